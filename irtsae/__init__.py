@@ -1,0 +1,38 @@
+"""Small-area estimates of mean ability from item responses.
+
+Names load on first use, so that the frequentist tools start without PyMC.
+"""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import Any
+
+from irtsae.errors import IrtsaeError, IrtsaeWarning
+
+__version__ = version("irtsae")
+
+_HOMES = {
+    "Assessment": "irtsae.data.assessment",
+    "read": "irtsae.data.tables",
+    "simulate": "irtsae.data.simulated",
+    "pisa2015": "irtsae.data.published",
+    "JointModel": "irtsae.models.joint",
+    "Prior": "irtsae.models.priors",
+    "sample": "irtsae.inference.sampling",
+    "load": "irtsae.inference.fit",
+    "direct": "irtsae.compare.direct",
+    "fay_herriot": "irtsae.compare.fay_herriot",
+}
+
+__all__ = ["IrtsaeError", "IrtsaeWarning"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'irtsae' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,3 @@
+from irtsae.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The frequentist route, the comparison with it, and the simulation study."""

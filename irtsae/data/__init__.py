@@ -1,0 +1,1 @@
+"""Tables in, a checked Assessment out; example and simulated data."""

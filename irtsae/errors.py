@@ -1,0 +1,34 @@
+"""The root exception and warning, and the wording they share."""
+
+import os
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class IrtsaeError(Exception):
+    """Input that irtsae cannot use. The message names the cause and the remedy."""
+
+
+class IrtsaeWarning(UserWarning):
+    """A result that needs a look before it is used."""
+
+
+def warn(message: str) -> None:
+    """Issue an `IrtsaeWarning` that points at the caller's line outside the package."""
+    warnings.warn(message, IrtsaeWarning, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
+
+
+def listing(values: Iterable[object], limit: int = 10) -> str:
+    """Name at most `limit` offenders and count the rest."""
+    names = [repr(str(value)) if isinstance(value, str) else str(value) for value in values]
+    shown = ", ".join(names[:limit])
+    return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
+
+
+def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Raise unless the argument called `name` holds one of `choices`."""
+    valid = list(choices)
+    if value not in valid:
+        raise IrtsaeError(f"{name}={value!r} is not known. Choose one of {listing(valid)}.")

@@ -1,0 +1,1 @@
+"""Sampling, diagnostics, reductions of the draws, saving and loading."""

@@ -1,0 +1,1 @@
+"""Item curves, priors, the ability integral and the PyMC graph."""
