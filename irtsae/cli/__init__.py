@@ -1,0 +1,84 @@
+"""The command line. Each command is one module and one registration line below.
+
+Command modules import the library inside their function, so that `--help` starts at once.
+"""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from irtsae import __version__
+from irtsae.cli.direct import direct
+from irtsae.cli.fay_herriot import fay_herriot
+from irtsae.errors import IrtsaeError, IrtsaeWarning
+
+BAD_INPUT = 2
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command("fay-herriot")(fay_herriot)
+app.command("direct")(direct)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"irtsae {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Small-area estimates of mean ability from item responses.
+
+    Exit status: 0 done, 2 bad input, 3 written but not converged.
+    """
+
+
+def main(args: Sequence[str] | None = None) -> None:
+    """Run the command line on `args` (by default the process's) and exit."""
+    # A pipe on Windows would otherwise get the local code page, which lacks most area names.
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    with warnings.catch_warnings():
+        _print_our_warnings_plainly()
+        try:
+            app(args=args, prog_name="irtsae")
+        except (IrtsaeError, OSError) as error:
+            print(f"Error: {_describe(error)}", file=sys.stderr)
+            raise SystemExit(BAD_INPUT) from None
+
+
+def _print_our_warnings_plainly() -> None:
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        if issubclass(category, IrtsaeWarning):
+            print(f"Warning: {message}", file=sys.stderr)
+        else:
+            usual(message, category, *args, **kwargs)
+
+    warnings.simplefilter("always", IrtsaeWarning)
+    warnings.showwarning = show  # type: ignore[assignment]
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        name = error.filename
+        named = isinstance(name, str | bytes | os.PathLike)
+        return f"{os.fsdecode(name)}: {error.strerror}." if named else f"{error.strerror}."
+    return str(error)

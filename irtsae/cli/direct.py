@@ -1,0 +1,73 @@
+"""`irtsae direct`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from irtsae.cli.options import Decimal, Encoding, OutFile, Overwrite, Sheet, option
+
+
+def direct(
+    students: Annotated[Path, typer.Argument(metavar="STUDENTS", help="One row for each student.")],
+    plausible_values: Annotated[str, option("PATTERN", "Score columns, such as 'PV*MATH'.")],
+    area: Annotated[str | None, option("COL", "Area labels. One area, 'all', if absent.")] = None,
+    weight: Annotated[str | None, option("COL", "Sampling weights.")] = None,
+    cluster: Annotated[str | None, option("COL", "First-stage units, usually schools.")] = None,
+    strata: Annotated[str | None, option("COL", "Strata. By default the areas.")] = None,
+    fpc: Annotated[
+        str | None, option("COL", "First-stage units in the stratum's population.")
+    ] = None,
+    replicate_weights: Annotated[str | None, option("PATTERN", "BRR weight columns.")] = None,
+    fay: Annotated[float | None, option("K", "Their Fay factor: 0.5 in PISA, 0 for BRR.")] = None,
+    jackknife: Annotated[str | None, option("ZONE,REP", "TIMSS jackknife columns.")] = None,
+    jackknife_type: Annotated[
+        str, option("NAME", "full (TIMSS since 2015) or half (before).")
+    ] = "full",
+    variance: Annotated[str, option("NAME", "design, students, pooled or gvf.")] = "design",
+    estimator: Annotated[
+        str, option("NAME", "hajek, horvitz-thompson, greg or composite.")
+    ] = "hajek",
+    formula: Annotated[
+        str | None, option("F", "Student covariates, for greg and composite.")
+    ] = None,
+    areas: Annotated[
+        Path | None, option("FILE", "One row for each area; its columns join the result.")
+    ] = None,
+    population_size: Annotated[
+        str | None, option("COL", "Students in the area's population, for horvitz-thompson.")
+    ] = None,
+    out: OutFile = None,
+    overwrite: Overwrite = False,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+) -> None:
+    """Estimate area means from plausible values and the survey design."""
+    from irtsae.compare.direct import direct as estimate
+    from irtsae.data.output import check_target, write_table
+
+    if out is not None:
+        check_target(out, overwrite=overwrite)
+    result = estimate(
+        students,
+        plausible_values,
+        area=area,
+        weight=weight,
+        cluster=cluster,
+        strata=strata,
+        fpc=fpc,
+        replicate_weights=replicate_weights,
+        fay=fay,
+        jackknife=jackknife,
+        jackknife_type=jackknife_type,
+        variance=variance,
+        estimator=estimator,
+        formula=formula,
+        areas=areas,
+        population_size=population_size,
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
+    )
+    write_table(result.table, out, overwrite=overwrite)

@@ -1,0 +1,63 @@
+"""`irtsae fay-herriot`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from irtsae.cli.options import Decimal, Encoding, OutFile, Overwrite, RandomSeed, Sheet, option
+
+
+def fay_herriot(
+    areas: Annotated[Path, typer.Argument(metavar="AREAS", help="One row for each area.")],
+    area: Annotated[
+        str | None, option("COL", "Area labels. By default 'area', or else row numbers.")
+    ] = None,
+    direct: Annotated[
+        str, option("COL", "Direct estimates, empty for areas with no sample.")
+    ] = "estimate",
+    variance: Annotated[
+        str | None, option("COL", "Their sampling variances. By default 'variance'.")
+    ] = None,
+    se: Annotated[str | None, option("COL", "Their standard errors, instead.")] = None,
+    formula: Annotated[str | None, option("F", "Area covariates, such as 'x1 + C(x2)'.")] = None,
+    method: Annotated[
+        str, option("NAME", "reml, ml, prasad-rao, fay-herriot, adjusted-reml or bayes.")
+    ] = "reml",
+    offset: Annotated[str | None, option("COL", "A known part of each area's mean.")] = None,
+    sigma2_u: Annotated[
+        float | None, option("V", "Use this between-area variance; do not estimate it.")
+    ] = None,
+    bootstrap: Annotated[int, option("N", "Add a bootstrap MSE from N replicates.")] = 0,
+    random_seed: RandomSeed = None,
+    out: OutFile = None,
+    overwrite: Overwrite = False,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+) -> None:
+    """Improve direct estimates with the Fay-Herriot model."""
+    from irtsae.compare.fay_herriot import fay_herriot as fit
+    from irtsae.data.output import check_target, write_table
+
+    if out is not None:
+        check_target(out, overwrite=overwrite)
+    result = fit(
+        areas,
+        area=area,
+        direct=direct,
+        variance=variance,
+        se=se,
+        formula=formula,
+        method=method,
+        offset=offset,
+        sigma2_u=sigma2_u,
+        bootstrap=bootstrap,
+        random_seed=random_seed,
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
+    )
+    write_table(result.table, out, overwrite=overwrite)
+    print(result, file=sys.stderr)

@@ -1,0 +1,44 @@
+"""Flags that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from irtsae.errors import IrtsaeError
+
+
+def option(metavar: str, text: str) -> Any:
+    """A flag named after its parameter, which takes a value."""
+    return typer.Option(metavar=metavar, help=text)
+
+
+Encoding = Annotated[
+    str | None, option("NAME", "Text encoding of the input, such as cp1252. Detected if absent.")
+]
+Decimal = Annotated[str | None, option("MARK", "Decimal mark of the input. Detected if absent.")]
+Sheet = Annotated[str | None, option("NAME", "The sheet to read from a workbook.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
+RandomSeed = Annotated[
+    int | None, typer.Option(metavar="N", min=0, help="Makes the random draws repeatable.")
+]
+OutFile = Annotated[
+    Path | None, option("FILE", "A .csv, .xlsx or .parquet file. CSV on standard output if absent.")
+]
+
+
+def comma_list[T](
+    text: str | None, convert: Callable[[str], T], *, flag: str, count: int | None = None
+) -> list[T] | None:
+    """Split the value of `flag` at commas and convert each part. None stays None."""
+    if text is None:
+        return None
+    parts = [part.strip() for part in text.split(",")]
+    if not all(parts) or count not in (None, len(parts)):
+        wanted = "values" if count is None else f"{count} values"
+        raise IrtsaeError(f"{flag} takes {wanted} separated by commas, not {text!r}.")
+    try:
+        return [convert(part) for part in parts]
+    except ValueError as error:
+        raise IrtsaeError(f"{flag} cannot use {text!r}: {error}.") from error
