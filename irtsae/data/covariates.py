@@ -1,0 +1,252 @@
+"""From a formula and a table to a checked matrix of covariates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtsae.data import cells
+from irtsae.data.formulas import alias, aliases_in, parse_formula, restore
+from irtsae.data.labels import sort_labels
+from irtsae.data.limits import require_memory
+from irtsae.data.tables import Table
+from irtsae.errors import IrtsaeError, listing, require_choice, warn
+
+_INTERCEPT = "Intercept"
+_SENTINELS = [sign * (10**n - k) for n in range(2, 9) for k in (1, 2, 3, 4) for sign in (1, -1)]
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """A design matrix.
+
+    Attributes
+    ----------
+    values : pandas.DataFrame
+        float64 without NaN. Missing indicators, named "x[missing]", come last.
+    filled : numpy.ndarray
+        Which cells were missing and now hold their column's observed mean.
+    indicators : list of str
+        The names of the missing indicators. Covariates missing in the same rows share one.
+    missing_counts : dict
+        The number of missing cells of each covariate that has any.
+    """
+
+    values: pd.DataFrame
+    filled: np.ndarray
+    indicators: list[str]
+    missing_counts: dict[str, int]
+
+
+def formula_columns(formula: str | None) -> list[str]:
+    """The columns that a formula needs, found without evaluating it."""
+    return parse_formula(formula).columns if formula else []
+
+
+def design_matrix(
+    table: Table,
+    formula: str | None,
+    *,
+    intercept: bool = False,
+    missing: str = "error",
+    row_labels: Any = None,
+) -> Covariates:
+    """Evaluate a formula on a table.
+
+    Parameters
+    ----------
+    formula
+        Covariates in formulaic's notation. None, "" and "1" give none.
+    intercept
+        Whether the first column is "Intercept", unless the formula removes it. If False, categories
+        are coded as if there were one.
+    missing : {"error", "indicator"}
+        Refuse missing values, or fill them with the mean and add a column that marks them.
+    row_labels
+        What to call the rows in messages; by default their numbers.
+    """
+    require_choice("missing", missing, ("error", "indicator"))
+    n_rows = len(table.frame)
+    if not formula or (isinstance(formula, str) and formula.strip() in ("", "1")):
+        values = pd.DataFrame({_INTERCEPT: 1.0} if intercept else {}, index=range(n_rows))
+        return Covariates(values, np.zeros(values.shape, dtype=bool), [], {})
+    parsed = parse_formula(formula)
+    names = [table.column(name) for name in parsed.columns]
+    rows = np.arange(1, n_rows + 1) if row_labels is None else np.asarray(row_labels, dtype=object)
+    inputs = [_covariate(table, name) for name in names]
+    gaps = {n: x.isna().to_numpy() for n, x in zip(names, inputs, strict=True) if x.isna().any()}
+    _judge_gaps(gaps, missing, rows, table.name)
+    values, sources = _evaluate(parsed.formula, inputs, names, intercept, formula, n_rows)
+    filled = np.zeros(values.shape, dtype=bool)
+    for position, used in enumerate(sources):
+        for name in used & gaps.keys():
+            filled[:, position] |= gaps[name]
+    _require_finite(values, filled, rows, table.name)
+    if gaps:
+        values = values.mask(filled).fillna(values.mask(filled).mean()).fillna(0.0)
+    indicators = _indicators({n: gap for n, gap in gaps.items() if any(n in s for s in sources)})
+    values = values.assign(**indicators)
+    check_rank(values, what="covariates", source=table.name)
+    filled = np.pad(filled, ((0, 0), (0, len(indicators))))
+    return Covariates(values, filled, list(indicators), {n: int(g.sum()) for n, g in gaps.items()})
+
+
+def _covariate(table: Table, name: str) -> pd.Series:
+    """A column as float64, or as categories in an order that does not depend on the rows'."""
+    column = table.values(name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    if pd.api.types.is_numeric_dtype(column) or name in table.doubts or _spells_numbers(column):
+        values = table.parse(name, column)
+        _warn_of_codes(values, name, table.name)
+        return pd.Series(values)
+    return column.astype(pd.CategoricalDtype(sort_labels(column.dropna().unique())))
+
+
+def _spells_numbers(column: pd.Series) -> bool:
+    """Whether text is a measurement, perhaps with typos, that must not become categories."""
+    texts = cells.distinct(column)[1]
+    texts = texts[~cells.is_blank(texts)]
+    bare = texts.str.replace(r"^[$€£]\s*|\s*[%$€£]$", "", regex=True)
+    values = np.fmax(cells.parse(bare, "."), cells.parse(bare, ","))
+    numeric = ~np.isnan(values)
+    if numeric.all():  # whole numbers kept as text are codes
+        return texts.empty or bool(texts.str.contains("[^0-9-]").any())
+    return numeric.mean() >= 0.8
+
+
+def _warn_of_codes(values: np.ndarray, name: str, source: str) -> None:
+    coded = np.isin(values, _SENTINELS)
+    rest = np.abs(values[~coded & ~np.isnan(values)])
+    if coded.any() and len(rest) >= 10 and np.abs(values[coded]).min() > 3 * rest.max():
+        warn(
+            f"Column {name!r} of {source} holds {listing(np.unique(values[coded]).astype(int))}, "
+            "far from its other values. If that is a code for missing, empty those cells: "
+            "it is being used as a number."
+        )
+
+
+def _judge_gaps(gaps: dict[str, np.ndarray], missing: str, rows: np.ndarray, source: str) -> None:
+    for name, gap in gaps.items():
+        if gap.all():
+            raise IrtsaeError(
+                f"Covariate {name!r} is missing in every row of {source}. "
+                "Remove it from the formula."
+            )
+        if missing == "error":
+            numbered = "data rows " if rows.dtype != object else ""
+            raise IrtsaeError(
+                f"Covariate {name!r} of {source} is missing for {numbered}{listing(rows[gap])}. "
+                "Fill in those values, remove those rows, or remove it from the formula."
+            )
+
+
+def _stand_in(column: pd.Series) -> pd.Series:
+    """Fill gaps with an observed value, so that transforms run and no category is added."""
+    if not column.isna().any():
+        return column
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.fillna(column.cat.categories[0])
+    observed = np.sort(column.dropna())
+    return column.fillna(observed[len(observed) // 2])
+
+
+def _evaluate(
+    parsed: Any, inputs: list[pd.Series], names: list[str], intercept: bool, text: str, n_rows: int
+) -> tuple[pd.DataFrame, list[set[str]]]:
+    """The design, and for each of its columns the table's columns that it is made of."""
+    from formulaic import Formula
+
+    terms = list(parsed) if intercept else ["1", *(term for term in parsed if str(term) != "1")]
+    data = pd.DataFrame(index=range(n_rows))
+    categorical = {i for t in terms if str(t).startswith("C(") for i in aliases_in(str(t))}
+    for position, (name, column) in enumerate(zip(names, inputs, strict=True)):
+        column = _stand_in(column)
+        if position in categorical or isinstance(column.dtype, pd.CategoricalDtype):
+            column = _checked_levels(column, name)
+        data[alias(position)] = column
+    context = {"np": np, "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
+    try:
+        with np.errstate(all="ignore"):  # non-finite results are reported with their rows
+            matrix = Formula(terms).get_model_matrix(data, context=context, na_action="ignore")
+        values = pd.DataFrame(matrix.to_numpy(dtype=float), columns=list(matrix.columns))
+    except Exception as error:  # a term can fail in any way that NumPy or pandas can
+        reason = restore(str(error).split("\n")[0], names)
+        raise IrtsaeError(f"Cannot evaluate the formula {text!r}: {reason}") from error
+    if not intercept:
+        values = values.drop(columns=_INTERCEPT)
+    sources = [{names[i] for i in aliases_in(column)} for column in values]
+    values.columns = [restore(column, names) for column in values]
+    return values, sources
+
+
+def _checked_levels(column: pd.Series, name: str) -> pd.Series:
+    n_levels = column.nunique()
+    if n_levels == 1:
+        raise IrtsaeError(
+            f"Covariate {name!r} is constant ({column.iloc[0]}). Remove it from the formula."
+        )
+    require_memory(
+        32 * n_levels * len(column),
+        f"coding the {n_levels:,} categories of {name!r}",
+        "Group them, or remove it from the formula.",
+    )
+    whole = column.dtype.kind == "f" and (column % 1 == 0).all()
+    return column.astype(np.int64) if whole else column  # "C(x)[T.2]" from every file format
+
+
+def _require_finite(
+    values: pd.DataFrame, filled: np.ndarray, rows: np.ndarray, source: str
+) -> None:
+    bad = ~np.isfinite(values.to_numpy()) & ~filled
+    if bad.any():
+        raise IrtsaeError(
+            f"{listing(values.columns[bad.any(axis=0)])} is not a finite number in {source} for "
+            f"{'data rows ' * (rows.dtype != object)}{listing(rows[bad.any(axis=1)])}. "
+            "Correct those values or change the formula."
+        )
+
+
+def _indicators(gaps: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """One column per covariate with gaps, less those that the earlier ones already span."""
+    kept: dict[str, np.ndarray] = {}
+    for name, gap in gaps.items():
+        trial = np.column_stack([np.ones(len(gap)), *kept.values(), gap])
+        if np.linalg.matrix_rank(trial.T @ trial, hermitian=True) == trial.shape[1]:
+            kept[f"{name}[missing]"] = gap.astype(float)
+    return kept
+
+
+def check_rank(values: pd.DataFrame, *, what: str, source: str) -> None:
+    """Refuse covariates that are constant or collinear, or outnumber the rows.
+
+    An intercept is assumed, unless there is none and the columns hold the full set of a
+    categorical's dummies, as a formula with "0 +" gives. `what` and `source` name the
+    covariates and the rows in the message.
+    """
+    others = values.drop(columns=_INTERCEPT, errors="ignore")
+    names, x = np.array(others.columns, dtype=object), others.to_numpy(dtype=float)
+    if not len(names):
+        return
+    dummies = [("[" in name and "[T." not in name and "[missing]" not in name) for name in names]
+    centred = _INTERCEPT in values or not (x[:, dummies].sum(axis=1) == 1).all()
+    if len(names) + centred > len(x):
+        raise IrtsaeError(
+            f"The {what} take {len(names) + centred} coefficients ({listing(values.columns)}), "
+            f"more than the {len(x)} rows of {source}. Use fewer covariates or fewer categories."
+        )
+    constant = np.ptp(x, axis=0) <= 1e-12 * np.abs(x).max(axis=0)
+    if constant.any():
+        raise IrtsaeError(
+            f"Among the {what}, {listing(names[constant])} {'are' if constant.sum() > 1 else 'is'} "
+            f"constant in {source}. Remove from the formula what does not vary."
+        )
+    x = x - x.mean(axis=0) * centred
+    _, singular, directions = np.linalg.svd(np.linalg.qr(x / np.linalg.norm(x, axis=0), mode="r"))
+    null = directions[singular < 1e-7 * singular[0]]
+    if len(null):
+        raise IrtsaeError(
+            f"The {what} {listing(names[np.abs(null).max(axis=0) > 1e-4])} are collinear in "
+            f"{source}: one follows from the others. Remove one from the formula."
+        )

@@ -1,0 +1,99 @@
+"""Area, school and student labels: their text form, their order, and matching between tables."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+
+import numpy as np
+import pandas as pd
+
+from irtsae.errors import IrtsaeError, listing
+
+_DIGITS = re.compile(r"([0-9]+)")
+_WHOLE = re.compile(r"(-?[0-9]+)\.0+")
+
+
+def tidy(text: str) -> str:
+    """Trim spaces, and write accents in one way whatever system typed them."""
+    if text.isascii():
+        return text.strip()
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ").strip().strip("\u200b\ufeff")
+
+
+def fold(name: str) -> str:
+    """The form in which names that differ only in letter case or spacing are equal."""
+    return " ".join(tidy(name).casefold().split())
+
+
+def as_label(value: object) -> str:
+    """A cell as text, so that 5001, 5001.0 and "5001.0" agree while "05001" keeps its zero."""
+    if isinstance(value, float | np.floating):
+        return str(int(value)) if float(value).is_integer() else str(value)
+    text = tidy(str(value))
+    whole = _WHOLE.fullmatch(text)
+    return whole[1] if whole else text
+
+
+def sort_labels(labels: Iterable[str]) -> list[str]:
+    """The distinct labels in natural order: "2" before "10", "A2" before "A10"."""
+    return sorted(set(labels), key=_natural)
+
+
+def _natural(label: str) -> tuple[list[object], str]:
+    parts = _DIGITS.split(label.casefold())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], label
+
+
+def match_labels(
+    labels: Sequence[str] | np.ndarray,
+    known: Sequence[str] | np.ndarray,
+    *,
+    what: str,
+    source: str,
+    target: str,
+) -> np.ndarray:
+    """Find each label in `known`.
+
+    Parameters
+    ----------
+    labels, known
+        Text labels; those in `known` are distinct.
+    what
+        What the labels name, such as "area".
+    source, target
+        The tables that `labels` and `known` come from, for the message.
+
+    Returns
+    -------
+    numpy.ndarray
+        The position in `known` of every label.
+    """
+    wanted = pd.Index(labels, dtype=object)
+    positions = pd.Index(known, dtype=object).get_indexer(wanted).astype(np.int64)
+    if (positions < 0).any():
+        strays = sort_labels(wanted[positions < 0])
+        unused = sort_labels(set(known) - set(wanted))
+        verb = "is" if len(strays) == 1 else "are"
+        raise IrtsaeError(
+            f"{len(strays):,} {what} label{'s' * (len(strays) > 1)} in {source} {verb} not in "
+            f"{target}: {listing(strays)}.{_near_labels(strays, unused, target)} "
+            f"Spell them alike in both, or add them to {target}."
+        )
+    return positions
+
+
+def _near_labels(strays: list[str], unused: list[str], target: str) -> str:
+    if not unused:
+        return ""
+    loose = {_loose(label): label for label in unused}
+    pairs = [f"{s!r} is {loose[_loose(s)]!r}" for s in strays[:10] if _loose(s) in loose]
+    if pairs:
+        return f" Leading zeros, letter case and accents count: perhaps {', '.join(pairs)}."
+    close = [near for s in strays[:10] for near in get_close_matches(s, unused[:5000], 1)]
+    return f" Only in {target}: {listing(dict.fromkeys([*close, *unused]))}."
+
+
+def _loose(label: str) -> str:
+    letters = unicodedata.normalize("NFKD", label.casefold())
+    return "".join(filter(str.isalnum, letters)).lstrip("0")

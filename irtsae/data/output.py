@@ -1,0 +1,141 @@
+"""Writing results so that nothing is half-written, overwritten unasked or run as a formula."""
+
+import os
+import re
+import sys
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+
+from irtsae.errors import IrtsaeError, listing
+
+# What a spreadsheet would run: a cell that starts like a formula and is not just a number.
+# Apostrophes already in front are matched too, so that the reader can undo exactly one.
+_FORMULA = re.compile(r"^(?![+-][0-9.]+$)(?='*[=+\-@\t\r])")
+_EXCEL_ROWS = 1_048_575
+_UNWRITTEN = {".xls", ".xlsb", ".xlsm", ".ods", ".sav", ".dta", ".sas7bdat", ".rds", ".rdata"}
+
+
+def prepare_folder(path: str | os.PathLike, names: Iterable[str], *, overwrite: bool) -> Path:
+    """Create the output folder, and check that the files `names` can be written in it."""
+    folder = Path(path).expanduser()
+    if os.path.isfile(folder):
+        raise IrtsaeError(f"{folder} is a file, not a folder. Choose another output folder.")
+    _require_writable(folder)
+    taken = [name for name in names if os.path.lexists(folder / name)]
+    if taken and not overwrite:
+        raise IrtsaeError(
+            f"{folder} already holds {listing(taken)}. Choose another folder, "
+            "or replace them with --overwrite (overwrite=True)."
+        )
+    for name in taken:
+        check_target(folder / name, overwrite=True)
+    return folder
+
+
+def check_target(path: str | os.PathLike, *, overwrite: bool) -> Path:
+    """Check, before the work is done, that the file `path` can be written."""
+    target = Path(path).expanduser()
+    if os.path.isdir(target):
+        raise IrtsaeError(f"{target} is a folder. Give the name of a file.")
+    if os.path.exists(target) and not target.is_file():
+        raise IrtsaeError(f"{target} is not an ordinary file. Give the name of a file.")
+    if os.path.exists(target) and not overwrite:
+        raise IrtsaeError(
+            f"{target} already exists. Choose another name, "
+            "or replace it with --overwrite (overwrite=True)."
+        )
+    _require_writable(target.parent)
+    return target
+
+
+def _require_writable(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder):
+            pass
+    except OSError as error:
+        raise IrtsaeError(
+            f"Cannot write in {folder}: {error.strerror or error}. Choose another folder."
+        ) from error
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` only if the block succeeds."""
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    # The name ends like the target's, as writers choose their format by suffix.
+    temporary = target.with_name(f".{uuid.uuid4().hex[:8]}-{target.name}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        raise IrtsaeError(
+            f"Could not write {path}: {error.strerror or error}. Check that the disk has room "
+            "and that no other program has the file open."
+        ) from error
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_table(
+    frame: pd.DataFrame, path: str | os.PathLike | None, *, overwrite: bool = False
+) -> None:
+    """Write a table, without its index, atomically.
+
+    Parameters
+    ----------
+    path
+        Excel for ".xlsx", Parquet for ".parquet", tab-separated for ".tsv", otherwise UTF-8 CSV.
+        None writes CSV to standard output.
+    overwrite
+        Whether to replace an existing file.
+    """
+    if path is None:
+        _defused(frame).to_csv(sys.stdout, index=False, lineterminator="\n")
+        return
+    target = check_target(path, overwrite=overwrite)
+    suffix = target.suffix.lower()
+    if suffix in _UNWRITTEN:
+        raise IrtsaeError(f"Cannot write {suffix} files. Use .csv, .tsv, .xlsx or .parquet.")
+    with atomic_path(target) as temporary:
+        if suffix == ".parquet":
+            frame.to_parquet(temporary, index=False)
+        elif suffix == ".xlsx":
+            _write_excel(frame, temporary)
+        else:
+            separator = "\t" if ".tsv" in target.name.lower() else ","
+            _defused(frame).to_csv(temporary, sep=separator, index=False, lineterminator="\n")
+
+
+def _defused(frame: pd.DataFrame) -> pd.DataFrame:
+    def defuse(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    safe = frame.rename(columns=defuse)
+    for position, dtype in enumerate(safe.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            safe.isetitem(position, safe.iloc[:, position].astype(object).map(defuse))
+    return safe
+
+
+def _write_excel(frame: pd.DataFrame, path: Path) -> None:
+    from openpyxl.utils.exceptions import IllegalCharacterError
+
+    if len(frame) > _EXCEL_ROWS:
+        raise IrtsaeError(f"{len(frame):,} rows do not fit in a worksheet. Use .csv or .parquet.")
+    try:
+        with pd.ExcelWriter(path, engine="openpyxl") as writer:
+            frame.to_excel(writer, index=False)
+            for row in writer.book.active.iter_rows():
+                for cell in row:
+                    if cell.data_type in ("f", "e"):  # openpyxl's guess for "=..." and "#N/A"
+                        cell.data_type = "s"
+    except IllegalCharacterError as error:
+        raise IrtsaeError("Excel cannot hold a label's control characters. Use .csv.") from error
