@@ -187,13 +187,16 @@ def _parse_block(
         block = re.sub(r'("[^"]*")|^ +| +$|( ) +', r"\1\2", block, flags=re.MULTILINE)
     elif f'{separator} "' in block:
         block = re.sub(rf'((?<![^{separator}\n])) +("[^"]*")|("[^"]*")', r"\2\3", block)
-    data = (block + "\n").encode()
+    # Empty rows go here, where all their cells are seen, and not just the requested ones.
+    data = re.sub(f'\n(?:[{re.escape(separator)} \t\xa0]|"")*+(?=\n)', "", f"\n{block}\n").encode()
     table = pyarrow.csv.read_csv(
         pa.BufferReader(data),
         pyarrow.csv.ReadOptions(
             column_names=[str(i) for i in range(width)], use_threads=False, block_size=len(data)
         ),
-        pyarrow.csv.ParseOptions(separator, newlines_in_values=True, invalid_row_handler=judge),
+        pyarrow.csv.ParseOptions(
+            delimiter=separator, newlines_in_values=True, invalid_row_handler=judge
+        ),
         pyarrow.csv.ConvertOptions(
             column_types={str(i): pa.dictionary(pa.int32(), pa.string()) for i in keep},
             include_columns=[str(i) for i in keep],

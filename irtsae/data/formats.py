@@ -21,7 +21,7 @@ from irtsae.errors import IrtsaeError, listing, warn
 _BATCH_CELLS = 30_000_000
 _COMPRESSED = {".gz", ".bz2", ".xz", ".zst", ".zip"}
 _KINDS = {
-    **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), "excel"),
+    **dict.fromkeys((".xlsx", ".xlsm", ".xls"), "excel"),
     **dict.fromkeys((".parquet", ".pq"), "parquet"),
     **dict.fromkeys((".sav", ".zsav"), "sav"),
     **dict.fromkeys((".rda", ".rdata", ".rds"), "r"),
@@ -29,6 +29,7 @@ _KINDS = {
     ".sas7bdat": "sas7bdat",
     ".xpt": "xport",
 }
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _MAGIC = {b"PAR1": "parquet", b"$FL2": "sav", b"$FL3": "sav", b"<sta": "dta"}
 
 
@@ -66,8 +67,11 @@ def _dispatch(path: Path, request: Request) -> Raw:
     kind = _MAGIC.get(magic) or _KINDS.get(path.suffix.lower())
     if magic == b"PK\x03\x04":
         with zipfile.ZipFile(path) as archive:
-            kind = "excel" if "[Content_Types].xml" in archive.namelist() else kind
-    elif kind == "excel" and magic != b"\xd0\xcf\x11\xe0":
+            members = archive.namelist()
+        if {"mimetype", "xl/workbook.bin"} & set(members):
+            raise IrtsaeError(f"{request.name} is an .ods or .xlsb file. Save it as .xlsx or CSV.")
+        kind = "excel" if "[Content_Types].xml" in members else kind
+    elif kind == "excel" and magic != _OLD_EXCEL:
         kind = None  # many systems export tab-separated text as ".xls"
     if kind in ("sav", "dta", "sas7bdat", "xport"):
         return _read_labelled(path, request, kind)
@@ -97,12 +101,15 @@ def _pick(names: Sequence[str], request: Request, what: str, usable: Callable[[s
 
 
 def _read_excel(path: Path, request: Request) -> Raw:
-    from python_calamine import CalamineWorkbook
-
     with path.open("rb") as stream:
-        book = CalamineWorkbook.from_filelike(stream)
-    name = _pick(book.sheet_names, request, "sheet", lambda n: book.get_sheet_by_name(n).height > 0)
-    rows = book.get_sheet_by_name(name).to_python()
+        old = stream.read(4) == _OLD_EXCEL
+    with path.open("rb") as stream, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it cannot keep
+        with pd.ExcelFile(stream, engine="xlrd" if old else "openpyxl") as book:
+            names = [str(name) for name in book.sheet_names]
+            name = _pick(names, request, "sheet", lambda n: book.parse(n, None, nrows=100).size > 0)
+            sheet = book.parse(name, header=None, dtype=object, na_filter=False).fillna("")
+    rows = [row for row in sheet.to_numpy().tolist() if any(str(cell).strip() for cell in row)]
     start = find_header(rows[:100], request.name)
     raw = Raw({})
     for position, column in request.choose(rows[start]).items():

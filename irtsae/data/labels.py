@@ -86,14 +86,15 @@ def match_labels(
 def _near_labels(strays: list[str], unused: list[str], target: str) -> str:
     if not unused:
         return ""
-    loose = {_loose(label): label for label in unused}
-    pairs = [f"{s!r} is {loose[_loose(s)]!r}" for s in strays[:10] if _loose(s) in loose]
+    alike = {loose(label): label for label in unused}
+    pairs = [f"{s!r} is {alike[loose(s)]!r}" for s in strays[:10] if loose(s) in alike]
     if pairs:
         return f" Leading zeros, letter case and accents count: perhaps {', '.join(pairs)}."
     close = [near for s in strays[:10] for near in get_close_matches(s, unused[:5000], 1)]
     return f" Only in {target}: {listing(dict.fromkeys([*close, *unused]))}."
 
 
-def _loose(label: str) -> str:
-    letters = unicodedata.normalize("NFKD", label.casefold())
-    return "".join(filter(str.isalnum, letters)).lstrip("0")
+def loose(label: str) -> str:
+    """A label without letter case, accents, repeated spaces and leading zeros."""
+    letters = unicodedata.normalize("NFKD", fold(label))
+    return "".join(letter for letter in letters if not unicodedata.combining(letter)).lstrip("0")

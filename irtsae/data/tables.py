@@ -65,7 +65,7 @@ class Table:
         if real not in self.frame.columns:
             raise IrtsaeError(
                 f"Column {real!r} of {self.name} is not available here: "
-                "it is among the items, or `columns` left it out."
+                "it describes items or responses, or `columns` left it out."
             )
         return real
 
@@ -285,26 +285,12 @@ def _from_file(path: Path, request: Request) -> Raw:
     from irtsae.data.formats import read_file
 
     if path.is_file():
-        raw = read_file(path, request)
-    else:  # a pipe can be read only once, and finding the format takes several looks
-        with tempfile.TemporaryDirectory() as folder, path.open("rb") as pipe:
-            with (copy := Path(folder) / path.name).open("wb") as stream:
-                shutil.copyfileobj(pipe, stream)
-            raw = read_file(copy, request)
-    filled = np.logical_or.reduce([_filled(column) for column in _until_full(raw.columns)])
-    if not filled.all():
-        for name, column in raw.columns.items():
-            raw.columns[name] = column[filled].reset_index(drop=True)
-    return raw
-
-
-def _filled(column: pd.Series) -> np.ndarray:
-    return (column.notna() & (column != "")).to_numpy(dtype=bool)
-
-
-def _until_full(columns: dict[str, pd.Series]) -> list[pd.Series]:
-    """One column without gaps, which shows that no row is empty, or else all columns."""
-    return next(([c] for c in columns.values() if _filled(c).all()), list(columns.values()))
+        return read_file(path, request)
+    # A pipe can be read only once, and finding the format takes several looks.
+    with tempfile.TemporaryDirectory() as folder, path.open("rb") as pipe:
+        with (copy := Path(folder) / path.name).open("wb") as stream:
+            shutil.copyfileobj(pipe, stream)
+        return read_file(copy, request)
 
 
 def _from_frame(frame: pd.DataFrame, request: Request) -> Raw:

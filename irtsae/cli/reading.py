@@ -1,0 +1,41 @@
+"""Flags for the layout and scoring of responses, named as the keywords of `Assessment`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Layout and scoring")
+
+
+StudentId = Annotated[
+    str | None, _option("COL", "Identifies a student. Several columns: COUNTRY,IDSTUD.")
+]
+Responses = Annotated[
+    Path | None, _option("FILE", "A separate file of items, joined on --student-id.")
+]
+Layout = Annotated[
+    str,
+    _option(
+        "wide|long|string",
+        "A column per item; a row per response (--items is the column of item names); "
+        "or a character per item, with x for not given (--items is the column of strings).",
+    ),
+]
+ResponseColumn = Annotated[str, _option("COL", "The responses, with --layout long.")]
+Key = Annotated[
+    str | None,
+    _option("KEY|FILE", "The correct options, as in BDAC, or a table with columns item and key."),
+]
+Codes = Annotated[
+    str | None,
+    _option(
+        "MAP|FILE",
+        "What codes mean, as in 9=omitted,6=not_reached,7=not_given,Q7:21=2, "
+        "or a table with columns code, score and optionally item.",
+    ),
+]
+Omitted = Annotated[str, _option("wrong|missing", "How omitted answers count.")]
+NotReached = Annotated[str, _option("wrong|missing", "How items not reached count.")]

@@ -1,0 +1,271 @@
+"""The checked data of an assessment: who answered what, and in which area."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from irtsae.data import checks, grouping, schemes, scoring
+from irtsae.data.codebook import NOT_REACHED, OMITTED, Codebook
+from irtsae.data.layouts import constant_within
+from irtsae.data.limits import check_size
+from irtsae.data.names import Patterns, absent, find
+from irtsae.data.schemes import Codes, Key
+from irtsae.data.students import Students, read_students
+from irtsae.data.tables import Source, Table, read_table
+from irtsae.display import Summarised, Summary
+from irtsae.errors import IrtsaeError, listing, require_choice
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Assessment(Summarised):
+    """Students' scored responses, with their areas, schools and weights.
+
+    Parameters
+    ----------
+    students : path or DataFrame
+        One row per student (per response if `layout` is "long").
+    items : str or list of str
+        The item columns: names or globs, such as ``"M*"`` or ``"M*,!MAT_*"``. With layout "long",
+        the column of item names; with "string", the column of strings.
+    area : str, optional
+        The column that names each student's area. Without it there is one area, "all".
+    areas : path or DataFrame, optional
+        One row per area, sampled or not, with the column `area` and any area covariates.
+    weight : str, optional
+        The column of sampling weights.
+    cluster : str, optional
+        The column of schools, where areas hold several.
+    population_size : str, optional
+        The number of students in each area's population: a column of `areas`, or a student column
+        that is constant within areas.
+    student_id : str, optional
+        The column that identifies a student, or several separated by commas.
+    responses : path or DataFrame, optional
+        A separate table that holds the items, joined to `students` on `student_id`.
+    layout : {"wide", "long", "string"}
+        A column per item, a row per response, or one character per item with "x" for not given.
+    response_column : str
+        The column of responses in the long layout.
+    key : str, list, dict, path or DataFrame, optional
+        The correct options: ``"BDAC"``, ``{"Q1": "B"}`` or a table with columns item and key.
+    codes : str, dict, path or DataFrame, optional
+        What codes mean: a score, "omitted", "not_reached" or "not_given". For example
+        ``{9: "omitted", "Q7": {21: 2}}``, ``"9=omitted,Q7:21=2"``, or a table with columns code,
+        score and optionally item. It overrides the key, which overrides the file's value labels.
+    omitted, not_reached : {"wrong", "missing"}
+        How such answers count. Items not given never count.
+    columns : str or list of str, optional
+        The other student columns to keep; by default all.
+    encoding, decimal, sheet : optional
+        See `irtsae.read`. `sheet` is that of `students`; name another as ``"book.xlsx#Areas"``.
+
+    Attributes
+    ----------
+    responses : numpy.ndarray
+        int8 scores, students by items, with -1 where there is none.
+    item_names, area_labels : list of str
+        Items in the table's order; areas in natural order, unsampled ones included.
+    area_index, area_sizes : numpy.ndarray
+        Each student's position in `area_labels`, and the number of students sampled per area.
+    scoring : dict
+        How the scores were made, in words.
+    """
+
+    responses: np.ndarray
+    item_names: list[str]
+    scoring: dict[str, str]
+    cluster_index: np.ndarray | None = None
+    cluster_labels: list[str] | None = None
+    cluster_area: np.ndarray | None = None
+    population_sizes: np.ndarray | None = None
+
+    def __init__(
+        self,
+        students: Source,
+        items: Patterns,
+        area: str | None = None,
+        *,
+        areas: Source | None = None,
+        weight: str | None = None,
+        cluster: str | None = None,
+        population_size: str | None = None,
+        student_id: str | None = None,
+        responses: Source | None = None,
+        layout: str = "wide",
+        response_column: str = "response",
+        key: Key | None = None,
+        codes: Codes | None = None,
+        omitted: str = "wrong",
+        not_reached: str = "missing",
+        columns: Patterns | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | int | None = None,
+    ) -> None:
+        require_choice("omitted", omitted, scoring.TREATMENTS)
+        require_choice("not_reached", not_reached, scoring.TREATMENTS)
+        if areas is not None and area is None:
+            raise IrtsaeError("With an areas table, name the column that links it with --area.")
+        options: dict[str, Any] = {"encoding": encoding, "decimal": decimal}
+        found = read_students(
+            students,
+            responses,
+            items,
+            layout=layout,
+            response_column=response_column,
+            student_id=student_id,
+            roles=[name for name in (area, weight, cluster, population_size) if name is not None],
+            columns=columns,
+            options=options | {"sheet": sheet},
+        )
+        self.students = found.table
+        n_students = len(found.table.frame)
+        check_size(students=n_students)
+        self.area, self.weight, self.cluster = (
+            None if name is None else found.table.column(name) for name in (area, weight, cluster)
+        )
+        self.student_id = student_id and (find(student_id, found.table.header) or [student_id])[0]
+        self.student_ids = np.arange(1, n_students + 1) if found.ids is None else found.ids
+        self.weights = (
+            np.ones(n_students) if weight is None else found.table.numbers(weight, positive=True)
+        )
+        table = None if areas is None else read_table(areas, role="the areas table", **options)
+        self._set_groups(table, population_size)
+        self._set_scores(found, key, codes, {OMITTED: omitted, NOT_REACHED: not_reached}, options)
+
+    def _set_groups(self, areas: Table | None, population_size: str | None) -> None:
+        self.areas, self.area_labels, self.area_index = grouping.index_areas(
+            self.students, self.area, areas
+        )
+        if self.cluster is not None:
+            self.cluster_index, self.cluster_labels, self.cluster_area = grouping.index_clusters(
+                self.students, self.cluster, self.area_index, self.area_labels
+            )
+        if population_size is None:
+            return
+        sizes = self.area_table([population_size]).numbers(population_size, allow_missing=True)
+        short = np.flatnonzero(~(sizes >= np.maximum(self.area_sizes, 1)))
+        if len(short):
+            shown = (f"{self.area_labels[d]} ({sizes[d]:g} < {self.area_sizes[d]})" for d in short)
+            raise IrtsaeError(
+                f"The population size {population_size!r} is missing, zero or below the number of "
+                f"students sampled in the areas {listing(shown)}. Correct those sizes."
+            )
+        self.population_sizes = sizes
+
+    def _set_scores(
+        self,
+        found: Students,
+        key: Key | None,
+        codes: Codes | None,
+        treatment: dict[str, str],
+        options: dict[str, Any],
+    ) -> None:
+        self.item_names = found.responses.item_names
+        scored = scoring.score(
+            found.responses,
+            schemes.read_codes(codes, self.item_names, **options),
+            schemes.read_key(key, self.item_names, **options),
+            treatment,
+        )
+        if found.rows is None:
+            self.responses = np.ascontiguousarray(scored.scores.T)
+        else:
+            self.responses = np.full((len(self.weights), self.n_items), -1, dtype=np.int8)
+            self.responses[found.rows] = scored.scores.T
+        self.scoring = {
+            "scoring": ", ".join(f"{how} ({n} items)" for how, n in sorted(scored.sources.items()))
+        }
+        for kind, count in sorted(scored.absences.items()):
+            self.scoring[kind.replace("_", " ")] = f"{count:,}, counted as {treatment[kind]}"
+        checks.check_zero_scores(self.responses, self.students.name)
+        checks.check_top_scores(self.responses, self.item_names, scored.undeclared)
+
+    @property
+    def n_students(self) -> int:
+        return self.responses.shape[0]
+
+    @property
+    def n_items(self) -> int:
+        return len(self.item_names)
+
+    @property
+    def n_areas(self) -> int:
+        return len(self.area_labels)
+
+    @cached_property
+    def area_sizes(self) -> np.ndarray:
+        return np.bincount(self.area_index, minlength=self.n_areas)
+
+    @cached_property
+    def max_scores(self) -> np.ndarray:
+        """Each item's highest observed score, and at least 1."""
+        return np.maximum(self.responses.max(axis=0), 1).astype(np.int64)
+
+    def area_table(self, columns: list[str]) -> Table:
+        """The areas table with these columns in it, one row per area.
+
+        A name that the areas table lacks may be a student column that is constant within areas.
+        """
+        frame, codebook = self.areas.frame.copy(), Codebook(self.areas.codebook)
+        doubts = dict(self.areas.doubts)
+        for name in columns:
+            if find(name, list(frame.columns)):
+                continue
+            if not find(name, self.students.header):
+                known = list(dict.fromkeys([*frame.columns, *self.students.frame.columns]))
+                raise absent(name, known, f"{self.areas.name} or {self.students.name}")
+            real = self.students.column(name)
+            column = self.students.values(real)
+            frame[real], varies = constant_within(column, self.area_index, self.n_areas)
+            if varies.any():
+                where = [self.area_labels[d] for d in np.unique(self.area_index[varies])]
+                raise IrtsaeError(
+                    f"Column {real!r} of {self.students.name} varies within the areas "
+                    f"{listing(where)}, so it cannot describe them. Give its value per area in "
+                    "the areas table, or use it as a student covariate."
+                )
+            if real in self.students.doubts:
+                doubts[real] = self.students.doubts[real]
+        return Table(self.areas.name, frame, codebook, doubts=doubts)
+
+    def to_datatree(self) -> "xr.DataTree":
+        """Everything here as arrays and JSON, ready for NetCDF."""
+        from irtsae.data.storage import to_tree
+
+        return to_tree(self)
+
+    @classmethod
+    def from_datatree(cls, tree: "xr.DataTree") -> "Assessment":
+        """Restore what `to_datatree` returned, without repeating the checks."""
+        from irtsae.data.storage import from_tree
+
+        data = cls.__new__(cls)
+        vars(data).update(from_tree(tree))
+        return data
+
+    def _summary(self) -> Summary:
+        answered = np.concatenate(
+            [(part >= 0).sum(axis=1) for part in checks.chunks(self.responses)]
+        )
+        silent, graded = int((answered == 0).sum()), int((self.max_scores > 1).sum())
+        facts = {
+            "students": f"{self.n_students:,}" + f" ({silent:,} with no responses)" * (silent > 0),
+            "items": f"{self.n_items:,}" + f" ({graded} with partial credit)" * (graded > 0),
+            "responses": f"{answered.sum():,} ({answered.mean() / self.n_items:.0%} of cells)",
+            **self.scoring,
+        }
+        if self.area is not None:
+            sizes = self.area_sizes[self.area_sizes > 0]
+            facts["areas"] = (
+                f"{self.n_areas:,} in {self.area!r}: {len(sizes):,} sampled, "
+                f"with {sizes.min():,} to {sizes.max():,} students"
+            )
+        if self.cluster_labels is not None:
+            facts["schools"] = f"{len(self.cluster_labels):,} in {self.cluster!r}"
+        if self.weight is not None:
+            facts["weights"] = f"{self.weight!r}, summing to {self.weights.sum():,.0f}"
+        return Summary("Assessment", facts)

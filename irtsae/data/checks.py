@@ -1,0 +1,176 @@
+"""Checks of the scores before sampling."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from irtsae.errors import IrtsaeError, listing, warn
+
+if TYPE_CHECKING:
+    from irtsae.data.assessment import Assessment
+
+_CHUNK = 20_000  # students at a time, so that no check copies the whole matrix
+
+
+def chunks(responses: np.ndarray) -> Iterator[np.ndarray]:
+    return (responses[start : start + _CHUNK] for start in range(0, len(responses), _CHUNK))
+
+
+def check_items(data: "Assessment", estimated: np.ndarray) -> None:
+    """Refuse items whose parameters the responses cannot determine, and warn of reversed ones.
+
+    Parameters
+    ----------
+    estimated
+        For each item, whether its parameters are estimated and not fixed.
+    """
+    estimated = np.asarray(estimated, dtype=bool)
+    if not estimated.any():
+        return
+    names = np.array(data.item_names, dtype=object)
+    counts = score_counts(data.responses, int(data.max_scores.max()))
+    used = (counts > 0).sum(axis=1)
+    remedy = "Leave them out (as in --items 'M*,!M12'), or fix their parameters with --item-table."
+    for found, problem in (
+        (used == 0, "Nobody answered the items {}."),
+        ((used == 1) & (counts[:, 0] > 0), "Everybody got the items {} wrong; check the key."),
+        (used == 1, "Everybody got the items {} right, so their difficulty is unknown."),
+    ):
+        if (found & estimated).any():
+            raise IrtsaeError(f"{problem.format(listing(names[found & estimated]))} {remedy}")
+    gaps = np.flatnonzero((used <= data.max_scores) & estimated)
+    if len(gaps):
+        unused = [f"{names[i]} (score {np.argmin(counts[i] > 0)})" for i in gaps]
+        raise IrtsaeError(
+            f"Nobody has one of the scores below the top score of the items {listing(unused)}. "
+            f"Renumber the scores with --codes (as in '{names[gaps[0]]}:2=1'), "
+            "or fix their parameters with --item-table."
+        )
+    _require_links(data.responses, names, estimated, used > 0)
+    _warn_of_reversal(data.responses, names, estimated)
+
+
+def score_counts(responses: np.ndarray, top: int) -> np.ndarray:
+    """How many students have each score 0 ... `top`, item by item."""
+    counts = np.zeros((responses.shape[1], top + 1), dtype=np.int64)
+    for chunk in chunks(responses):
+        for score in range(top + 1):
+            counts[:, score] += (chunk == score).sum(axis=0)
+    return counts
+
+
+def _require_links(
+    responses: np.ndarray, names: np.ndarray, estimated: np.ndarray, answered: np.ndarray
+) -> None:
+    """Every estimated item must be tied, through shared students, to one scale."""
+    from scipy.sparse.csgraph import connected_components
+
+    together = np.zeros((len(names), len(names)), dtype=bool)
+    for chunk in chunks(responses):
+        seen = (chunk >= 0).astype(np.float32)
+        together |= seen.T @ seen > 0
+    fixed = ~estimated & answered
+    together |= np.outer(fixed, fixed)  # fixed items are on one scale already
+    group = connected_components(together, directed=False)[1]
+    main = group[fixed][0] if fixed.any() else np.bincount(group[answered]).argmax()
+    apart = answered & (group != main)
+    if apart.any():
+        raise IrtsaeError(
+            f"The booklets share no items: no student links {listing(names[apart])} with "
+            f"{listing(names[group == main])}, so they cannot be put on one scale. Fit them "
+            "separately, or fix the parameters of some items in each with --item-table."
+        )
+
+
+class _RestScores:
+    """Each student's mean residual on the other items, a measure of ability across booklets."""
+
+    def __init__(self, responses: np.ndarray) -> None:
+        self.responses = responses
+        seen = sum((chunk >= 0).sum(axis=0) for chunk in chunks(responses))
+        total = sum(np.maximum(chunk, 0).sum(axis=0) for chunk in chunks(responses))
+        self.means = (total / np.maximum(seen, 1)).astype(np.float32)
+        self.top = np.maximum(responses.max(axis=0), 1).astype(np.float32)
+        self.n = np.concatenate([(chunk >= 0).sum(axis=1) for chunk in chunks(responses)])
+        self.sums = np.concatenate(
+            [((c >= 0) * (c - self.means) / self.top).sum(axis=1) for c in chunks(responses)]
+        )
+
+    def of(self, item: int) -> tuple[np.ndarray, np.ndarray]:
+        """The item's scores and the rest scores, for students who have both."""
+        rows = np.flatnonzero((self.responses[:, item] >= 0) & (self.n > 1))
+        scores = self.responses[rows, item].astype(float)
+        own = (scores - self.means[item]) / self.top[item]
+        return scores, (self.sums[rows] - own) / (self.n[rows] - 1)
+
+
+def _warn_of_reversal(responses: np.ndarray, names: np.ndarray, estimated: np.ndarray) -> None:
+    rests = _RestScores(responses)
+    found = []
+    for item in np.flatnonzero(estimated):
+        scores, rest = rests.of(item)
+        if len(scores) >= 20 and scores.std() > 0 and rest.std() > 1e-6:
+            r = np.corrcoef(scores, rest)[0, 1]
+            # Hard items that are mostly guessed correlate near 0, so chance must be ruled out.
+            if r < -0.05 and r * np.sqrt(len(scores)) < -3:
+                found.append(f"{names[item]} (r = {r:.2f})")
+    if found:
+        warn(
+            f"Abler students do worse on the items {listing(found)}, which may be reverse-keyed. "
+            "The model assumes positive slopes: correct the key, or leave them out."
+        )
+
+
+def check_top_scores(responses: np.ndarray, names: list[str], undeclared: np.ndarray) -> None:
+    """Refuse a stray code, such as a 2 in a 0/1 item, that would pass for partial credit.
+
+    A real top score goes to abler students than the score below it, while a stray code falls on
+    anyone. `undeclared` marks the items whose codes of 2 or more were taken to be scores.
+    """
+    if not undeclared.any() or len(names) < 3:
+        return
+    rests = _RestScores(responses)
+    mostly_binary = 2 * (rests.top > 1).sum() <= len(names)
+    strays = []
+    for item in np.flatnonzero(undeclared):
+        scores, rest = rests.of(item)
+        top = int(rests.top[item])
+        if _is_stray(rest[scores == top], rest[scores == top - 1], rest, mostly_binary):
+            strays.append((names[item], top, int((responses[:, item] == top).sum())))
+    if strays:
+        name, top, _ = strays[0]
+        raise IrtsaeError(
+            f"The top code of the items {listing(f'{n} ({t}, in {c} rows)' for n, t, c in strays)} "
+            "does not go to abler students as a score would, so it looks like a stray code. "
+            f"Declare it with --codes: '{name}:{top}=omitted' or '{name}:{top}=not_given', or "
+            f"'{name}:{top}={top}' if it is a score."
+        )
+
+
+def _is_stray(top: np.ndarray, below: np.ndarray, rest: np.ndarray, mostly_binary: bool) -> bool:
+    if len(rest) < 100 or not len(top) or not len(below) or rest.std() < 1e-6:
+        return False
+    lead = (top.mean() - below.mean()) / (rest.std() * np.sqrt(1 / len(top) + 1 / len(below)))
+    above_all = (top.mean() - rest.mean()) / rest.std() * np.sqrt(len(top))
+    share = len(top) / len(rest)
+    doubtful = (share < 0.01 and above_all < 3) or (share < 0.1 and lead < 0 and above_all < 2.5)
+    return bool(lead < -3.5 or (mostly_binary and doubtful))
+
+
+def check_zero_scores(responses: np.ndarray, source: str) -> None:
+    """Warn of a heap of students with nothing right, the mark of blanks scored as wrong."""
+    seen = np.concatenate([(chunk >= 0).sum(axis=1) for chunk in chunks(responses)])
+    right = np.concatenate([(chunk > 0).sum(axis=1) for chunk in chunks(responses)])
+    if not seen.any():
+        raise IrtsaeError(f"The items in {source} hold no responses. Check `items` and `codes`.")
+    tested = seen >= 8
+    zeros, ones = (int((tested & (right == k)).sum()) for k in (0, 1))
+    # Ability alone thins out smoothly, so that about as many have one right as none.
+    if zeros >= 0.02 * tested.sum() and zeros > 2 * ones + 3 * np.sqrt(zeros + 4 * ones):
+        warn(
+            f"{zeros:,} students in {source} have every item wrong, against {ones:,} with one "
+            f"right (data rows {listing(np.flatnonzero(tested & (right == 0)) + 1)}). If absent "
+            "students or items not given were scored 0, their areas will come out too low: "
+            "leave those cells empty."
+        )

@@ -1,0 +1,110 @@
+"""An Assessment as plain arrays and JSON, which NetCDF holds without pickle."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from irtsae.data.codebook import Codebook
+from irtsae.data.tables import Table
+from irtsae.errors import IrtsaeError
+
+if TYPE_CHECKING:
+    from irtsae.data.assessment import Assessment
+
+_FACTS = ("area", "weight", "cluster", "student_id", "scoring")
+_ARRAYS = {
+    "responses": ("student", "item"),
+    "student_ids": ("student",),
+    "area_index": ("student",),
+    "weights": ("student",),
+    "cluster_index": ("student",),
+    "cluster_area": ("cluster",),
+    "population_sizes": ("area",),
+}
+_LABELS = {"item_names": "item", "area_labels": "area", "cluster_labels": "cluster"}
+
+
+def to_tree(data: "Assessment") -> xr.DataTree:
+    """The root holds the responses and the design; its two children hold the tables."""
+    root = xr.Dataset(
+        {
+            n: (dims, getattr(data, n))
+            for n, dims in _ARRAYS.items()
+            if getattr(data, n) is not None
+        },
+        coords={
+            dim: np.array(getattr(data, name), dtype=object)
+            for name, dim in _LABELS.items()
+            if getattr(data, name) is not None
+        },
+        attrs={"facts": json.dumps({name: getattr(data, name) for name in _FACTS})},
+    )
+    root["responses"].encoding = {"zlib": True, "complevel": 1}
+    tables = {"students": _pack(data.students, "student"), "areas": _pack(data.areas, "area")}
+    return xr.DataTree.from_dict({"/": root, **tables})
+
+
+def from_tree(tree: xr.DataTree) -> dict[str, Any]:
+    """The attributes of the Assessment that `to_tree` was given."""
+    try:
+        facts = json.loads(tree.attrs["facts"])
+        state = {name: facts[name] for name in _FACTS}
+        own = tree.to_dataset(inherit=False)
+        for name in _ARRAYS:
+            optional = name.startswith(("cluster", "population")) and name not in own
+            state[name] = None if optional else _array(own[name])
+        for name, dim in _LABELS.items():
+            absent = dim == "cluster" and dim not in own.coords
+            state[name] = None if absent else [str(label) for label in tree[dim].values]
+        state["students"] = _unpack(tree["students"], len(state["responses"]))
+        state["areas"] = _unpack(tree["areas"], len(state["area_labels"]))
+    except (KeyError, ValueError, TypeError, IndexError) as error:
+        raise IrtsaeError(f"The saved data are damaged or incomplete ({error}).") from error
+    return state
+
+
+def _array(variable: xr.DataArray) -> np.ndarray:
+    values = variable.to_numpy()
+    return values.astype(object) if values.dtype.kind in "UT" else values
+
+
+def _pack(table: Table, dim: str) -> xr.Dataset:
+    # Variables are numbered, as NetCDF refuses many names that columns have.
+    variables: dict[str, Any] = {}
+    kinds = []
+    for position, (_, column) in enumerate(table.frame.items()):
+        if pd.api.types.is_numeric_dtype(column):
+            kinds.append("number")
+            variables[f"column{position}"] = (dim, column.to_numpy())
+            continue
+        kinds.append("category" if isinstance(column.dtype, pd.CategoricalDtype) else "text")
+        levels = pd.Categorical(column)
+        variables[f"column{position}"] = (dim, levels.codes)
+        texts = np.array(["", *levels.categories], dtype=object)  # never empty, so typed as text
+        variables[f"texts{position}"] = (f"text{position}", texts)
+    about = {
+        "name": table.name,
+        "columns": dict(zip(table.frame.columns, kinds, strict=True)),
+        "codebook": {name: entry for name, entry in table.codebook.items() if name in table.frame},
+        "header": table.header,
+        "doubts": table.doubts,
+    }
+    return xr.Dataset(variables, attrs={"table": json.dumps(about)})
+
+
+def _unpack(node: Any, n_rows: int) -> Table:
+    about = json.loads(node.attrs["table"])
+    columns = {}
+    for position, (name, kind) in enumerate(about["columns"].items()):
+        values = node[f"column{position}"].to_numpy()
+        if kind != "number":
+            texts = pd.Index(_array(node[f"texts{position}"])[1:], dtype="str")
+            values = pd.Categorical.from_codes(values, texts)
+        columns[name] = values.astype("str") if kind == "text" else values
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(n_rows))
+    return Table(
+        about["name"], frame, Codebook(about["codebook"]), about["header"], about["doubts"]
+    )
