@@ -73,7 +73,7 @@ def _print_our_warnings_plainly() -> None:
             usual(message, category, *args, **kwargs)
 
     warnings.simplefilter("always", IrtsaeWarning)
-    warnings.showwarning = show  # type: ignore[assignment]
+    warnings.showwarning = show
 
 
 def _describe(error: Exception) -> str:

@@ -1,0 +1,112 @@
+"""Smoothed sampling variances, for areas too small to estimate their own.
+
+Both smoothers return the sampling part only, one value for each area. Pass it to `rubin.combine`
+as `smoothed[:, None]`, which adds the part between plausible values.
+"""
+
+import numpy as np
+
+from irtsae.compare.survey import MINIMUM_CAPTURED, Design, group_sum
+from irtsae.errors import IrtsaeError
+
+_SLOPE_SD = 0.5  # how far the GVF's exponent is expected to lie from 1
+
+
+def pooled_variance(design: Design, residuals: np.ndarray) -> np.ndarray:
+    """The variance of each weighted mean, if all areas share their variance components.
+
+    There is one component for students and, with clusters, one for clusters within areas. Both
+    are moment estimates from `residuals`, which have weighted mean zero in each area. Gains from
+    stratification inside an area are ignored.
+    """
+    return _model_variance(design, *_components(design, residuals))
+
+
+def gvf_variance(design: Design, residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """A generalised variance function: a · pooled^b, fitted to the design's own `variances`.
+
+    Unlike pooling, it learns what stratification and unequal spread do to large and small areas.
+    The fit is a gamma regression, which needs no correction for taking logarithms.
+    """
+    between, noise = _components(design, residuals)
+    pooled = _model_variance(design, between, noise)
+    # The design's variances run low in small areas, by a factor that the components tell.
+    captured = design.captured(between + noise)
+    df = np.bincount(design.units.area, minlength=design.n_areas) - 1
+    usable = (captured >= MINIMUM_CAPTURED) & (df > 0) & (design.unsampled_fraction > 0)
+    observed = variances[usable].mean(axis=1) / captured[usable] / pooled[usable]
+    if usable.sum() < 3 or not observed.any():
+        raise IrtsaeError(
+            "A variance function needs three or more areas with a variance of their own. "
+            "Use variance='pooled'."
+        )
+    size = np.log(np.where(pooled > 0, pooled, 1.0))
+    size -= size[usable].mean()
+    # Beyond some 30 degrees of freedom, real differences between areas outweigh sampling error.
+    level, slope = _gamma_regression(observed, size[usable], np.minimum(df[usable], 30) / 2)
+    # Outside the sizes that it was fitted to, the curve runs parallel to the pooled one.
+    return pooled * level * np.exp(slope * size.clip(size[usable].min(), size[usable].max()))
+
+
+def _components(design: Design, residuals: np.ndarray) -> tuple[float, np.ndarray]:
+    """The variance between units, and that which each unit's students add to its mean."""
+    units, shares = design.units, design.unit_shares
+    means, noise = residuals, np.zeros(len(shares))
+    if units.of_student is not None:
+        means, noise = _cluster_means(design, units.of_student, residuals)
+    # Areas count by their number of units, so that the scale of their weights does not matter.
+    counts = np.bincount(units.area)[units.area]
+    if counts.max() < 2:
+        raise IrtsaeError(_nothing_to_pool(design))
+    observed = (counts * shares) @ _mean_square(means)
+    expected = counts * shares * (1 - shares)
+    return max(0.0, float((observed - expected @ noise) / expected.sum())), noise
+
+
+def _model_variance(design: Design, between: float, noise: np.ndarray) -> np.ndarray:
+    area = design.units.area
+    parts = design.unit_shares**2 * (between * design.unsampled_fraction[area] + noise)
+    return np.where(design.sizes > 0, np.bincount(area, parts, design.n_areas), np.nan)
+
+
+def _cluster_means(
+    design: Design, cluster: np.ndarray, residuals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cluster's mean residual, and the variance that its students give that mean."""
+    shares = design.shares / design.unit_shares[cluster]
+    means = group_sum(cluster, residuals * shares[:, None], len(design.unit_shares))
+    counts, squares = np.bincount(cluster), np.bincount(cluster, shares**2)
+    observed = (counts[cluster] * shares) @ _mean_square(residuals - means[cluster])
+    within = observed / (counts @ (1 - squares)) if counts.max() > 1 else 0.0
+    return means, within * squares
+
+
+def _gamma_regression(y: np.ndarray, x: np.ndarray, shape: np.ndarray) -> tuple[float, float]:
+    """Fit E y = level · exp(slope · x), with a normal prior that holds the slope near zero.
+
+    The prior steadies the fit when the areas are few or all of one size.
+    """
+    from scipy.optimize import brentq
+
+    def score(slope: float) -> float:
+        tilted = shape * y * np.exp(-slope * x)
+        drift = shape.sum() * (tilted @ x) / tilted.sum() - shape @ x
+        return float(drift - slope / _SLOPE_SD**2)
+
+    low, high = -1.0, 2.0  # an exponent below 0 would make the larger sample the worse one
+    slope = low if score(low) <= 0 else high if score(high) >= 0 else brentq(score, low, high)
+    return float(np.average(y * np.exp(-slope * x), weights=shape)), float(slope)
+
+
+def _mean_square(values: np.ndarray) -> np.ndarray:
+    return np.einsum("jm,jm->j", values, values) / values.shape[1]
+
+
+def _nothing_to_pool(design: Design) -> str:
+    if design.cluster is None:
+        return "No area has two students, so there is no variance to pool. Use larger areas."
+    return (
+        "No area has two clusters, so the variance between clusters cannot be pooled. If the "
+        "areas are the schools themselves, leave out the cluster and any replicate weights or "
+        "jackknife. Otherwise use larger areas."
+    )

@@ -1,0 +1,240 @@
+"""Survey designs, and the sampling variance of area estimates under them, on arrays.
+
+Student values are (students, plausible values) and results (areas, plausible values). An area
+with no sample gets NaN. Nothing here checks its input; `irtsae.direct` does.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+# A variance estimator that sees less than this share of the variance is of no use. One school
+# under PISA's replicates gives almost 0, and two equal schools give about 0.5 or more.
+MINIMUM_CAPTURED = 0.1
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """The variance is `scale` times the sum of squared deviations over `weights()`."""
+
+    weights: Callable[[], Iterator[np.ndarray]]
+    scale: float
+
+
+def fay_replicates(weights: np.ndarray, fay: float) -> Replicates:
+    """Balanced repeated replication from (replicates, students) weights and Fay's factor."""
+    return Replicates(lambda: iter(weights), 1 / (len(weights) * (1 - fay) ** 2))
+
+
+def jackknife_replicates(
+    weights: np.ndarray, zone: np.ndarray, half: np.ndarray, *, full: bool
+) -> Replicates:
+    """The paired jackknife of TIMSS: in one zone at a time, double one half and drop the other.
+
+    `half` is 0 or 1. The full scheme (since 2015) doubles each half in turn, the older only 1.
+    """
+
+    def each() -> Iterator[np.ndarray]:
+        for code in np.unique(zone):
+            for doubled in (half, 1 - half) if full else (half,):
+                yield np.where(zone == code, 2 * doubled * weights, weights)
+
+    return Replicates(each, 0.5 if full else 1.0)
+
+
+class Units(NamedTuple):
+    """First-stage units cut at area borders, grouped into blocks of one area and one stratum."""
+
+    of_student: np.ndarray | None  # None when each student is a unit
+    area: np.ndarray
+    block: np.ndarray
+    block_area: np.ndarray
+    block_stratum: np.ndarray
+
+
+@dataclass(frozen=True)
+class Design:
+    """How the students were sampled.
+
+    Parameters
+    ----------
+    area : ndarray of int
+        Each student's area, from 0 to `n_areas` - 1.
+    weights : ndarray
+        Positive sampling weights.
+    cluster, stratum : ndarray of int, optional
+        Each student's first-stage unit (a code within the stratum) and stratum. By default
+        students are the units and areas the strata.
+    stratum_units : ndarray, optional
+        Units sampled in each stratum, when some of them have no student in these arrays.
+    sampled_fraction : ndarray, optional
+        For each stratum, the share of its units that was sampled.
+    replicates : Replicates, optional
+        Replaces linearisation.
+    """
+
+    area: np.ndarray
+    n_areas: int
+    weights: np.ndarray
+    cluster: np.ndarray | None = None
+    stratum: np.ndarray | None = None
+    stratum_units: np.ndarray | None = None
+    sampled_fraction: np.ndarray | None = None
+    replicates: Replicates | None = None
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.area, minlength=self.n_areas)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Each student's share of the weight of their area."""
+        return self.weights / np.bincount(self.area, self.weights)[self.area]
+
+    @cached_property
+    def units(self) -> Units:
+        if self.stratum is None:
+            block = self.area
+            block_area = block_stratum = np.arange(self.n_areas)
+        else:
+            block, block_area, block_stratum = cross(self.area, self.stratum)
+        if self.cluster is None:
+            return Units(None, self.area, block, block_area, block_stratum)
+        of_student, block, _ = cross(block, self.cluster)
+        return Units(of_student, block_area[block], block, block_area, block_stratum)
+
+    @cached_property
+    def unit_shares(self) -> np.ndarray:
+        return self.unit_totals(self.shares)
+
+    @cached_property
+    def unsampled_fraction(self) -> np.ndarray:
+        """The finite-population correction of each area: a mean over its strata."""
+        if self.sampled_fraction is None:
+            return np.ones(self.n_areas)
+        squares = self.unit_shares**2
+        kept = squares * (1 - self.sampled_fraction[self.units.block_stratum[self.units.block]])
+        totals = group_sum(self.units.area, np.column_stack([kept, squares]), self.n_areas)
+        return ratio(totals[:, 0], totals[:, 1])
+
+    @cached_property
+    def degenerate(self) -> np.ndarray:
+        """Sampled areas whose sampling variance this design cannot estimate."""
+        captured = self.captured(np.ones(len(self.unit_shares)))
+        return (captured < MINIMUM_CAPTURED) & (self.unsampled_fraction > 0)
+
+    def captured(self, unit_variances: np.ndarray) -> np.ndarray:
+        """The variance estimator's expectation over the true variance of each area's mean.
+
+        The units' means are taken as independent, with the given variances. The scores play no
+        part, so a value near 0 shows one school or student, and never a chance agreement.
+        """
+        area, shares = self.units.area, self.unit_shares
+        parts = shares**2 * unit_variances
+        true = np.bincount(area, parts, self.n_areas)
+        if self.replicates is None:
+            return ratio(self._expected_by_linearisation(parts, true), true)
+        moved = np.zeros(len(shares))
+        for weights in self.replicates.weights():
+            totals = self.unit_totals(weights)
+            moved += np.nan_to_num(ratio(totals, np.bincount(area, totals)[area]) - shares) ** 2
+        seen = np.bincount(area, moved * unit_variances, self.n_areas)
+        return ratio(self.replicates.scale * seen, true)
+
+    def mean(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Weighted area means, under the design's weights unless others are given."""
+        weights = self.weights if weights is None else weights
+        totals = group_sum(self.area, values * weights[:, None], self.n_areas)
+        return ratio(totals, np.bincount(self.area, weights, self.n_areas)[:, None])
+
+    def centre(self, values: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Student values less their area's."""
+        return values - means.take(self.area, axis=0)
+
+    def unit_totals(self, values: np.ndarray) -> np.ndarray:
+        index = self.units.of_student
+        return values if index is None else group_sum(index, values, len(self.units.area))
+
+    def linearised_variance(self, influence: np.ndarray) -> np.ndarray:
+        """The variance of each area's total of `influence`, with units drawn within strata.
+
+        Units with no student in the area count as zeros. A stratum's only unit is centred on
+        zero, as under `survey.lonely.psu = "adjust"` in R.
+        """
+        totals, units = self.unit_totals(influence), self.units
+        n_blocks = len(units.block_area)
+        squares = group_sum(units.block, totals**2, n_blocks)
+        variance = self._spread(squares, group_sum(units.block, totals, n_blocks) ** 2)
+        if self.sampled_fraction is not None:
+            variance *= 1 - self.sampled_fraction[units.block_stratum, None]
+        by_area = group_sum(units.block_area, variance, self.n_areas)
+        return np.where(self.sizes[:, None] > 0, by_area, np.nan)
+
+    def _spread(self, squares: np.ndarray, squared_sums: np.ndarray) -> np.ndarray:
+        """n times the sample variance of the unit totals in each block."""
+        n = self._block_units[:, None]
+        centred = np.maximum(n * squares - squared_sums, 0) / np.maximum(n - 1, 1)
+        return np.where(n > 1, centred, squares)
+
+    @cached_property
+    def _block_units(self) -> np.ndarray:
+        if self.stratum is None:
+            return np.bincount(self.units.block, minlength=self.n_areas)
+        counts = self.stratum_units
+        if counts is None:
+            counts = count_units(self.stratum, self.cluster)
+        return counts[self.units.block_stratum]
+
+    def _expected_by_linearisation(self, parts: np.ndarray, true: np.ndarray) -> np.ndarray:
+        # A unit with share p contributes p (y - ȳ), and has the part q = p² Var(y) in Var(ȳ).
+        # The total of a set of units then has the variance Σq - 2 Σp Σq + (Σp)² Var(ȳ).
+        shares, units = self.unit_shares, self.units
+        terms = np.column_stack([shares, shares**2, parts, shares * parts])
+        p, pp, q, pq = group_sum(units.block, terms, len(units.block_area)).T
+        of_mean = true[units.block_area]
+        squares, squared_sums = q - 2 * pq + pp * of_mean, q - 2 * p * q + p**2 * of_mean
+        seen = self._spread(squares[:, None], squared_sums[:, None])
+        return np.bincount(units.block_area, seen[:, 0], self.n_areas)
+
+
+def replicated_variance(
+    replicates: Replicates, statistic: Callable[[np.ndarray], np.ndarray], estimates: np.ndarray
+) -> np.ndarray:
+    """The variance of `statistic(weights)` about its full-sample value, `estimates`.
+
+    A replicate that drops all of an area's students adds nothing to that area.
+    """
+    squares = 0 * estimates
+    for weights in replicates.weights():
+        squares += np.nan_to_num(statistic(weights) - estimates) ** 2
+    return replicates.scale * squares
+
+
+def count_units(stratum: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
+    """First-stage units in each stratum."""
+    return np.bincount(stratum if cluster is None else cross(stratum, cluster)[1])
+
+
+def cross(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Number the pairs of codes that occur: each row's pair, and each pair's two codes."""
+    base = int(second.max()) + 1
+    pairs, index = np.unique(first.astype(np.int64) * base + second, return_inverse=True)
+    return index, pairs // base, pairs % base
+
+
+def group_sum(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """Sum the rows of `values` by group."""
+    if values.ndim == 1:
+        return np.bincount(index, values, size)
+    totals = np.empty((size, values.shape[1]))
+    for k, column in enumerate(values.T):
+        totals[:, k] = np.bincount(index, column, size)
+    return totals
+
+
+def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """`top / bottom`, and NaN where `bottom` is not positive."""
+    return top / np.where(bottom > 0, bottom, np.nan)

@@ -1,0 +1,107 @@
+import inspect
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import irtsae
+from irtsae import cli
+from irtsae.cli.options import comma_list
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run a command beside a simulated students.csv, whose area 001 has one student."""
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    area = np.r_[1, np.repeat(np.arange(2, 21), 8)]
+    scores = rng.normal(0, 2, (21, 1))[area] + rng.normal(size=(len(area), 2))
+    students = pd.DataFrame(scores, columns=["pv1", "pv2"])
+    students.assign(town=[f"{code:03}" for code in area]).to_csv("students.csv", index=False)
+
+    def command(line):
+        with pytest.raises(SystemExit) as stop:
+            cli.main(line.split())
+        return stop.value.code, *capsys.readouterr()
+
+    return command
+
+
+DIRECT = "direct students.csv --plausible-values pv* --area town"
+
+
+def test_direct_feeds_fay_herriot(run):
+    assert run(f"{DIRECT} --variance pooled --out direct.csv") == (0, "", "")
+    status, out, err = run("fay-herriot direct.csv")
+    assert status == 0 and "sigma2_u" in err
+    assert out.startswith("area,direct,variance,eblup,mse,g1,g2,g3,lower,upper")
+    table = pd.read_csv(io.StringIO(out), dtype={"area": str})
+    expected = irtsae.fay_herriot(irtsae.direct("students.csv", "pv*", "town", variance="pooled"))
+    assert table["area"][0] == "001"
+    assert_allclose(table["mse"], expected.table["mse"], rtol=1e-12)
+
+
+def test_warnings_are_plain_and_flags_survive_the_file(run, tmp_path):
+    status, out, err = run(DIRECT)
+    assert status == 0 and out.startswith("area,n,estimate,variance")
+    assert err.startswith("Warning: 1 of 20 areas") and err.count("\n") == 1
+    (tmp_path / "direct.csv").write_text(out)
+    status, out, err = run("fay-herriot direct.csv")
+    assert (status, out) == (2, "") and "'001'" in err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fay-herriot absent.csv", "absent.csv"),
+        ("fay-herriot students.csv --method best", "Choose one of"),
+        ("direct students.csv", "--plausible-values"),
+        (f"{DIRECT} --weight wt", "'wt'"),
+        (f"{DIRECT} --out students.csv", "overwrite"),
+    ],
+)
+def test_bad_input_exits_with_2(run, line, message):
+    status, out, err = run(line)
+    assert (status, out) == (2, "") and message in err and "Traceback" not in err
+
+
+def test_an_error_of_the_system_exits_with_2(run, monkeypatch):
+    def fail(*args, **kwargs):
+        raise OSError(28, "No space left on device", "out.csv")
+
+    monkeypatch.setattr("irtsae.data.output.write_table", fail)
+    status, _, err = run(f"{DIRECT} --variance pooled")
+    assert (status, err) == (2, "Error: out.csv: No space left on device.\n")
+
+
+def test_version(run):
+    assert run("--version") == (0, f"irtsae {irtsae.__version__}\n", "")
+
+
+@pytest.mark.parametrize(
+    ("line", "heavy"), [("--help", "numpy"), ("fay-herriot direct.csv", "pytensor")]
+)
+def test_starts_without_heavy_imports(run, line, heavy):
+    run(f"{DIRECT} --variance pooled --out direct.csv")
+    command = [sys.executable, "-X", "importtime", "-m", "irtsae", *line.split()]
+    imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "typer" in imported and f" {heavy}\n" not in imported
+
+
+@pytest.mark.parametrize("name", ["direct", "fay_herriot"])
+def test_flags_and_keywords_agree(name):
+    flags, keywords = (inspect.signature(getattr(home, name)).parameters for home in (cli, irtsae))
+    flags = {k: v.default for k, v in flags.items() if k not in ("out", "overwrite")}
+    assert flags == {k: v.default for k, v in keywords.items()}
+
+
+def test_comma_lists():
+    assert comma_list("500, 100", float, flag="--scale", count=2) == [500, 100]
+    assert comma_list(None, float, flag="--scale") is None
+    for text in ("500", "500,", "a,b"):
+        with pytest.raises(irtsae.IrtsaeError, match="--scale"):
+            comma_list(text, float, flag="--scale", count=2)
