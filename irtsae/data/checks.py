@@ -84,32 +84,38 @@ def _require_links(
 
 
 class _RestScores:
-    """Each student's mean residual on the other items, a measure of ability across booklets."""
+    """Each student's mean residual on the other items, a measure of ability across booklets.
 
-    def __init__(self, responses: np.ndarray) -> None:
-        self.responses = responses
+    Only the items marked in `trusted` count towards it.
+    """
+
+    def __init__(self, responses: np.ndarray, trusted: np.ndarray) -> None:
+        self.responses, self.trusted = responses, trusted
         seen = sum((chunk >= 0).sum(axis=0) for chunk in chunks(responses))
         total = sum(np.maximum(chunk, 0).sum(axis=0) for chunk in chunks(responses))
         self.means = (total / np.maximum(seen, 1)).astype(np.float32)
         self.top = np.maximum(responses.max(axis=0), 1).astype(np.float32)
-        self.n = np.concatenate([(chunk >= 0).sum(axis=1) for chunk in chunks(responses)])
-        self.sums = np.concatenate(
-            [((c >= 0) * (c - self.means) / self.top).sum(axis=1) for c in chunks(responses)]
-        )
+        n, sums = [], []
+        for chunk in chunks(responses):
+            counted = (chunk >= 0) & trusted
+            n.append(counted.sum(axis=1))
+            sums.append((counted * (chunk - self.means) / self.top).sum(axis=1))
+        self.n, self.sums = np.concatenate(n), np.concatenate(sums)
 
     def of(self, item: int) -> tuple[np.ndarray, np.ndarray]:
         """The item's scores and the rest scores, for students who have both."""
-        rows = np.flatnonzero((self.responses[:, item] >= 0) & (self.n > 1))
+        own = int(self.trusted[item])
+        rows = np.flatnonzero((self.responses[:, item] >= 0) & (self.n > own))
         scores = self.responses[rows, item].astype(float)
-        own = (scores - self.means[item]) / self.top[item]
-        return scores, (self.sums[rows] - own) / (self.n[rows] - 1)
+        residuals = own * (scores - self.means[item]) / self.top[item]
+        return scores, (self.sums[rows] - residuals) / (self.n[rows] - own)
 
 
 def _warn_of_reversal(responses: np.ndarray, names: np.ndarray, estimated: np.ndarray) -> None:
-    rests = _RestScores(responses)
+    rests = _RestScores(responses, np.ones_like(estimated))
     found = []
     for item in np.flatnonzero(estimated):
-        scores, rest = rests.of(item)
+        scores, rest = rests.of(int(item))
         if len(scores) >= 20 and scores.std() > 0 and rest.std() > 1e-6:
             r = np.corrcoef(scores, rest)[0, 1]
             # Hard items that are mostly guessed correlate near 0, so chance must be ruled out.
@@ -130,11 +136,12 @@ def check_top_scores(responses: np.ndarray, names: list[str], undeclared: np.nda
     """
     if not undeclared.any() or len(names) < 3:
         return
-    rests = _RestScores(responses)
-    mostly_binary = 2 * (rests.top > 1).sum() <= len(names)
+    mostly_binary = bool(2 * (responses.max(axis=0) > 1).sum() <= len(names))
+    # Stray codes in the same students' other items would make those students look able.
+    rests = _RestScores(responses, ~undeclared if mostly_binary else np.ones_like(undeclared))
     strays = []
     for item in np.flatnonzero(undeclared):
-        scores, rest = rests.of(item)
+        scores, rest = rests.of(int(item))
         top = int(rests.top[item])
         if _is_stray(rest[scores == top], rest[scores == top - 1], rest, mostly_binary):
             strays.append((names[item], top, int((responses[:, item] == top).sum())))
@@ -154,7 +161,9 @@ def _is_stray(top: np.ndarray, below: np.ndarray, rest: np.ndarray, mostly_binar
     lead = (top.mean() - below.mean()) / (rest.std() * np.sqrt(1 / len(top) + 1 / len(below)))
     above_all = (top.mean() - rest.mean()) / rest.std() * np.sqrt(len(top))
     share = len(top) / len(rest)
-    doubtful = (share < 0.01 and above_all < 3) or (share < 0.1 and lead < 0 and above_all < 2.5)
+    telling = (below.mean() - rest.mean()) / rest.std() * np.sqrt(len(below)) > 2.5
+    ordinary = lead < 0 and above_all < 2.5 and (share < 0.1 or telling)
+    doubtful = ordinary or (share < 0.01 and above_all < 3)
     return bool(lead < -3.5 or (mostly_binary and doubtful))
 
 
@@ -165,9 +174,10 @@ def check_zero_scores(responses: np.ndarray, source: str) -> None:
     if not seen.any():
         raise IrtsaeError(f"The items in {source} hold no responses. Check `items` and `codes`.")
     tested = seen >= 8
-    zeros, ones = (int((tested & (right == k)).sum()) for k in (0, 1))
-    # Ability alone thins out smoothly, so that about as many have one right as none.
-    if zeros >= 0.02 * tested.sum() and zeros > 2 * ones + 3 * np.sqrt(zeros + 4 * ones):
+    zeros, ones, twos = (int((tested & (right == k)).sum()) for k in (0, 1, 2))
+    # Ability alone gives a smooth run of counts, which rises towards 0 only on a hard test.
+    expected = 1.25 * ones * np.clip(ones / max(twos, 1), 1, 2)
+    if zeros >= 0.02 * tested.sum() and zeros > expected + 3 * np.sqrt(zeros + expected):
         warn(
             f"{zeros:,} students in {source} have every item wrong, against {ones:,} with one "
             f"right (data rows {listing(np.flatnonzero(tested & (right == 0)) + 1)}). If absent "

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from irtsae.data import cells
-from irtsae.data.formulas import alias, aliases_in, parse_formula, restore
-from irtsae.data.labels import sort_labels
+from irtsae.data.formulas import ParsedFormula, alias, aliases_in, parse_formula, restore
+from irtsae.data.labels import sort_labels, warn_of_twins
 from irtsae.data.limits import require_memory
 from irtsae.data.tables import Table
 from irtsae.errors import IrtsaeError, listing, require_choice, warn
@@ -74,10 +74,10 @@ def design_matrix(
     parsed = parse_formula(formula)
     names = [table.column(name) for name in parsed.columns]
     rows = np.arange(1, n_rows + 1) if row_labels is None else np.asarray(row_labels, dtype=object)
-    inputs = [_covariate(table, name) for name in names]
+    inputs = [_covariate(table, name, i in parsed.categorical) for i, name in enumerate(names)]
     gaps = {n: x.isna().to_numpy() for n, x in zip(names, inputs, strict=True) if x.isna().any()}
     _judge_gaps(gaps, missing, rows, table.name)
-    values, sources = _evaluate(parsed.formula, inputs, names, intercept, formula, n_rows)
+    values, sources = _evaluate(parsed, inputs, names, intercept, formula, n_rows)
     filled = np.zeros(values.shape, dtype=bool)
     for position, used in enumerate(sources):
         for name in used & gaps.keys():
@@ -92,16 +92,26 @@ def design_matrix(
     return Covariates(values, filled, list(indicators), {n: int(g.sum()) for n, g in gaps.items()})
 
 
-def _covariate(table: Table, name: str) -> pd.Series:
+def _covariate(table: Table, name: str, categorical: bool) -> pd.Series:
     """A column as float64, or as categories in an order that does not depend on the rows'."""
     column = table.values(name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
-    if pd.api.types.is_numeric_dtype(column) or name in table.doubts or _spells_numbers(column):
-        values = table.parse(name, column)
-        _warn_of_codes(values, name, table.name)
+    numeric = pd.api.types.is_numeric_dtype(column)
+    if numeric or (not categorical and (name in table.doubts or _spells_numbers(column))):
+        values = table.parse(name, column, f" If these are categories, write C({name}).")
+        if not categorical:
+            _warn_of_codes(values, name, table.name)
         return pd.Series(values)
-    return column.astype(pd.CategoricalDtype(sort_labels(column.dropna().unique())))
+    levels = sort_labels(column.dropna().unique())
+    warn_of_twins(levels, name, "categories")
+    blanks = [level for level in levels if level.lower() in cells.MISSING_WORDS - {"none"}]
+    if blanks and not categorical:
+        warn(
+            f"{listing(blanks)} in column {name!r} of {table.name} counts as a category. If it "
+            f"means missing, empty those cells; if it is a category, write C({name})."
+        )
+    return column.astype(pd.CategoricalDtype(levels))
 
 
 def _spells_numbers(column: pd.Series) -> bool:
@@ -113,7 +123,7 @@ def _spells_numbers(column: pd.Series) -> bool:
     numeric = ~np.isnan(values)
     if numeric.all():  # whole numbers kept as text are codes
         return texts.empty or bool(texts.str.contains("[^0-9-]").any())
-    return numeric.mean() >= 0.8
+    return numeric.mean() >= 0.8 or (values % 1 > 0).mean() >= 0.25
 
 
 def _warn_of_codes(values: np.ndarray, name: str, source: str) -> None:
@@ -153,17 +163,23 @@ def _stand_in(column: pd.Series) -> pd.Series:
 
 
 def _evaluate(
-    parsed: Any, inputs: list[pd.Series], names: list[str], intercept: bool, text: str, n_rows: int
+    parsed: ParsedFormula,
+    inputs: list[pd.Series],
+    names: list[str],
+    intercept: bool,
+    text: str,
+    n_rows: int,
 ) -> tuple[pd.DataFrame, list[set[str]]]:
     """The design, and for each of its columns the table's columns that it is made of."""
     from formulaic import Formula
 
-    terms = list(parsed) if intercept else ["1", *(term for term in parsed if str(term) != "1")]
+    terms = list(parsed.formula)
+    if not intercept:
+        terms = ["1", *(term for term in terms if str(term) != "1")]
     data = pd.DataFrame(index=range(n_rows))
-    categorical = {i for t in terms if str(t).startswith("C(") for i in aliases_in(str(t))}
     for position, (name, column) in enumerate(zip(names, inputs, strict=True)):
         column = _stand_in(column)
-        if position in categorical or isinstance(column.dtype, pd.CategoricalDtype):
+        if position in parsed.categorical or isinstance(column.dtype, pd.CategoricalDtype):
             column = _checked_levels(column, name)
         data[alias(position)] = column
     context = {"np": np, "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}

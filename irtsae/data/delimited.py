@@ -43,7 +43,8 @@ def read_delimited(path: Path, request: Request) -> Raw:
             separator, header, skipped = _dialect(head, request.name)
             names = request.choose(header)
             blocks = _blocks("".join(head[skipped:]), stream)
-            columns = _parse(blocks, separator, len(header), names, request.name)
+            size = path.stat().st_size // (2 if "16" in encoding else 1)
+            columns = _parse(blocks, separator, len(header), names, request.name, size)
     except UnicodeError as error:
         raise IrtsaeError(
             f"{request.name} is not {encoding} text ({error}). Give its encoding with --encoding."
@@ -85,9 +86,9 @@ def _encoding(path: Path, request: Request) -> str:
         even, odd = block[0:400:2].count(0), block[1:400:2].count(0)
         if max(even, odd) > len(block[:400]) / 4 > 4 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
-        if b"\0" in block[:4096]:
+        if b"\0" in block:
             raise IrtsaeError(
-                f"{request.name} is not a table in a format that irtsae knows. Save it as CSV, "
+                f"{request.name} holds NUL bytes, so it is damaged or not text. Save it as CSV, "
                 "Excel, Parquet, SPSS, Stata, SAS or R data, with the usual suffix."
             )
         decoder = codecs.getincrementaldecoder("utf-8")()
@@ -97,14 +98,24 @@ def _encoding(path: Path, request: Request) -> str:
                 block = stream.read(_BLOCK)
             decoder.decode(b"", final=True)
         except UnicodeDecodeError as error:
-            near = error.object[max(error.start - 12, 0) : error.end + 12]
-            warn(
-                f"{request.name} is not UTF-8, so it was read as Windows-1252 (Western European), "
-                f"which gives {near.decode('cp1252', 'replace')!r}. If those letters are wrong, "
-                "give the code page, as in --encoding cp1250."
-            )
-            return "cp1252"
+            return _code_page(error, request.name)
     return "utf-8"
+
+
+def _code_page(error: UnicodeDecodeError, name: str) -> str:
+    near = error.object[max(error.start - 12, 0) : error.end + 12].decode("cp1252", "replace")
+    text = error.object.decode("utf-8", "replace")
+    invalid = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * invalid:
+        raise IrtsaeError(
+            f"{name} is mostly UTF-8, but not at {near!r}. Retype that cell, or give the file's "
+            "code page with --encoding."
+        ) from error
+    warn(
+        f"{name} is not UTF-8, so it was read as Windows-1252 (Western European), which gives "
+        f"{near!r}. If those letters are wrong, give the code page, as in --encoding cp1250."
+    )
+    return "cp1252"
 
 
 def _dialect(head: list[str], name: str) -> tuple[str, list[str], int]:
@@ -115,15 +126,21 @@ def _dialect(head: list[str], name: str) -> tuple[str, list[str], int]:
     separator = max(splits, key=lambda mark: _regularity(splits[mark][0]))
     if not _regularity(splits[separator][0])[0]:
         spaced = _split([line.strip() + "\n" for line in lines], " ")
-        if _regularity(spaced[0])[0] == 1:
+        if _regularity(spaced[0])[0] == 1 or _has_row_names(spaced[0]):
             separator, splits[" "] = " ", spaced
     rows, ends = splits[separator]
+    if separator in " \t" and _has_row_names(rows):
+        return separator, ["", *rows[0]], ends[0]
     position = find_header(rows, name)
-    header = rows[position]
-    below = {len(row) for row in rows[position + 1 :] if any(row)}
-    if below == {len(header) + 1} and separator in " \t" and rows[position + 1][-1]:
-        header = ["", *header]  # R's write.table gives its row names no heading
-    return separator, header, ends[position]
+    return separator, rows[position], ends[position]
+
+
+def _has_row_names(rows: list[list[str]]) -> bool:
+    """Whether the header is one cell short, as R's write.table leaves it."""
+    widths = {len(row) for row in rows[1:] if any(row)}
+    if not widths or len(rows[0]) < 2 or widths != {len(rows[0]) + 1}:
+        return False
+    return any(row[-1] for row in rows[1:] if row)  # else each row just ends in a separator
 
 
 def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
@@ -158,18 +175,20 @@ def _blocks(first: str, stream: IO[str]) -> Iterator[str]:
 
 
 def _parse(
-    blocks: Iterator[str], separator: str, width: int, names: dict[int, str], source: str
+    blocks: Iterator[str], separator: str, width: int, names: dict[int, str], source: str, size: int
 ) -> dict[str, pd.Series]:
     pieces: dict[int, list[pa.Array]] = {position: [] for position in names}
-    n_rows = 0
+    held = done = 0
     for block in blocks:
         table = _parse_block(block, separator, width, list(names), source)
         for position, column in zip(names, table.columns, strict=True):
-            pieces[position] += [_narrow(chunk) for chunk in column.chunks]
-        n_rows += table.num_rows
-        require_memory(
-            2 * n_rows * len(names), f"reading {source}", "Keep fewer columns or fewer rows."
-        )
+            chunks = [_narrow(chunk) for chunk in column.chunks]
+            pieces[position] += chunks
+            held += sum(chunk.nbytes for chunk in chunks)
+        done += len(block)
+        # Projected from the share read so far; a compressed file shows its size only as it goes.
+        needed = held * (2 * max(size / done, 1) - 1)
+        require_memory(needed, f"reading {source}", "Keep fewer columns or fewer rows.")
     return {name: _joined(pieces.pop(position)) for position, name in names.items()}
 
 

@@ -5,6 +5,7 @@ import tempfile
 import warnings
 import zipfile
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -100,16 +101,20 @@ def _pick(names: Sequence[str], request: Request, what: str, usable: Callable[[s
     return chosen
 
 
-def _read_excel(path: Path, request: Request) -> Raw:
-    with path.open("rb") as stream:
-        old = stream.read(4) == _OLD_EXCEL
+def _sheet_rows(path: Path, request: Request) -> list[list[Any]]:
     with path.open("rb") as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it cannot keep
-        with pd.ExcelFile(stream, engine="xlrd" if old else "openpyxl") as book:
+        engine = "xlrd" if stream.peek(4).startswith(_OLD_EXCEL) else "openpyxl"
+        with pd.ExcelFile(stream, engine=engine) as book:
+            load = partial(pd.read_excel, book, header=None, dtype=object, na_filter=False)
             names = [str(name) for name in book.sheet_names]
-            name = _pick(names, request, "sheet", lambda n: book.parse(n, None, nrows=100).size > 0)
-            sheet = book.parse(name, header=None, dtype=object, na_filter=False).fillna("")
-    rows = [row for row in sheet.to_numpy().tolist() if any(str(cell).strip() for cell in row)]
+            name = _pick(names, request, "sheet", lambda n: load(sheet_name=n, nrows=100).size > 0)
+            sheet = load(sheet_name=name).fillna("#ERROR")  # such as #DIV/0!, which is not empty
+    return [row for row in sheet.to_numpy().tolist() if any(str(cell).strip() for cell in row)]
+
+
+def _read_excel(path: Path, request: Request) -> Raw:
+    rows = _sheet_rows(path, request)
     start = find_header(rows[:100], request.name)
     raw = Raw({})
     for position, column in request.choose(rows[start]).items():
@@ -195,7 +200,7 @@ def _read_r(path: Path, request: Request) -> Raw:
         # rdata remarks on every R class that it leaves as a plain vector or data frame.
         warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding|Wrong extension")
         parsed = rdata.parser.parse_file(path)
-        classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "haven_labelled": _Labelled}
+        classes: dict = {**rdata.conversion.DEFAULT_CLASS_MAP, "haven_labelled": _Labelled}
         classes["data.frame"] = lambda columns, attrs: _RFrame(columns)
         content = rdata.conversion.convert(
             parsed, classes, default_encoding=request.encoding or "utf-8"
@@ -210,7 +215,7 @@ def _read_r(path: Path, request: Request) -> Raw:
             raw.codebook.add(name, values.labels, values.missing)
             values = values.values
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         raw.columns[name] = _compact(pd.Series(values), name, request)
     return raw
 
@@ -224,7 +229,7 @@ class _Labelled:
 
     def __init__(self, values: Any, attrs: dict[str, Any]) -> None:
         self.values = values
-        named = attrs.get("labels")
+        named: Any = attrs.get("labels")
         self.labels = {}
         if hasattr(named, "dims"):
             self.labels = dict(zip(named.values, named[named.dims[0]].values, strict=True))

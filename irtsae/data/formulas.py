@@ -23,10 +23,14 @@ _ALIAS = re.compile(r"_v(\d+)_")
 
 @dataclass(frozen=True)
 class ParsedFormula:
-    """A formulaic formula in which column i of `columns` is called `_v{i}_`."""
+    """A formulaic formula in which column i of `columns` is called `_v{i}_`.
+
+    `categorical` holds the positions of the columns that are wrapped in C().
+    """
 
     formula: Any
     columns: list[str]
+    categorical: set[int]
 
 
 def alias(position: int) -> str:
@@ -77,7 +81,8 @@ def parse_formula(formula: str | None) -> ParsedFormula:
             f"Cannot read the formula {formula!r}: {reason}. Join covariates with '+', and put "
             "names that hold symbols in backticks: `spend (%)`."
         ) from error
-    return ParsedFormula(parsed, columns)
+    wrapped = re.findall(r"\bC\(\s*_v(\d+)_\s*[,)]", text)
+    return ParsedFormula(parsed, columns, set(map(int, wrapped)))
 
 
 def _require_plain(node: ast.AST, formula: str) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from irtsae.data.labels import loose, match_labels, sort_labels
+from irtsae.data.labels import match_labels, sort_labels, warn_of_twins
 from irtsae.data.limits import check_size
 from irtsae.data.tables import Table
 from irtsae.errors import listing, warn
@@ -29,20 +29,8 @@ def index_areas(
         order = pd.Index(known, dtype=object).get_indexer(labels)
         areas = areas.with_frame(areas.frame.iloc[order].reset_index(drop=True))
     index = match_labels(own, labels, what="area", source=students.name, target=areas.name)
-    _warn_of_twins(labels, area)
+    warn_of_twins(labels, area, "areas")
     return areas, labels, index
-
-
-def _warn_of_twins(labels: list[str], area: str) -> None:
-    groups: dict[str, list[str]] = {}
-    for label in labels:
-        groups.setdefault(loose(label), []).append(label)
-    twins = [" / ".join(group) for group in groups.values() if len(group) > 1]
-    if twins:
-        warn(
-            f"Labels in {area!r} that differ only in case, accents, spaces or leading zeros count "
-            f"as different areas: {listing(twins)}. If they are one area, spell them alike."
-        )
 
 
 def index_clusters(

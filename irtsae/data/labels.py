@@ -8,7 +8,7 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
-from irtsae.errors import IrtsaeError, listing
+from irtsae.errors import IrtsaeError, listing, warn
 
 _DIGITS = re.compile(r"([0-9]+)")
 _WHOLE = re.compile(r"(-?[0-9]+)\.0+")
@@ -95,6 +95,19 @@ def _near_labels(strays: list[str], unused: list[str], target: str) -> str:
 
 
 def loose(label: str) -> str:
-    """A label without letter case, accents, repeated spaces and leading zeros."""
-    letters = unicodedata.normalize("NFKD", fold(label))
+    """A label without letter case, accents, repeated spaces, leading zeros and a full stop."""
+    letters = unicodedata.normalize("NFKD", fold(label)).removesuffix(".")
     return "".join(letter for letter in letters if not unicodedata.combining(letter)).lstrip("0")
+
+
+def warn_of_twins(labels: Iterable[str], column: str, what: str) -> None:
+    """Warn of distinct labels that are probably one, spelled in two ways."""
+    groups: dict[str, list[str]] = {}
+    for label in labels:
+        groups.setdefault(loose(label), []).append(label)
+    twins = [" / ".join(group) for group in groups.values() if len(group) > 1]
+    if twins:
+        warn(
+            f"Labels in {column!r} that differ only in case, accents, spacing or leading zeros "
+            f"count as different {what}: {listing(twins)}. If they are one, spell them alike."
+        )

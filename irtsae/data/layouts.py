@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,7 @@ class Responses:
 
 def _factorize(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Positions and distinct codes, with "" for an empty cell."""
-    positions, values = pd.factorize(column)
+    positions, values = pd.factorize(column.values)
     codes = [as_label(value) for value in values.tolist()]
     return np.where(positions < 0, len(codes), positions), [*codes, ""]
 
@@ -67,12 +68,13 @@ def _check_glob(table: Table, items: Patterns, names: list[str]) -> None:
             f"'{','.join(parts)},!{odd[0]}', or if it is an item, add its name without the '!'."
         )
     if len(globs) == len(parts):
-        folded = {fold(name) for name in names}
-        shapes = {re.sub(r"\d+", "0", name) for name in folded}
-        others = [name for name in table.header if fold(name) not in folded]
-        loose = Table(table.name, pd.DataFrame(columns=[fold(name) for name in table.header]))
-        caught = set(loose.match([fold(glob) for glob in globs]))
-        missed = [n for n in others if fold(n) in caught and re.sub(r"\d+", "0", fold(n)) in shapes]
+        shapes = {re.sub(r"\d+", "0", fold(name)) for name in names}
+        missed = [
+            name
+            for name in sorted(set(table.header) - set(names))
+            if re.sub(r"\d+", "0", fold(name)) in shapes
+            and any(fnmatchcase(fold(name), fold(glob)) for glob in globs)
+        ]
         if missed:
             warn(
                 f"{listing(missed)} in {table.name} did not count as items, because the letter "

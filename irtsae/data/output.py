@@ -98,7 +98,7 @@ def write_table(
         Whether to replace an existing file.
     """
     if path is None:
-        _defused(frame).to_csv(sys.stdout, index=False, lineterminator="\n")
+        _print(_defused(frame).to_csv(index=False, lineterminator="\n"))
         return
     target = check_target(path, overwrite=overwrite)
     suffix = target.suffix.lower()
@@ -112,6 +112,17 @@ def write_table(
         else:
             separator = "\t" if ".tsv" in target.name.lower() else ","
             _defused(frame).to_csv(temporary, sep=separator, index=False, lineterminator="\n")
+
+
+def _print(text: str) -> None:
+    # Redirected output is a file, so it is UTF-8 whatever the locale can encode.
+    if hasattr(sys.stdout, "buffer") and not sys.stdout.isatty():
+        sys.stdout.flush()
+        sys.stdout.buffer.write(text.encode())
+    else:
+        encoding = sys.stdout.encoding or "utf-8"
+        sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+    sys.stdout.flush()
 
 
 def _defused(frame: pd.DataFrame) -> pd.DataFrame:

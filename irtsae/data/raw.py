@@ -9,6 +9,7 @@ import pandas as pd
 
 from irtsae.data.codebook import Codebook
 from irtsae.data.labels import as_label
+from irtsae.data.limits import check_size
 from irtsae.data.names import Patterns, select
 from irtsae.errors import IrtsaeError, listing
 
@@ -40,6 +41,7 @@ class Request:
         names = [_heading(cell) or f"Unnamed: {i}" for i, cell in enumerate(header)]
         self.header = list(dict.fromkeys(names))
         self.item_names = select(self.items, self.header)
+        check_size(items=len(self.item_names))
         wanted = set(self.header if self.columns is None else select(self.columns, self.header))
         wanted.update(self.item_names)
         repeated = [name for name, n in Counter(names).items() if n > 1 and name in wanted]

@@ -16,8 +16,8 @@ from irtsae.errors import IrtsaeError, listing
 
 type Meaning = int | str
 type Scheme = dict[str, Meaning]
-Key = Source | Mapping[str, Any] | Sequence[Any]
-Codes = Source | Mapping[Any, Any]
+type Key = Source | Mapping[str, Any] | Sequence[Any]
+type Codes = Source | Mapping[Any, Any]
 
 MAX_SCORE = 20
 _SYNONYMS = {"BLANK": "", "TRUE": "1", "FALSE": "0"}

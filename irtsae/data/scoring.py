@@ -45,19 +45,21 @@ def score(
     require_memory(3 * shape[0] * shape[1], "scoring the responses", "Use fewer students or items.")
     result = Scored(np.empty(shape, dtype=np.int8), np.zeros(shape[0], dtype=bool))
     worth = {NOT_GIVEN: -1} | {kind: 0 if how == "wrong" else -1 for kind, how in treatment.items()}
+    codebook = responses.table.codebook
     strays: dict[str, list[str]] = {}
     options: dict[str, list[str]] = {}
     zeroless: dict[str, int] = {}
     for row, answers in enumerate(responses.answers):
         item, spelled = answers.item, [canonical(code) for code in answers.codes]
         seen = _count(answers, spelled)
-        scheme, source = _scheme(answers, seen, responses.table.codebook, codes[item], item in key)
+        scheme, source = _scheme(answers, seen, codebook, codes[item], item in key)
         rest = [code for code in seen if code not in scheme]
         if item in key:
-            options[item] = rest
+            strays[item] = [code for code in rest if codebook.is_missing(answers.column, code)]
+            options[item] = [code for code in rest if code not in strays[item]]
             scheme |= {code: int(code in key[item]) for code in rest}
         else:
-            strays[item] = _not_scores(answers, seen, rest, source, responses.table.codebook)
+            strays[item] = _not_scores(answers, seen, rest, source, codebook)
             scheme |= {code: int(code) for code in rest if code not in strays[item]}
             result.undeclared[row] = any(code not in ("0", "1") for code in rest)
             if rest and "0" not in seen and rest != ["1"]:
@@ -69,7 +71,9 @@ def score(
         for code, count in seen.items():
             if scheme.get(code) in (OMITTED, NOT_REACHED):
                 result.absences[str(scheme[code])] += count
-    _refuse(strays | _not_options(options, key), responses)
+    for item, codes_found in _not_options(options, key).items():
+        strays[item] += codes_found
+    _refuse(strays, responses)
     _refuse_unscored(zeroless, responses)
     return result
 

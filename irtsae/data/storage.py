@@ -58,7 +58,7 @@ def from_tree(tree: xr.DataTree) -> dict[str, Any]:
             state[name] = None if optional else _array(own[name])
         for name, dim in _LABELS.items():
             absent = dim == "cluster" and dim not in own.coords
-            state[name] = None if absent else [str(label) for label in tree[dim].values]
+            state[name] = None if absent else [str(label) for label in tree.coords[dim].values]
         state["students"] = _unpack(tree["students"], len(state["responses"]))
         state["areas"] = _unpack(tree["areas"], len(state["area_labels"]))
     except (KeyError, ValueError, TypeError, IndexError) as error:

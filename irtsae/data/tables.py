@@ -121,7 +121,7 @@ class Table:
             )
         return values
 
-    def parse(self, name: str, column: pd.Series) -> np.ndarray:
+    def parse(self, name: str, column: pd.Series, hint: str = "") -> np.ndarray:
         """The cells of the column `name` as float64, or an error naming those that are text."""
         if pd.api.types.is_numeric_dtype(column):
             return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
@@ -139,7 +139,7 @@ class Table:
             raise IrtsaeError(
                 f"Column {name!r} of {self.name} must hold numbers, but has "
                 f"{listing(column[words].unique())} in {_rows(words)}. Write plain numbers, "
-                "with one kind of decimal mark, and leave missing cells empty."
+                f"with one kind of decimal mark, and leave missing cells empty.{hint}"
             )
         return np.append(values, np.nan)[codes]
 
@@ -173,7 +173,7 @@ class Table:
             )
 
 
-Source = str | os.PathLike | pd.DataFrame | Table
+type Source = str | os.PathLike | pd.DataFrame | Table
 
 
 def _rows(mask: np.ndarray) -> str:
