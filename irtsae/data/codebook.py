@@ -10,7 +10,7 @@ OMITTED, NOT_REACHED, NOT_GIVEN = "omitted", "not_reached", "not_given"
 _ABSENCES = (
     (NOT_REACHED, r"not[ -]reached"),
     (NOT_GIVEN, r"not admin|(logically )?not applicable|n/a$|valid skip|sysmis"),
-    (OMITTED, r"omitted|no response|non-?response|invalid|missing$|miss$"),
+    (OMITTED, r"omitted|no response|non-?response|invalid\b|missing$|miss$"),
 )
 
 

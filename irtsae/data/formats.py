@@ -1,5 +1,6 @@
 """Excel, Parquet, SPSS, Stata, SAS and R files, and the choice of reader for a path."""
 
+import io
 import shutil
 import tempfile
 import warnings
@@ -31,6 +32,7 @@ _KINDS = {
     ".xpt": "xport",
 }
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_ERROR_CELL = "#ERROR"  # #DIV/0! and the like, which must not pass for empty
 _MAGIC = {b"PAR1": "parquet", b"$FL2": "sav", b"$FL3": "sav", b"<sta": "dta"}
 
 
@@ -101,20 +103,34 @@ def _pick(names: Sequence[str], request: Request, what: str, usable: Callable[[s
     return chosen
 
 
-def _sheet_rows(path: Path, request: Request) -> list[list[Any]]:
+def _xlsx_cells(path: Path, request: Request) -> list[list[Any]]:
     with path.open("rb") as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it cannot keep
-        engine = "xlrd" if stream.peek(4).startswith(_OLD_EXCEL) else "openpyxl"
-        with pd.ExcelFile(stream, engine=engine) as book:
+        with pd.ExcelFile(stream, engine="openpyxl") as book:
             load = partial(pd.read_excel, book, header=None, dtype=object, na_filter=False)
             names = [str(name) for name in book.sheet_names]
             name = _pick(names, request, "sheet", lambda n: load(sheet_name=n, nrows=100).size > 0)
-            sheet = load(sheet_name=name).fillna("#ERROR")  # such as #DIV/0!, which is not empty
-    return [row for row in sheet.to_numpy().tolist() if any(str(cell).strip() for cell in row)]
+            return load(sheet_name=name).fillna(_ERROR_CELL).to_numpy().tolist()
+
+
+def _xls_cells(path: Path, request: Request) -> list[list[Any]]:
+    import xlrd
+
+    # xlrd logs to standard output, where it would end up in a table of results.
+    with xlrd.open_workbook(path, logfile=io.StringIO()) as book:
+        sheets = {sheet.name: sheet for sheet in book.sheets()}
+        sheet = sheets[_pick(list(sheets), request, "sheet", lambda n: sheets[n].nrows > 0)]
+        return [
+            [_ERROR_CELL if cell.ctype == xlrd.XL_CELL_ERROR else cell.value for cell in row]
+            for row in sheet.get_rows()
+        ]
 
 
 def _read_excel(path: Path, request: Request) -> Raw:
-    rows = _sheet_rows(path, request)
+    with path.open("rb") as stream:
+        old = stream.read(4) == _OLD_EXCEL
+    grid = _xls_cells(path, request) if old else _xlsx_cells(path, request)
+    rows = [row for row in grid if any(str(cell).strip() for cell in row)]
     start = find_header(rows[:100], request.name)
     raw = Raw({})
     for position, column in request.choose(rows[start]).items():

@@ -59,23 +59,19 @@ def read_students(
             responses, role="the responses table", columns=id_names + extra, items=coded, **shared
         )
     ids = _ids(source, student_id, unique=layout != "long")
-    if layout == "long":
-        assert ids is not None
-        found, student = layouts.from_long(source, items, response_column, ids)
-        if responses is None:
-            table = _without(table, [*table.match(items), table.column(response_column)], named)
-            table = layouts.one_row_each(table, student, ids, _exact(named, table))
-        ids = pd.unique(ids)
-    else:
+    if layout != "long":
         found = (layouts.from_wide if layout == "wide" else layouts.from_strings)(source, items)
-        if responses is None:
-            table = _without(table, table.match(items), named)
-    return (
-        Students(table, ids, found) if responses is None else _join(table, student_id, ids, found)
-    )
+    else:
+        found, student = layouts.from_long(source, items, response_column, ids)
+    if responses is not None:
+        return _join(table, student_id, pd.unique(ids), found)
+    table = _without(table, [*table.match(coded), *(table.match(extra) if extra else [])], named)
+    if layout == "long":
+        table, ids = layouts.one_row_each(table, student, ids, _exact(named, table)), pd.unique(ids)
+    return Students(table, ids, found)
 
 
-def _ids(table: Table, student_id: str | None, *, unique: bool) -> np.ndarray | None:
+def _ids(table: Table, student_id: str | None, *, unique: bool) -> Any:
     if student_id is None:
         return None
     return layouts.student_ids(table, split(student_id, table.header), unique=unique)
@@ -97,7 +93,6 @@ def _without(table: Table, items: list[str], named: list[str]) -> Table:
 
 def _join(table: Table, student_id: str | None, ids: Any, found: layouts.Responses) -> Students:
     known = _ids(table, student_id, unique=True)
-    assert known is not None
     rows = match_labels(ids, known, what="student", source=found.table.name, target=table.name)
     if len(rows) < len(known):
         warn(

@@ -1,6 +1,7 @@
 """Binary formats, their missing codes, and the sameness of the checked data across formats."""
 
 import gzip
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -8,6 +9,8 @@ import pandas as pd
 import pyreadstat
 import pytest
 import rdata
+from rdata.conversion.to_r import ConverterFromPythonToR, build_r_list
+from rdata.parser import RObject
 
 from irtsae.data import formats
 from irtsae.data.assessment import Assessment
@@ -17,9 +20,7 @@ from irtsae.errors import IrtsaeError, IrtsaeWarning
 
 
 def for_r(frame):
-    return frame.astype(
-        {name: "string[python]" for name in frame.select_dtypes("str")} | {"id": float}
-    )
+    return frame.astype(dict.fromkeys(frame.select_dtypes("str"), "string[python]") | {"id": float})
 
 
 def write_packed_spss(frame, path):
@@ -124,7 +125,7 @@ def test_worksheets_titles_and_numbers_typed_as_text(tmp_path):
     assert read(f"{path}#Areas").shape == (3, 2)
     with pytest.warns(IrtsaeWarning, match="'Sheet', 'Areas', and the first was read"):
         read(path)
-    with pytest.raises(IrtsaeError, match="no sheet 'x'. Choose one of 'Sheet', 'Areas'"):
+    with pytest.raises(IrtsaeError, match=r"no sheet 'x'. Choose one of 'Sheet', 'Areas'"):
         read(path, sheet="x")
 
 
@@ -192,3 +193,33 @@ def test_r_factors_missing_integers_and_several_frames(tmp_path):
     found = read(tmp_path / "two.rda", sheet="second")
     assert list(found["size"].cat.categories) == ["small", "big"]
     np.testing.assert_array_equal(found[["n", "urban"]], [[1, 1], [np.nan, np.nan], [3, 0]])
+
+
+def test_the_old_excel_format():
+    table = read_table(Path(__file__).with_name("areas.xls"))
+    assert list(table.labels("area")) == ["05001", "7"]
+    assert list(table.numbers("x")) == [1.5, 2]
+
+
+def test_labels_that_haven_brought_into_r(tmp_path):
+    def attach(vector, **attributes):
+        pairs = [(name, as_r(value)) for name, value in attributes.items()]
+        vector.attributes = build_r_list([(build_r_sym(name), value) for name, value in pairs])
+        vector.info.attributes = True
+        return vector
+
+    def as_r(value):
+        return value if isinstance(value, RObject) else to_r(np.array(value))
+
+    to_r = rdata.conversion.convert_python_to_r_object
+    build_r_sym = ConverterFromPythonToR().convert_to_r_sym
+    data = rdata.conversion.convert_python_to_r_data(pd.DataFrame({"Q1": [1.0, 2, 9, 7]}))
+    labels = attach(as_r([1.0, 2, 9]), names=["A", "B*", "Omitted"])
+    column = attach(
+        data.object.value[0], labels=labels, na_values=[7.0], **{"class": ["haven_labelled"]}
+    )
+    column.info.object = True
+    rdata.unparser.unparse_file(tmp_path / "s.rds", data, file_type="rds")
+    found = Assessment(tmp_path / "s.rds", "Q1", codes="7=not_given")
+    assert list(found.responses[:, 0]) == [0, 1, 0, -1]
+    assert read_table(tmp_path / "s.rds").codebook.is_missing("Q1", "7")

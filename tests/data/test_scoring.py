@@ -230,7 +230,9 @@ def test_pisa_value_labels_and_files(pisa, load):
 
 def test_joined_files_that_do_not_match(pisa):
     people, items = map(read, pisa)
-    with pytest.raises(IrtsaeError, match="student label in the responses table is not.*'4000001'"):
+    with pytest.raises(
+        IrtsaeError, match=r"student label in the responses table is not.*'4000001'"
+    ):
         Assessment(people[1:], "CM*", responses=items, student_id="CNTSTUID")
     with pytest.warns(IrtsaeWarning, match="'4000003'. They stay in, with no responses"):
         data = Assessment(people, "CM*", responses=items[1:], student_id="CNTSTUID")
