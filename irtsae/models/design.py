@@ -1,0 +1,210 @@
+"""The sample's structure as the arrays that the model needs.
+
+A *group* is the smallest set of students with a level of its own: a school when schools lie
+inside areas, and otherwise a sampled area.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from irtsae.data.assessment import Assessment
+from irtsae.models.terms import Terms
+
+RELATIVE_WEIGHT = "relative weight"
+
+
+def group_sums(values: np.ndarray, index: np.ndarray, size: int) -> np.ndarray:
+    """Sum the rows of a matrix by `index`."""
+    columns = [np.bincount(index, column, size) for column in values.T]
+    return np.array(columns).reshape(values.shape[1], size).T
+
+
+def shares(weights: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Weights rescaled to sum to 1 within each value of `index`."""
+    return weights / np.bincount(index, weights)[index]
+
+
+@dataclass(frozen=True)
+class Design:
+    """Groups, weights and standardised covariates."""
+
+    data: Assessment
+    terms: Terms
+
+    @property
+    def clustered(self) -> bool:
+        return self.data.cluster_index is not None
+
+    @property
+    def has_area_layer(self) -> bool:
+        return self.data.n_areas > 1
+
+    @property
+    def has_sample_level(self) -> bool:
+        """Whether a sample's level differs from its area's by the luck of the draw."""
+        return self.clustered or bool(self.unknown_means.any())
+
+    @cached_property
+    def sampled_areas(self) -> np.ndarray:
+        return np.flatnonzero(self.data.area_sizes > 0)
+
+    @cached_property
+    def group_index(self) -> np.ndarray:
+        """Each student's group."""
+        if self.data.cluster_index is not None:
+            return self.data.cluster_index.astype(np.int64)
+        return np.searchsorted(self.sampled_areas, self.data.area_index)
+
+    @cached_property
+    def group_parent(self) -> np.ndarray:
+        """Each group's position among the sampled areas."""
+        if self.data.cluster_area is None:
+            return np.arange(len(self.sampled_areas))
+        return np.searchsorted(self.sampled_areas, self.data.cluster_area)
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.group_parent)
+
+    @cached_property
+    def group_labels(self) -> list[str]:
+        areas = [self.data.area_labels[area] for area in self.sampled_areas[self.group_parent]]
+        labels = self.data.cluster_labels
+        if labels is None:
+            return areas
+        if len(set(labels)) == len(labels):
+            return list(labels)
+        return [f"{area}/{label}" for area, label in zip(areas, labels, strict=True)]
+
+    @cached_property
+    def student_shares(self) -> np.ndarray:
+        """Each student's share of their group's weight."""
+        return shares(self.data.weights, self.group_index)
+
+    @cached_property
+    def effective_sizes(self) -> np.ndarray:
+        """Kish's effective number of students in each group."""
+        return 1 / np.bincount(self.group_index, self.student_shares**2)
+
+    @cached_property
+    def student_weights(self) -> np.ndarray:
+        """Likelihood weights, which sum to each group's effective size: 1 when all are equal."""
+        return np.round(self.student_shares * self.effective_sizes[self.group_index], 10)
+
+    @cached_property
+    def population_shares(self) -> np.ndarray:
+        """Each group's share of the whole weighted sample."""
+        return np.bincount(self.group_index, self.data.weights) / self.data.weights.sum()
+
+    @cached_property
+    def group_shares(self) -> np.ndarray:
+        """Each group's share of its area's weight."""
+        return shares(self.population_shares, self.group_parent)
+
+    @cached_property
+    def inverse_sizes(self) -> np.ndarray:
+        """Per sampled area, 1 over its effective number of schools or, without them, students."""
+        if self.clustered:
+            return np.bincount(self.group_parent, self.group_shares**2)
+        return 1 / self.effective_sizes
+
+    @cached_property
+    def student_scale(self) -> np.ndarray:
+        return self.terms.student.to_numpy().std(axis=0)
+
+    @cached_property
+    def unknown_means(self) -> np.ndarray:
+        """Which student terms have no population means."""
+        return np.isnan(self.terms.population_means[self.sampled_areas]).any(axis=0)
+
+    @cached_property
+    def _group_means(self) -> np.ndarray:
+        weighted = self.terms.student.to_numpy() * self.student_shares[:, None]
+        return group_sums(weighted, self.group_index, self.n_groups)
+
+    @cached_property
+    def student_covariates(self) -> np.ndarray:
+        """Each student's differences from their group's sample means, in SDs."""
+        within = self.terms.student.to_numpy() - self._group_means[self.group_index]
+        return np.ascontiguousarray(within / self.student_scale)
+
+    @cached_property
+    def _between_groups(self) -> np.ndarray:
+        return self._centred_in_areas(self._group_means) / self.student_scale
+
+    @cached_property
+    def group_covariates(self) -> np.ndarray:
+        """Each group's sample means less its area's population (or else sample) means, in SDs."""
+        known = self.terms.population_means[self.sampled_areas][self.group_parent]
+        against_known = (self._group_means - known) / self.student_scale
+        return np.where(self.unknown_means, self._between_groups, against_known)
+
+    @cached_property
+    def within_covariance(self) -> np.ndarray:
+        """Of the student covariates within groups, over the whole weighted sample."""
+        x, weights = self.student_covariates, self.data.weights
+        return x.T @ (x * (weights / weights.sum())[:, None])
+
+    @cached_property
+    def cluster_terms(self) -> dict[str, np.ndarray]:
+        """What predicts a school's effect: its intake, and its weight, which reflects selection.
+
+        Without them small schools would be shrunk towards the sample's schools, not the
+        population's, and an area's sampling variance would miss that intake and effect go together.
+        """
+        if not self.clustered:
+            return {}
+        varies = (self.within_covariance.diagonal() > 1e-12) & self._between_groups.any(axis=0)
+        names = self.terms.student.columns
+        terms = {f"mean {names[k]}": self._between_groups[:, k] for k in np.flatnonzero(varies)}
+        relative = self.group_shares * np.bincount(self.group_parent)[self.group_parent]
+        if relative.std() > 1e-6:
+            terms[RELATIVE_WEIGHT] = (
+                self._centred_in_areas(relative[:, None])[:, 0] / relative.std()
+            )
+        return terms
+
+    @cached_property
+    def cluster_covariates(self) -> np.ndarray:
+        columns = list(self.cluster_terms.values())
+        return np.array(columns).reshape(len(columns), self.n_groups).T.copy()
+
+    @cached_property
+    def sampling_covariance(self) -> np.ndarray:
+        """Pooled within areas, of the student terms with unknown means and then the school terms.
+
+        It is a covariance between schools when they are what is sampled, else between students.
+        """
+        if self.clustered:
+            x = np.hstack([self._between_groups * self.unknown_means, self.cluster_covariates])
+            weights = self.group_shares / self.inverse_sizes[self.group_parent]
+        else:
+            x, weights = self.student_covariates * self.unknown_means, self.student_weights
+        degrees_of_freedom = (1 / self.inverse_sizes - 1).sum()
+        return x.T @ (x * weights[:, None]) / max(degrees_of_freedom, 1)
+
+    @cached_property
+    def area_centre(self) -> np.ndarray:
+        return self.terms.area.to_numpy()[self.sampled_areas].mean(axis=0)
+
+    @cached_property
+    def area_scale(self) -> np.ndarray:
+        return self.terms.area.to_numpy()[self.sampled_areas].std(axis=0)
+
+    @cached_property
+    def area_covariates(self) -> np.ndarray:
+        standardised = (self.terms.area.to_numpy() - self.area_centre) / self.area_scale
+        return np.ascontiguousarray(standardised)
+
+    def student_means(self, group_means: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Each student's prior mean, given slopes per unit of the student terms."""
+        return group_means[self.group_index] + self.student_covariates @ (
+            slopes * self.student_scale
+        )
+
+    def _centred_in_areas(self, values: np.ndarray) -> np.ndarray:
+        weighted = values * self.group_shares[:, None]
+        means = group_sums(weighted, self.group_parent, len(self.sampled_areas))
+        return values - means[self.group_parent]

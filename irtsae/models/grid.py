@@ -1,0 +1,41 @@
+"""The even grid on which ability is integrated out."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from irtsae.models.lanes import WIDTH
+
+_MOST_NODES = 4096
+
+
+class Grid(NamedTuple):
+    """At least `size` evenly spaced nodes from `low` to `high`, in units of θ."""
+
+    low: float
+    high: float
+    size: int
+
+    @classmethod
+    def covering(cls, low: float, high: float, spacing: float) -> "Grid":
+        """The smallest whole number of vectors that spans the range at least this finely."""
+        size = WIDTH * math.ceil(((high - low) / spacing + 1) / WIDTH)
+        return cls(float(low), float(high), min(size, _MOST_NODES))
+
+    @property
+    def spacing(self) -> float:
+        return (self.high - self.low) / (self.size - 1)
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The nodes, as multiples of 2^-12, which single precision holds exactly."""
+        size = WIDTH * math.ceil(self.size / WIDTH)
+        step = math.ceil(4096 * (self.high - self.low) / (size - 1))
+        return (math.floor(4096 * self.low) + step * np.arange(size)) / 4096
+
+    def finer(self, times: float = 2) -> "Grid":
+        return Grid.covering(self.low, self.high, self.spacing / times)
+
+    def wider(self, margin: float) -> "Grid":
+        return Grid.covering(self.low - margin, self.high + margin, self.spacing)

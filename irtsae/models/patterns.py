@@ -1,0 +1,90 @@
+"""Responses regrouped so that the work shared by students is done once.
+
+Items are cut into small groups. Within a group, the distinct runs of responses form a tree: each
+pattern is its parent plus one (item, score) cell. A student is then a short list of patterns, one
+for each group in which they answered anything, so the blocks a booklet leaves out cost nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Work to build and differentiate a pattern, relative to one student's use of it (measured).
+_PATTERN_COST = 10.0
+_MOST_PATTERNS = 300  # per group; larger trees fall out of the processor's cache
+_STUDENTS_FOR_ORDERING = 4000
+
+
+class Patterns(NamedTuple):
+    """Student j holds patterns `members[starts[j]:starts[j + 1]]`. Pattern 0 is empty."""
+
+    parents: np.ndarray
+    cells: np.ndarray
+    starts: np.ndarray
+    members: np.ndarray
+
+
+def compress(responses: np.ndarray, cell_of: np.ndarray) -> Patterns:
+    """Group `responses` (students by items, -1 where not given).
+
+    `cell_of[item, score]` is the row of the probability table that holds that response.
+    """
+    n_students, n_scores = len(responses), cell_of.shape[1]
+    parents, cells = [np.zeros(1, np.int64)], [np.zeros(1, np.int64)]
+    groups: list[np.ndarray] = []
+    first = 1  # the number of the open group's first pattern
+    held, size, covered = np.zeros(n_students, np.int32), 0, 0
+
+    def close() -> None:
+        nonlocal first, held, size, covered
+        groups.append(np.where(held > 0, held + first - 1, 0).astype(np.int32))
+        first, held, size, covered = first + size, np.zeros(n_students, np.int32), 0, 0
+
+    for item in _booklet_order(responses):
+        column = np.ascontiguousarray(responses[:, item])
+        seen = np.flatnonzero(column >= 0)
+        keys = held[seen] * n_scores + column[seen]
+        if size and not _worth_adding(held, seen, keys, size, covered):
+            close()
+            keys = column[seen].astype(np.int32)
+        present = np.bincount(keys, minlength=1) > 0
+        parent, score = np.divmod(np.flatnonzero(present), n_scores)
+        parents.append(np.where(parent > 0, parent + first - 1, 0))
+        cells.append(cell_of[item, score])
+        held[seen] = size + np.cumsum(present)[keys]
+        size, covered = size + len(parent), covered + len(seen)
+    close()
+
+    by_student = np.column_stack(groups)
+    used = by_student > 0
+    return Patterns(
+        np.concatenate(parents).astype(np.int32),
+        np.concatenate(cells).astype(np.int32),
+        np.concatenate([[0], np.cumsum(used.sum(axis=1))]).astype(np.int64),
+        by_student[used],
+    )
+
+
+def _worth_adding(
+    held: np.ndarray, seen: np.ndarray, keys: np.ndarray, size: int, covered: int
+) -> bool:
+    """Whether one more item lowers the group's work per response."""
+    grown = size + np.count_nonzero(np.bincount(keys, minlength=1))
+    users = np.count_nonzero(held)
+    more_users = users + np.count_nonzero(held[seen] == 0)
+    before = (users + _PATTERN_COST * size) / covered
+    after = (more_users + _PATTERN_COST * grown) / (covered + len(seen))
+    return bool(grown <= _MOST_PATTERNS and after <= before)
+
+
+def _booklet_order(responses: np.ndarray) -> list[int]:
+    """Order items so that neighbours were given to much the same students."""
+    step = -(-len(responses) // _STUDENTS_FOR_ORDERING)
+    given = (responses[::step] >= 0).astype(np.float32)
+    both = given.T @ given
+    overlap = both / np.maximum(np.add.outer(both.diagonal(), both.diagonal()) - both, 1)
+    order = [0]
+    for _ in range(1, len(overlap)):
+        overlap[:, order[-1]] = -1
+        order.append(int(overlap[order[-1]].argmax()))
+    return order

@@ -1,0 +1,111 @@
+"""The covariates of both regressions, from formulas to checked numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from irtsae.data.assessment import Assessment
+from irtsae.data.covariates import check_rank, design_matrix, formula_columns
+from irtsae.errors import IrtsaeError, listing, warn
+
+_FARTHEST_MEAN = 6  # student SDs between an area's population and sample means, all areas alike
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Evaluated formulas, in the covariates' own units and without intercepts.
+
+    `population_means` is areas by student terms, with NaN in the columns that are not known.
+    """
+
+    student: pd.DataFrame
+    area: pd.DataFrame
+    population_means: np.ndarray
+    missing_counts: dict[str, int]
+
+
+def evaluate_terms(
+    data: Assessment, student_formula: str | None, area_formula: str | None, population_means: bool
+) -> Terms:
+    """Evaluate both formulas and refuse covariates whose effects cannot be told apart."""
+    found = design_matrix(data.students, student_formula, missing="indicator")
+    student, stated = found.values, [c for c in found.values if c not in found.indicators]
+    if found.missing_counts:
+        counts = ", ".join(f"{name} ({n:,})" for name, n in found.missing_counts.items())
+        warn(f"Students with missing covariates are kept, with a missing indicator: {counts}.")
+    means = np.full((data.n_areas, student.shape[1]), np.nan)
+    if population_means:
+        means[:, : len(stated)] = _population_means(data, student[stated])
+        own = means[data.area_index]
+        student = student.mask(found.filled & ~np.isnan(own), own)
+    _check_within_areas(data, student[stated], means[:, : len(stated)])
+    return Terms(student, _area_terms(data, area_formula), means, dict(found.missing_counts))
+
+
+def _population_means(data: Assessment, student: pd.DataFrame) -> np.ndarray:
+    table = data.areas
+    if student.shape[1] == 0:
+        raise IrtsaeError("population_means needs a student_formula whose means they are.")
+    columns = []
+    for term in student:
+        try:
+            name = table.column(term)
+        except IrtsaeError as error:
+            raise IrtsaeError(
+                f"population_means needs a column {term!r} in the areas table, holding each "
+                f"area's population mean of that term. {error}"
+            ) from error
+        values = table.numbers(name, allow_missing=True)
+        gaps = np.isnan(values) & (data.area_sizes > 0)
+        if gaps.any():
+            raise IrtsaeError(
+                f"{table.name}, column {name!r}: no population mean for "
+                f"{listing(np.array(data.area_labels)[gaps])}. Fill them in, or leave "
+                "population_means off."
+            )
+        _check_units(values[data.area_index], student[term].to_numpy(), name, table.name)
+        columns.append(values)
+    return np.column_stack(columns)
+
+
+def _check_units(means: np.ndarray, values: np.ndarray, name: str, source: str) -> None:
+    """Population means in other units (percentages for a 0/1 column, say) would shift every area."""
+    indicator = np.isin(values, (0, 1)).all()
+    outside = indicator and ((means < 0) | (means > 1)).any()
+    error = values.std() / np.sqrt(len(values))
+    if outside or abs(means.mean() - values.mean()) > max(values.std(), _FARTHEST_MEAN * error):
+        raise IrtsaeError(
+            f"{source}, column {name!r} averages {means.mean():.4g} as a population mean, but the "
+            f"students average {values.mean():.4g} with SD {values.std():.3g}. Give both in the "
+            "same units (shares, not percentages)."
+        )
+
+
+def _check_within_areas(data: Assessment, student: pd.DataFrame, means: np.ndarray) -> None:
+    """The latent regression sees only differences from an area's mean."""
+    if student.shape[1] == 0:
+        return
+    sample_means = student.groupby(data.area_index).transform("mean").to_numpy()
+    own = means[data.area_index]
+    within = student - np.where(np.isnan(own), sample_means, own)
+    flat = within.abs().max() <= 1e-9 * student.std()
+    if flat.any():
+        raise IrtsaeError(
+            f"{listing(student.columns[flat])} of {data.students.name} is constant within every "
+            "area. Move it from student_formula to area_formula."
+        )
+    check_rank(within, what="student covariates", source=f"the areas of {data.students.name}")
+
+
+def _area_terms(data: Assessment, formula: str | None) -> pd.DataFrame:
+    columns = formula_columns(formula)
+    if not columns:
+        return pd.DataFrame(index=range(data.n_areas))
+    if data.n_areas == 1:
+        raise IrtsaeError("area_formula needs several areas. Name their column with area=.")
+    table = data.area_table(columns)
+    values = design_matrix(table, formula, row_labels=data.area_labels).values
+    sampled = values[data.area_sizes > 0]
+    check_rank(sampled, what="area covariates", source=f"the sampled areas of {table.name}")
+    return values
