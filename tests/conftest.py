@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+import irtsae
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -14,3 +16,37 @@ def shared():
             pytest.fail(f"CI needs the reference data in {SHARED / 'data'}")
         pytest.skip("the reference data are absent")
     return SHARED / "data"
+
+
+@pytest.fixture(scope="session")
+def small_simulation():
+    return irtsae.simulate(students=600, areas=30, sampled_areas=26, items=14, random_seed=1)
+
+
+@pytest.fixture(scope="session")
+def small_fit(small_simulation):
+    """A converged 3PL fit with both formulas and unsampled areas. Do not change it in place."""
+    model = irtsae.JointModel(
+        small_simulation.assessment(), student_formula="female + ses", area_formula="spending"
+    )
+    return irtsae.sample(model, random_seed=1, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def complex_simulation():
+    return irtsae.simulate(
+        students=900, areas=14, sampled_areas=12, schools_per_area=5, items=18, item_model="2pl",
+        partial_credit=3, booklets=3, random_seed=2,
+    )  # fmt: skip
+
+
+@pytest.fixture(scope="session")
+def complex_fit(complex_simulation):
+    """A converged fit with weights, schools, booklets and partial credit."""
+    model = irtsae.JointModel(
+        complex_simulation.assessment(),
+        student_formula="female + ses",
+        area_formula="spending",
+        item_model="2pl",
+    )
+    return irtsae.sample(model, random_seed=2, progressbar=False)

@@ -1,0 +1,196 @@
+"""Coordinates in which the posterior is close to a standard normal.
+
+The model's variables are written as functions of one flat vector, with the Jacobian added to the
+density. The posterior is the same whatever the `Pilot` holds; a good one only makes it faster.
+
+- A level is its BLUP under Gaussian pilot data plus √g1 times a coordinate, which removes the
+  funnel between levels and their SD.
+- An SD is sampled as log(1 + σ²/ψ), in which its likelihood is near normal.
+- An item is sampled by its intercept, sheared against its slope and guessing.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import LogTransform
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from irtsae.models.design import Design
+from irtsae.models.graph import Graph, Tensor, sum_by_area
+from irtsae.models.items import ItemSet
+
+SHIFT = "(shift)"
+Pilot = dict[str, np.ndarray]
+
+
+@dataclass
+class Coordinates:
+    """Builds the symbolic map from `point` to the model's variables.
+
+    `pieces` lists the variables in the order in which `point` holds them, between the offsets in
+    the input "bounds". `inputs` are the other arrays that the map needs, by name.
+    """
+
+    graph: Graph
+    design: Design
+    items: ItemSet
+    point: Tensor
+    inputs: dict[str, Tensor] = field(default_factory=dict)
+    log_jacobian: Tensor = 0.0
+
+    def __post_init__(self) -> None:
+        self.model = model = self.graph.model
+        self.pieces = [rv.name for rv in model.free_RVs] + [SHIFT] * self.items.free_location
+        self.values = {rv.name: self._piece(rv.name, rv.ndim) for rv in model.free_RVs}
+        self._shear_items()
+        self.restated_sds = [
+            name
+            for name in ("area_sd", "cluster_sd")
+            if name in model and isinstance(model.rvs_to_transforms[model[name]], LogTransform)
+        ]
+        for name in self.restated_sds:
+            self._restate_sd(name)
+        self._centre_levels()
+        if "ability" in model:
+            mean, sd = self.at(self.graph.student_mean), self.at(self.graph.residual_sd)
+            pilot = self.input("student_estimate"), self.input("student_precision")
+            self.values["ability"] = self._blup(self.values["ability"], *pilot, mean, sd**2)
+
+    def input(self, name: str, ndim: int = 1, dtype: str = "float64") -> Tensor:
+        name = f"({name})"  # cannot clash with the names in a user's model
+        if name not in self.inputs:
+            self.inputs[name] = pt.tensor(name, shape=(None,) * ndim, dtype=dtype)
+        return self.inputs[name]
+
+    def at(self, expression: Tensor) -> Tensor:
+        """An expression of the model's random variables, as a function of `point`."""
+        if isinstance(expression, float):
+            return expression
+        return self.at_values(self.model.replace_rvs_by_values([expression]))[0]
+
+    def at_values(self, expressions: list[Tensor]) -> list[Tensor]:
+        """Expressions of the model's value variables, as functions of `point`."""
+        used = set(ancestors(expressions))
+        pairs = ((self.model.rvs_to_values[self.model[n]], v) for n, v in self.values.items())
+        replacements = {old: old.type.filter_variable(new) for old, new in pairs if old in used}
+        replaced = graph_replace(expressions, replacements, strict=False)
+        return [replacements.get(old, new) for old, new in zip(expressions, replaced, strict=True)]
+
+    def log_density(self) -> Tensor:
+        return self.at_values([self.model.logp()])[0] + self.log_jacobian
+
+    def _piece(self, name: str, ndim: int) -> Tensor:
+        bounds, k = self.input("bounds", dtype="int64"), self.pieces.index(name)
+        if ndim == 0:
+            return self.point[bounds[k]]
+        flat = self.point[bounds[k] : bounds[k + 1]]
+        if name in self.model:  # a transform may change the shape, or drop an axis
+            ndim = self.model.rvs_to_values[self.model[name]].ndim
+        if ndim == 1:
+            return flat
+        return flat.reshape(self.input(f"shape of {name}", dtype="int64"), ndim=ndim)
+
+    def _is_plain(self, name: str) -> bool:
+        return name in self.model and self.model.rvs_to_transforms[self.model[name]] is None
+
+    def _item_variable(self, parameter: str) -> tuple[str, Any] | None:
+        """The name of the estimated part of a parameter, and the items that it covers."""
+        if parameter in self.values:
+            return parameter, slice(None)
+        if f"{parameter}_free" in self.values:
+            return f"{parameter}_free", self.model[f"{parameter}_index"]
+        return None
+
+    def _shear_items(self) -> None:
+        slope, difficulty = self._item_variable("a"), self._item_variable("b")
+        guessing: Tensor = 0.0
+        if self._item_variable("c"):
+            guessing = -pt.log1p(-self.at(self.model["c"])) - self.input("guessing_centre")
+            if slope:
+                shear = self.input("slope_shear") * guessing
+                self.values[slope[0]] = self.values[slope[0]] + shear[slope[1]]
+        a = self.at(self.model["a"])
+        if difficulty and self._is_plain(difficulty[0]):
+            name, chosen = difficulty
+            shear = self.input("pivot") * (a - self.input("slope_centre"))
+            shear += self.input("intercept_shear") * guessing
+            self.values[name] = (self.values[name] + shear[chosen]) / a[chosen]
+            self.log_jacobian -= pt.log(a[chosen]).sum()
+        if self._is_plain("steps"):
+            own = a[self.input("step_items", dtype="int64")]
+            self.values["steps"] = self.values["steps"] / own
+            self.log_jacobian -= pt.log(own).sum()
+
+    def _restate_sd(self, name: str) -> None:
+        x = self.values[name]
+        spread = pt.softplus(x) * self.input(f"{name}_resolution", 0)
+        self.values[name] = 0.5 * pt.log(self.input(f"{name}_noise", 0) * pt.expm1(spread))
+        self.log_jacobian += -pt.softplus(-x) - pt.log(-pt.expm1(-spread))
+
+    def _blup(
+        self, z: Tensor, estimate: Tensor, precision: Tensor, mean: Tensor, variance: Tensor
+    ) -> Tensor:
+        """The normal posterior of a level, given its prior and a pilot estimate, at quantile z."""
+        g1 = variance / (1 + variance * precision)
+        self.log_jacobian += 0.5 * pt.log(g1).sum()
+        return mean + g1 * precision * (estimate - mean) + pt.sqrt(g1) * z
+
+    def _centre_levels(self) -> None:
+        graph, model, values = self.graph, self.model, self.values
+        estimate = self.input("group_estimate") - self.at(graph.group_offset)
+        precision = self.input("group_precision")
+        area_variance = self.at(model["area_sd"]) ** 2 if "area_sd" in model else 0.0
+        sampling_variance, sampled = self.at(graph.sampling_variance), model["sampled_areas"]
+        pooled = estimate, precision
+        if self.design.clustered:
+            estimate -= self.at(graph.cluster_prediction)
+            cluster_variance = self.at(model["cluster_sd"]) ** 2
+            weight = precision / (1 + cluster_variance * precision)
+            total = sum_by_area(graph, self.design, weight)
+            pooled = sum_by_area(graph, self.design, weight * estimate) / total, total
+
+        variance = area_variance + sampling_variance
+        shift, intercept = self._regression((1 / (variance + 1 / pooled[1])).sum())
+        mean = intercept + self.at(graph.area_prediction)
+        if self.design.has_sample_level:
+            own_mean = mean[sampled] if "area_slopes" in model else mean
+            level = self._blup(values["sample_level"], *pooled, own_mean, variance)
+            if self.design.clustered:
+                centre = level[model["group_parent"]]
+                z = values["cluster_effect"]
+                effect = self._blup(z, estimate, precision, centre, cluster_variance) - centre
+                values["cluster_effect"] = effect + self.at(graph.cluster_prediction)
+                level += sum_by_area(graph, self.design, model["group_shares"] * effect)
+            values["sample_level"], pooled = level - shift, (level, 1 / sampling_variance)
+        if self.design.has_area_layer:
+            z = values["area_level"]
+            seen, certainty = (pt.zeros_like(z)[sampled].set(part) for part in pooled)
+            values["area_level"] = self._blup(z, seen, certainty, mean, area_variance) - shift
+        if self.items.free_location:
+            self.log_jacobian -= 0.5 * precision.sum() * (self.at(graph.origin) + shift) ** 2
+        self.shift = shift
+
+    def _regression(self, precision: Tensor) -> tuple[Tensor, Tensor]:
+        """Scale the area coefficients by their SD given σ_u; return the shift and the intercept.
+
+        With free items the data say nothing of where the levels sit, yet the pilot estimates do.
+        An auxiliary shift bridges the two: the levels are built around it and it is taken off
+        again. Its density, added in `_centre_levels`, integrates to a constant.
+        """
+        sd = (precision + 1) ** -0.5
+        if self._is_plain("area_slopes"):
+            z = self.values["area_slopes"]
+            self.values["area_slopes"] = self.input("area_slopes_centre") + sd * z
+            self.log_jacobian += z.shape[0] * pt.log(sd)
+        if not (self.items.free_location or self._is_plain("intercept")):
+            return 0.0, self.at(self.model["intercept"])
+        z = self._piece(SHIFT, 0) if self.items.free_location else self.values["intercept"]
+        intercept = self.input("intercept_centre", 0) + sd * z
+        self.log_jacobian += pt.log(sd)
+        if self.items.free_location:
+            return intercept, intercept
+        self.values["intercept"] = intercept
+        return 0.0, intercept

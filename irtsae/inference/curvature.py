@@ -1,0 +1,92 @@
+"""The mode of a log-density and its curvature there, from gradients alone.
+
+Nothing here forms a Hessian: time and memory are linear in the number of parameters.
+"""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+from scipy.optimize import minimize
+
+Gradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_STEP = 0.5  # in SDs: wide enough to dwarf rounding, and nearer to what the sampler meets
+_PROBES = 8
+_LANCZOS_STEPS = 100
+_MOST_DIRECTIONS = 64
+
+
+def climb(density: Gradient, size: int, steps: int) -> np.ndarray:
+    """Move from 0 towards the mode."""
+    start = density(np.zeros(size))[0]
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = density(z)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return start - value, -gradient
+        return 1e3 + z @ z, 2 * z  # sends the line search back
+
+    options = {"maxiter": steps, "maxcor": 20, "ftol": 0.0, "gtol": 0.02}
+    return minimize(objective, np.zeros(size), jac=True, method="L-BFGS-B", options=options).x
+
+
+def _times(density: Gradient, vector: np.ndarray, step: float = _STEP) -> np.ndarray:
+    """Minus the Hessian at 0, times `vector`."""
+    change = density(-step * vector)[1] - density(step * vector)[1]
+    return np.where(np.isfinite(change), change / (2 * step), vector)
+
+
+def diagonal(
+    density: Gradient, size: int, pieces: Iterable[slice], step: float, rng: np.random.Generator
+) -> np.ndarray:
+    """The precision of each coordinate given the rest: exact in short pieces, probed in long."""
+    result = np.empty(size)
+    for piece in pieces:
+        length = piece.stop - piece.start
+        exact = length <= 2 * _PROBES
+        probes = np.eye(length) if exact else rng.choice([-1.0, 1.0], (_PROBES, length))
+        total, vector = np.zeros(length), np.zeros(size)
+        for probe in probes:
+            vector[piece] = probe
+            total += probe * _times(density, vector, step)[piece]
+        result[piece] = total if exact else total / _PROBES
+    return result
+
+
+def blocks(density: Gradient, size: int, positions: np.ndarray, workers: int) -> np.ndarray:
+    """The precision matrix within each row of `positions`. Position -1 gives a unit row."""
+
+    def block(own: np.ndarray) -> np.ndarray:
+        matrix, present = np.eye(len(own)), np.flatnonzero(own >= 0)
+        for k in present:
+            vector = np.zeros(size)
+            vector[own[k]] = 1
+            matrix[k, present] = _times(density, vector)[own[present]]
+        return (matrix + matrix.T) / 2
+
+    with ThreadPoolExecutor(workers) as pool:
+        return np.array(list(pool.map(block, positions)))
+
+
+def extreme_directions(
+    density: Gradient, size: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The directions whose SD is farthest from 1, as rows, and those SDs; by Lanczos iteration."""
+    steps = min(size, _LANCZOS_STEPS)
+    basis, on, beside = np.zeros((steps, size)), np.zeros(steps), np.zeros(steps)
+    vector = rng.normal(size=size)
+    for k in range(steps):
+        vector -= (basis @ vector) @ basis
+        basis[k] = vector / np.linalg.norm(vector)
+        vector = _times(density, basis[k])
+        on[k] = vector @ basis[k]
+        vector -= (basis @ vector) @ basis
+        beside[k] = np.linalg.norm(vector)
+        if beside[k] < 1e-6:  # the space is exhausted: start afresh outside it
+            vector = rng.normal(size=size)
+    precisions, mixtures = eigh_tridiagonal(on, beside[:-1])
+    sds = np.clip(np.abs(precisions), 1e-4, None) ** -0.5
+    distance = np.abs(np.log(sds))
+    chosen = np.argsort(-distance)[: np.clip((distance > 0.12).sum(), 1, _MOST_DIRECTIONS)]
+    return mixtures[:, chosen].T @ basis, sds[chosen]

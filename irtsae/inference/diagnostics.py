@@ -1,0 +1,161 @@
+"""Whether a fit can be trusted: R-hat, effective sample sizes, divergences and the grid."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from irtsae.display import Summarised, Summary
+from irtsae.errors import listing
+
+MOST_RHAT, LEAST_ESS = 1.01, 400
+_BLOCK = 500  # parameters at a time, which bounds the memory
+# Each of these has a restated twin among the reported variables, which is checked in its place.
+_INTERNAL = {
+    "a_free", "b_free", "c_free", "rasch_slope", "steps", "intercept", "residual_sd", "area_sd",
+    "cluster_sd", "area_slopes", "student_slopes", "area_level", "sample_level", "cluster_effect",
+    "ability", "theta", "area_model_mean",
+}  # fmt: skip
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics(Summarised):
+    """The convergence checks of a fit.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        One row per parameter: ``variable``, ``label``, rank-normalised split ``r_hat``,
+        ``ess_bulk`` and ``ess_tail`` (of the 5% and 95% quantiles). Fixed values are left out.
+    divergences : int
+    problems : tuple of str
+        What is wrong and what to do about it; empty when the fit has converged.
+    """
+
+    table: pd.DataFrame
+    divergences: int
+    problems: tuple[str, ...]
+
+    @property
+    def converged(self) -> bool:
+        """R-hat at most 1.01, ESS at least 400, no divergences, a sound grid and no interruption."""
+        return not self.problems
+
+    @property
+    def mixed(self) -> bool:
+        """Whether R-hat and ESS are within their limits."""
+        return not any(_mixing_problems(self.table, divergences=0))
+
+    @property
+    def max_r_hat(self) -> float:
+        return float(self.table["r_hat"].max())
+
+    @property
+    def min_ess(self) -> float:
+        """The least bulk or tail effective sample size."""
+        return float(self.table[["ess_bulk", "ess_tail"]].min(axis=None))
+
+    @property
+    def verdict(self) -> str:
+        return (
+            f"{'Converged' if self.converged else 'NOT converged'}: largest R-hat "
+            f"{self.max_r_hat:.3f}, least ESS {self.min_ess:,.0f}, {self.divergences} divergences."
+        )
+
+    def _summary(self) -> Summary:
+        worst = {"r_hat": "max", "ess_bulk": "min", "ess_tail": "min"}
+        table = self.table.groupby("variable", sort=False).agg(worst).reset_index()
+        table["r_hat"] = table["r_hat"].map("{:.3f}".format)
+        for name in ("ess_bulk", "ess_tail"):
+            table[name] = table[name].map("{:,.0f}".format)
+        return Summary(self.verdict, table=table, notes=self.problems, rows=len(table))
+
+
+def diagnose(idata: xr.DataTree) -> Diagnostics:
+    """Check every reported variable, and any that the user added."""
+    posterior = idata["posterior"].to_dataset()
+    skipped = _INTERNAL if "sigma_v" in posterior else _INTERNAL | {"group_mean"}
+    names = [str(name) for name in posterior.data_vars if name not in skipped]
+    table = pd.concat([_statistics(posterior[name]) for name in names], ignore_index=True)
+    divergences = int(idata["sample_stats"]["diverging"].sum())
+    problems = (*_mixing_problems(table, divergences), *_run_problems(posterior))
+    return Diagnostics(table, divergences, problems)
+
+
+def _statistics(variable: xr.DataArray) -> pd.DataFrame:
+    draws = variable.values.reshape(*variable.shape[:2], -1)
+    axes = [variable[dim].values.astype(str) for dim in variable.dims[2:]]
+    labels = [", ".join(parts) for parts in pd.MultiIndex.from_product(axes)] if axes else [""]
+    size = np.abs(draws[0, 0]) + 1e-300
+    varying = np.flatnonzero(~(np.ptp(draws, axis=(0, 1)) <= 1e-12 * size))
+    values = np.full((3, len(varying)), np.nan)
+    for start in range(0, len(varying), _BLOCK):
+        block = np.ascontiguousarray(
+            np.moveaxis(draws[:, :, varying[start : start + _BLOCK]], 2, 0)
+        )
+        values[:, start : start + _BLOCK] = _mixing(block)
+    table = pd.DataFrame(dict(zip(("r_hat", "ess_bulk", "ess_tail"), values, strict=True)))
+    table.insert(0, "label", pd.array(np.array(labels)[varying], dtype="str"))
+    table.insert(0, "variable", str(variable.name))
+    return table
+
+
+def _mixing(draws: np.ndarray) -> np.ndarray:
+    """R-hat, bulk and tail ESS of an array of parameters by chains by draws."""
+    chains, length = draws.shape[1:]
+    if length < 8:
+        return np.full((3, len(draws)), np.nan)
+    # ArviZ gives no R-hat for one chain, whose halves can still be compared.
+    halves = draws if chains > 1 else draws[:, 0, : length // 2 * 2].reshape(len(draws), 2, -1)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a stuck chain gives NaN, which fails
+        return np.array(
+            [
+                array_stats.rhat(halves),
+                array_stats.ess(draws, method="bulk"),
+                array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
+            ]
+        )
+
+
+def _named(rows: pd.DataFrame) -> str:
+    pairs = zip(rows["variable"], rows["label"], strict=True)
+    return listing((f"{name}[{label}]" if label else name for name, label in pairs), 5)
+
+
+def _mixing_problems(table: pd.DataFrame, divergences: int) -> Iterable[str]:
+    unmixed = table[~(table["r_hat"] <= MOST_RHAT)].sort_values("r_hat", ascending=False)
+    if len(unmixed):
+        yield (
+            f"R-hat is above {MOST_RHAT} for {_named(unmixed)}: the chains disagree. Take more "
+            "draws; if it stays, simplify the model or tighten the priors of those parameters."
+        )
+    scarce = table[~((table["ess_bulk"] >= LEAST_ESS) & (table["ess_tail"] >= LEAST_ESS))]
+    if len(scarce):
+        yield f"The effective sample size is below {LEAST_ESS} for {_named(scarce)}. Take more draws."
+    if divergences:
+        yield (
+            f"{divergences} transitions diverged, so part of the posterior may be missed. Raise "
+            "target_accept to 0.99; if they stay, use a simpler item model or tighter priors."
+        )
+
+
+def _run_problems(posterior: xr.Dataset) -> Iterable[str]:
+    if posterior.attrs.get("partial"):
+        yield "Sampling was interrupted, so these draws are partial. Run it again to its end."
+    grid = posterior.attrs.get("grid")
+    if grid is None:
+        return
+    low, high, size = grid
+    if not posterior.attrs["grid_too_coarse"] <= 1:
+        yield (
+            "The ability grid is too coarse for the posterior. Sample again with "
+            f"grid=({low:.1f}, {high:.1f}, {2 * size:.0f})."
+        )
+    if not posterior.attrs["grid_too_narrow"] <= 1:
+        yield (
+            "The ability grid is too narrow for the posterior. Sample again with "
+            f"grid=({low - 3:.1f}, {high + 3:.1f}, {size * (1 + 6 / (high - low)):.0f})."
+        )

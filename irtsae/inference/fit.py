@@ -1,0 +1,247 @@
+"""The result of sampling, and everything that is read from it."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from irtsae.data.labels import as_label, match_labels
+from irtsae.display import Summarised, Summary
+from irtsae.errors import IrtsaeError, require_choice
+from irtsae.inference import groups
+from irtsae.inference.diagnostics import Diagnostics, diagnose
+from irtsae.inference.distributions import checked_cuts, distributions
+from irtsae.inference.estimates import interval, summarise
+from irtsae.inference.plausible import CONDITIONINGS, draw_abilities, plausible_table
+from irtsae.inference.states import Draws, population
+from irtsae.inference.storage import read_fit, write_fit
+from irtsae.models.items import ItemParameters
+from irtsae.models.joint import JointModel
+
+_PUBLISHABLE_SE = 0.3  # in SDs of the scale
+_COEFFICIENTS = ("beta_0", "beta", "Gamma", "sigma_u", "sigma_v", "sigma")
+
+
+class Fit(Summarised):
+    """Posterior draws with the model and data that gave them. `sample` and `load` make one.
+
+    Tables are unrounded and in scores. Intervals are equal-tailed, with probability ``prob``.
+    Methods that draw at random give the same result each time, unless given a ``random_seed``.
+
+    Attributes
+    ----------
+    model : JointModel
+    idata : xarray.DataTree
+        The groups ``posterior`` and ``sample_stats``, as ArviZ takes them.
+    """
+
+    def __init__(self, model: JointModel, idata: xr.DataTree) -> None:
+        self.model, self.idata = model, idata
+
+    @property
+    def converged(self) -> bool:
+        """Whether `diagnostics` found nothing wrong."""
+        return self._diagnostics.converged
+
+    @property
+    def partial(self) -> bool:
+        """Whether sampling was interrupted."""
+        return bool(self.idata["posterior"].attrs["partial"])
+
+    def diagnostics(self) -> Diagnostics:
+        """R-hat and ESS of every parameter, divergences, and a verdict with remedies."""
+        return self._diagnostics
+
+    def areas(
+        self, *, prob: float = 0.95, max_se: float | None = None, benchmark: float | None = None
+    ) -> pd.DataFrame:
+        """Each area's mean: ``area, n, estimate, mse, lower, upper, se, imprecise``.
+
+        ``estimate`` and ``mse`` are the posterior mean and variance.
+
+        Parameters
+        ----------
+        max_se
+            Estimates with a larger ``se`` are flagged ``imprecise``. By default 0.3 of the
+            scale's SD.
+        benchmark
+            An overall mean that the areas' estimates must average to. Each area's ``shift`` is
+            reported, its square is added to ``mse``, and the interval grows to hold the
+            unshifted one too.
+        """
+        draws = self._draws.values["area_mean"]
+        table = summarise(draws, prob)
+        if benchmark is not None:
+            table = groups.benchmarked(table, self.model.data, benchmark)
+        return self._flagged(pd.concat([self._labels(), table], axis=1), max_se)
+
+    def aggregate(
+        self, by: groups.Grouping = None, *, prob: float = 0.95, max_se: float | None = None
+    ) -> pd.DataFrame:
+        """Means of groups of areas, weighted by population size or else by sampling weight.
+
+        Parameters
+        ----------
+        by
+            A column of the areas table, a student column that is constant within areas, or a
+            mapping from areas to groups. By default all areas form one group.
+        """
+        labels, draws = groups.aggregate(self._draws.values["area_mean"], self.model.data, by)
+        return self._flagged(pd.concat([labels, summarise(draws, prob)], axis=1), max_se)
+
+    def ranks(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Each area's median rank and its interval: ``area, n, rank, lower, upper``; 1 is highest."""
+        ranks = (-self._draws.values["area_mean"]).argsort(axis=1).argsort(axis=1) + 1
+        ends = interval(ranks, prob)
+        return self._labels().assign(
+            rank=np.median(ranks, axis=0),
+            lower=np.floor(ends["lower"]).astype(int),
+            upper=np.ceil(ends["upper"]).astype(int),
+        )
+
+    def exceedance(
+        self, threshold: float | None = None, *, area: str | None = None
+    ) -> pd.DataFrame:
+        """The ``probability`` that each area's mean exceeds a score, or the mean of another area."""
+        if (threshold is None) == (area is None):
+            raise IrtsaeError("Give exceedance either a threshold or an area, such as area='A01'.")
+        draws = self._draws.values["area_mean"]
+        if area is None:
+            return self._labels().assign(probability=(draws > threshold).mean(axis=0))
+        labels = self.model.data.area_labels
+        other = match_labels(
+            [as_label(area)], labels, what="area", source="the call", target="the fit"
+        )
+        return self._labels().assign(probability=(draws > draws[:, other]).mean(axis=0))
+
+    def levels(
+        self, cuts: Sequence[float], *, prob: float = 0.95, random_seed: int | None = None
+    ) -> pd.DataFrame:
+        """The share of each area's students at each proficiency level.
+
+        One row per area and level: ``area, n, level, from_score, to_score, estimate, mse, lower,
+        upper, se``. Level 0 lies below the first of the increasing scores in `cuts`.
+        """
+        edges, rng = checked_cuts(cuts), self._rng(random_seed)
+        shares = [d.level_shares(edges, rng) for d in distributions(self.model, self._draws, rng)]
+        bounds = np.r_[-np.inf, edges, np.inf]
+        rows = {
+            "level": np.arange(len(edges) + 1),
+            "from_score": bounds[:-1],
+            "to_score": bounds[1:],
+        }
+        return self._long_table(rows, shares, prob)
+
+    def percentiles(
+        self,
+        percents: Sequence[float] = (10, 25, 50, 75, 90),
+        *,
+        prob: float = 0.95,
+        random_seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Percentiles of the students' scores: ``area, n, percent, estimate, mse, lower, upper, se``."""
+        wanted, rng = np.atleast_1d(np.asarray(percents, dtype=float)), self._rng(random_seed)
+        if not (len(wanted) and ((wanted > 0) & (wanted < 100)).all()):
+            raise IrtsaeError(f"percents is {percents}. Give numbers between 0 and 100.")
+        values = [
+            np.column_stack([drawn.quantile(percent / 100, rng) for percent in wanted])
+            for drawn in distributions(self.model, self._draws, rng)
+        ]
+        return self._long_table({"percent": wanted}, values, prob)
+
+    def items(self) -> pd.DataFrame:
+        """Posterior means ``item, model, a, b, c, d1, ...`` in units of θ, then their ``_se``.
+
+        The table can be given back as ``item_table``, with the same scaling constant.
+        """
+        items, values = self.model._items, self._draws.values
+        draws = [values.get(name, items.fixed.d[None]) for name in "abcd"]
+        free = [np.isnan(fixed) for fixed in items.fixed]
+        parts = list(zip(draws, free, items.fixed, strict=True))
+        means = items.table(ItemParameters(*(np.where(f, x.mean(axis=0), v) for x, f, v in parts)))
+        errors = items.table(ItemParameters(*(x.std(axis=0) * f for x, f, _ in parts)))
+        return pd.concat([means, errors.iloc[:, 2:].add_suffix("_se")], axis=1)
+
+    def coefficients(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Both regressions and the SDs: ``parameter, term, estimate, mse, lower, upper, se``.
+
+        ``beta_0`` and ``beta`` belong to the area layer and ``Gamma`` to the students, in scores
+        per unit. ``sigma_u``, ``sigma_v`` and ``sigma`` are the SDs of areas, schools and students.
+        """
+        tables = []
+        for name in (name for name in _COEFFICIENTS if name in self._draws.values):
+            variable, draws = self.idata["posterior"][name], self._draws.values[name]
+            terms = variable[variable.dims[-1]].values if variable.ndim > 2 else [""]
+            labels = pd.DataFrame({"parameter": name, "term": terms})
+            tables.append(
+                pd.concat([labels, summarise(draws.reshape(len(draws), -1), prob)], axis=1)
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def plausible_values(
+        self, n: int = 5, *, conditioning: str = "joint", random_seed: int | None = None
+    ) -> pd.DataFrame:
+        """Draws of each student's score: the student's id or ``row``, ``area``, ``pv1``, ...
+
+        Each set comes from another posterior draw. Rows are in the students' order.
+
+        Parameters
+        ----------
+        conditioning : {"joint", "areas", "covariates"}
+            "joint" draws from the posterior; its area means are already shrunk, so they must not
+            feed a Fay-Herriot model. "areas" redraws each area's or school's level from its own
+            students, and may. "covariates" ignores areas, which pulls their means together.
+        """
+        require_choice("conditioning", conditioning, CONDITIONINGS)
+        if not (isinstance(n, Integral) and 1 <= n <= len(self._draws)):
+            raise IrtsaeError(f"n is {n!r}. Ask for 1 to {len(self._draws):,} plausible values.")
+        model, rng = self.model, self._rng(random_seed)
+        states = (population(model, self._draws[k]) for k in self._draws.spread(n))
+        values = [
+            draw_abilities(model._likelihood, model._design, s, conditioning, rng) for s in states
+        ]
+        return plausible_table(model, np.column_stack(values))
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the draws, data and specification to one NetCDF file, for `irtsae.load`."""
+        write_fit(self.model, self.idata, path, overwrite)
+
+    @cached_property
+    def _diagnostics(self) -> Diagnostics:
+        return diagnose(self.idata)
+
+    @property
+    def _draws(self) -> Draws:
+        return Draws(self.idata["posterior"].to_dataset())
+
+    def _rng(self, random_seed: int | None) -> np.random.Generator:
+        own = [int(self.idata["posterior"].attrs["random_seed"]), 2]
+        return np.random.default_rng(own if random_seed is None else random_seed)
+
+    def _labels(self) -> pd.DataFrame:
+        return pd.DataFrame({"area": self.model.data.area_labels, "n": self.model.data.area_sizes})
+
+    def _flagged(self, table: pd.DataFrame, max_se: float | None) -> pd.DataFrame:
+        limit = _PUBLISHABLE_SE * self.model.scale[1] if max_se is None else max_se
+        table.insert(table.columns.get_loc("se") + 1, "imprecise", table["se"] > limit)
+        return table
+
+    def _long_table(
+        self, rows: dict[str, np.ndarray], draws: list[np.ndarray], prob: float
+    ) -> pd.DataFrame:
+        labels = self._labels().merge(pd.DataFrame(rows), how="cross")
+        return pd.concat([labels, summarise(np.reshape(draws, (len(draws), -1)), prob)], axis=1)
+
+    def _summary(self) -> Summary:
+        sizes, report = self.idata["posterior"].sizes, self._diagnostics
+        facts = self.model._facts() | {"draws": f"{sizes['chain']} chains of {sizes['draw']:,}"}
+        return Summary(f"Fit. {report.verdict}", facts, self.areas(), report.problems)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit written by `Fit.save`. No code in the file is run, formulas included."""
+    return Fit(*read_fit(path))

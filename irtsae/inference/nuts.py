@@ -1,0 +1,96 @@
+"""Running nutpie on a log-density, and keeping only whole draws if it is interrupted."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import nutpie
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from irtsae.inference.curvature import Gradient
+
+_STATISTICS = ("diverging", "depth", "maxdepth_reached", "n_steps", "energy", "logp", "step_size")
+
+
+class Chains(NamedTuple):
+    """Draws as chains by draws by coordinates, and the sampler's statistics for each."""
+
+    draws: np.ndarray
+    statistics: dict[str, np.ndarray]
+    n_gradients: int
+    interrupted: bool
+
+    @property
+    def length(self) -> int:
+        return self.draws.shape[1]
+
+    def followed_by(self, more: "Chains") -> "Chains":
+        """Both runs, chain by chain. A run that lost chains cannot be added."""
+        if len(more.draws) < len(self.draws):
+            return self._replace(interrupted=True)
+        joined = {k: np.hstack([v, more.statistics[k]]) for k, v in self.statistics.items()}
+        gradients = self.n_gradients + more.n_gradients
+        return Chains(np.hstack([self.draws, more.draws]), joined, gradients, more.interrupted)
+
+
+def run_nuts(
+    density: Gradient, size: int, report: Callable[[int], None], **settings: Any
+) -> Chains:
+    """Sample a density that is close to a standard normal.
+
+    `report` is told how many draws are done. `settings` go to `nutpie.sample`.
+    """
+    counts = {"draws": 0, "gradients": 0}
+
+    def count(chains: list[Any]) -> None:
+        counts["draws"] = sum(chain.finished_draws for chain in chains)
+        counts["gradients"] = sum(chain.total_num_steps for chain in chains)
+
+    def keep(*seeds: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+        return lambda z: {"z": np.array(z)}
+
+    def start(seed: int) -> np.ndarray:
+        return np.random.default_rng(seed).uniform(-2, 2, size)  # wider than the posterior
+
+    target = from_pyfunc(
+        size,
+        lambda: density,
+        keep,
+        [np.dtype(float)],
+        [(size,)],
+        ["z"],
+        make_initial_point_fn=start,
+    )
+    sampler = nutpie.sample(
+        target,
+        blocking=False,
+        save_warmup=False,
+        progress_bar=False,
+        progress_callback=count,
+        **settings,
+    )
+    trace = None
+    while trace is None:
+        try:
+            report(counts["draws"])
+            trace = sampler.wait(timeout=0.2)
+        except TimeoutError:
+            continue
+        except KeyboardInterrupt:
+            trace = sampler.abort()
+    return _whole_draws(trace, settings["chains"] * settings["draws"], counts["gradients"])
+
+
+def _whole_draws(trace: Any, expected: int, n_gradients: int) -> Chains:
+    """The chains and common length that keep the most draws. nutpie pads short chains with NaN."""
+    if "posterior" not in trace or "z" not in trace["posterior"]:
+        raise KeyboardInterrupt("Interrupted during warm-up, so there are no draws to keep.")
+    draws = trace["posterior"]["z"].values
+    lengths = np.isfinite(draws[:, :, 0]).cumprod(axis=1).sum(axis=1)
+    length = max(lengths, key=lambda n: n * (lengths >= n).sum())
+    if length == 0:
+        raise KeyboardInterrupt("Interrupted during warm-up, so there are no draws to keep.")
+    interrupted = bool(lengths.sum() < expected)
+    kept = (lengths >= length, slice(length)) if interrupted else ...
+    statistics = {name: trace["sample_stats"][name].values[kept] for name in _STATISTICS}
+    return Chains(draws[kept], statistics, n_gradients, interrupted)

@@ -1,0 +1,80 @@
+"""From the sampler's coordinates to a labelled DataTree."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import irtsae
+from irtsae.inference.density import Density
+from irtsae.inference.finite import finite_means
+from irtsae.inference.nuts import Chains
+from irtsae.inference.preparation import Prepared
+from irtsae.inference.quadrature import check_grid
+from irtsae.inference.states import Draws, population
+from irtsae.models.joint import JointModel
+
+_DRAWS_FOR_GRID = 10
+
+
+def label_draws(
+    model: JointModel,
+    density: Density,
+    prepared: Prepared,
+    chains: Chains,
+    attrs: dict[str, Any],
+    rng: np.random.Generator,
+) -> xr.DataTree:
+    """Every variable of the model at every draw, with the sampler's statistics."""
+    pymc_model, (n_chains, length, size) = model.pymc_model, chains.draws.shape
+    values = density.variables(prepared.pilot, prepared.whitening, chains.draws.reshape(-1, size))
+    index = {"chain": np.arange(n_chains), "draw": np.arange(length)}
+    posterior = xr.Dataset(coords=index, attrs={"irtsae_version": irtsae.__version__, **attrs})
+    for name, value in values.items():
+        if name in pymc_model:
+            stated = pymc_model.named_vars_to_dims.get(name) or [None] * (value.ndim - 1)
+            dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(stated)]
+            posterior[name] = (
+                ("chain", "draw", *dims),
+                value.reshape(n_chains, length, *value.shape[1:]),
+            )
+    labelled = {dim: labels for dim, labels in pymc_model.coords.items() if labels is not None}
+    posterior = posterior.assign_coords(
+        {d: list(labelled[d]) for d in posterior.dims if d in labelled}
+    )
+
+    draws = Draws(posterior)
+    if model.abilities == "integrated":
+        posterior.attrs |= _grid_report(model, draws, prepared)
+    if model.data.population_sizes is not None:
+        means = np.array([finite_means(model, draw, prepared.grid, rng) for draw in draws])
+        posterior["area_model_mean"] = posterior["area_mean"]
+        posterior["area_mean"] = posterior["area_mean"].copy(
+            data=means.reshape(n_chains, length, -1)
+        )
+    statistics = {name: (("chain", "draw"), value) for name, value in chains.statistics.items()}
+    groups = {"posterior": posterior, "sample_stats": xr.Dataset(statistics, coords=index)}
+    return xr.DataTree.from_dict(groups)
+
+
+def _grid_report(model: JointModel, draws: Draws, prepared: Prepared) -> dict[str, Any]:
+    """Check the grid at evenly spaced draws, and at those that strain it most."""
+    levels, slopes, sigma = (draws.values[name] for name in ("group_mean", "a", "sigma"))
+    strained = [
+        levels.min(axis=1).argmin(),
+        levels.max(axis=1).argmax(),
+        slopes.max(axis=1).argmax(),
+    ]
+    chosen = [
+        *draws.spread(min(_DRAWS_FOR_GRID, len(draws))),
+        *strained,
+        sigma.argmin(),
+        sigma.argmax(),
+    ]
+    states = (population(model, draws[k]) for k in chosen)
+    errors = check_grid(model._likelihood, states, prepared.grid, model._design.student_weights)
+    return {
+        "grid": np.array(prepared.grid, dtype=float),
+        "grid_too_coarse": errors.coarse,
+        "grid_too_narrow": errors.narrow,
+    }

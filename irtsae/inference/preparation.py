@@ -1,0 +1,181 @@
+"""Before sampling: find the mode, fit the grid and the pilot to it, and whiten around it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from irtsae.errors import IrtsaeError
+from irtsae.inference import curvature
+from irtsae.inference.coordinates import SHIFT, Pilot
+from irtsae.inference.density import UNIT, Density, Whitening
+from irtsae.inference.quadrature import fit_grid
+from irtsae.inference.states import group_levels, population
+from irtsae.models.grid import Grid
+from irtsae.models.joint import JointModel
+from irtsae.models.likelihood import Population
+
+_CENTRED = ("area_level", "sample_level", "cluster_effect", "ability", "area_slopes", SHIFT)
+
+
+class Prepared(NamedTuple):
+    pilot: Pilot
+    whitening: Whitening
+    grid: Grid
+
+
+def prepare(
+    model: JointModel, density: Density, grid: Grid | None, workers: int, rng: np.random.Generator
+) -> Prepared:
+    """Climb twice: once on rough pilot estimates, and again on those of the first summit."""
+    search = _Search(model, density, grid or model._first_grid, rng)
+    search.rescale(step=0.01)
+    search.climb(80)
+    search.recentre(fit=grid is None)
+    search.rescale(step=0.5)
+    search.climb(60)
+    search.shear_items(workers)
+    search.climb(60)
+    search.recentre(fit=grid is None)
+    search.climb(60)
+    directions, sds = curvature.extreme_directions(search.bound(), len(search.point), rng)
+    whitening = Whitening(search.point, search.scales, directions, sds - 1)
+    return Prepared(search.pilot, whitening, search.grid)
+
+
+class _Search:
+    """The point reached so far, with the scales, pilot and grid that go with it."""
+
+    def __init__(
+        self, model: JointModel, density: Density, grid: Grid, rng: np.random.Generator
+    ) -> None:
+        self.model, self.density, self.grid, self.rng = model, density, grid, rng
+        self.point, self.scales = density.start.copy(), np.ones(len(density.start))
+        start, design = model._start, model._design
+        shears = ("guessing_centre", "slope_centre", "slope_shear", "intercept_shear", "pivot")
+        self.pilot: Pilot = {name: np.zeros(model.data.n_items) for name in shears}
+        self.pilot |= {"nodes": grid.nodes, "intercept_centre": np.array(0.0)}
+        self.pilot["area_slopes_centre"] = np.zeros(design.terms.area.shape[1])
+        self.pilot |= _pilot_levels(model, start, np.zeros(design.n_groups), 1.0, grid)
+        self._start_sds()
+        self._zero(*_CENTRED, "intercept")
+        for name in {"b", "b_free"} & density.pieces.keys():
+            if model.pymc_model.rvs_to_transforms[model.pymc_model[name]] is None:
+                intercepts = start.items.a * start.items.b
+                self.point[density.pieces[name]] = intercepts[model._items.free("b")]
+        if not np.isfinite(self.bound()(np.zeros(len(self.point)))[0]):
+            raise IrtsaeError(
+                "The model's log-density is not finite at the starting point. Check any priors "
+                "or variables that you added, for instance with model.pymc_model.debug()."
+            )
+
+    def bound(self) -> curvature.Gradient:
+        return self.density.bind(self.pilot, Whitening.diagonal(self.point, self.scales))
+
+    def climb(self, steps: int) -> None:
+        self.point = self.point + self.scales * curvature.climb(
+            self.bound(), len(self.point), steps
+        )
+
+    def rescale(self, step: float) -> None:
+        pieces = self.density.pieces.values()
+        precision = curvature.diagonal(self.bound(), len(self.point), pieces, step, self.rng)
+        self.scales = self.scales / np.sqrt(np.maximum(np.abs(precision), 0.1))
+
+    def recentre(self, fit: bool) -> None:
+        """Take the pilot estimates, and the grid, from the current point."""
+        draw, model = self._draw(), self.model
+        state, unit = population(model, draw), float(draw[UNIT])
+        generous = model._likelihood.generous_grid(state)
+        self.pilot |= _pilot_levels(model, state, group_levels(model, draw), unit, generous)
+        if fit:
+            variances = [draw[n] ** 2 for n in ("sigma_u", "sigma_v") if n in draw]
+            prior = sum(variances) / model.scale[1] ** 2 or np.inf
+            slack = 3.5 / np.sqrt(self.pilot["group_precision"] * unit**2 + 1 / prior + 0.1)
+            self.grid = fit_grid(model._likelihood, state, slack[model._design.group_index])
+            self.pilot["nodes"] = self.grid.nodes
+        self.pilot["intercept_centre"] = draw.get("intercept", draw[SHIFT])
+        self.pilot["area_slopes_centre"] = draw.get("area_slopes", np.zeros(0))
+        self._zero(*_CENTRED, "intercept")
+
+    def shear_items(self, workers: int) -> None:
+        """Regress each item's intercept on its slope and guessing, and its slope on its guessing.
+
+        What is sampled is the residuals. The regressors are a and -log(1 - c), along which the
+        curve stays put where most students are, so that the ridges are straightened as well.
+        """
+        positions = np.column_stack([self._positions(name) for name in "cab"])
+        free, draw = positions >= 0, self._draw()
+        scales = np.where(free, self.scales[positions], 1.0)
+        values, vectors = np.linalg.eigh(
+            curvature.blocks(self.bound(), len(self.point), positions, workers)
+        )
+        values = np.maximum(np.abs(values), 1e-4)
+        root = scales[:, :, None] * np.linalg.cholesky((vectors / values[:, None]) @ vectors.mT)
+        own = root[:, range(3), range(3)]
+        guessing, slope = -np.log1p(-draw["c"]), draw["a"]
+        by_c = (
+            np.where(free[:, 0], -np.log1p(-self._draw(positions[:, 0])["c"]) - guessing, 1) / 1e-5
+        )
+        by_a = np.where(free[:, 1], self._draw(positions[:, 1])["a"] - slope, 1) / 1e-5
+        a_on_c, b_on_a = root[:, 1, 0] / own[:, 0], root[:, 2, 1] / own[:, 1]
+        b_on_c = root[:, 2, 0] / own[:, 0] - b_on_a * a_on_c
+        self.pilot |= {"guessing_centre": guessing, "slope_centre": slope, "pivot": b_on_a / by_a}
+        self.pilot |= {"slope_shear": a_on_c / by_c, "intercept_shear": b_on_c / by_c}
+        self.scales[positions[free]] = own[free]
+
+    def _positions(self, parameter: str) -> np.ndarray:
+        """Where each item's parameter sits in the point; -1 where it has none of its own."""
+        positions, pieces = np.full(self.model.data.n_items, -1), self.density.pieces
+        piece = pieces.get(parameter) or pieces.get(f"{parameter}_free")
+        if piece:
+            positions[self.model._items.free(parameter)] = range(piece.start, piece.stop)
+        return positions
+
+    def _draw(self, nudged: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        step = np.zeros((1, len(self.point)))
+        if nudged is not None:
+            step[0, nudged[nudged >= 0]] = 1e-5
+        plain = Whitening.diagonal(self.point, np.ones(len(self.point)))
+        return {name: v[0] for name, v in self.density.variables(self.pilot, plain, step).items()}
+
+    def _zero(self, *names: str) -> None:
+        model = self.model.pymc_model
+        for name in self.density.pieces.keys() & names:
+            if name == SHIFT or model.rvs_to_transforms[model[name]] is None:
+                self.point[self.density.pieces[name]] = 0
+
+    def _start_sds(self) -> None:
+        design, precision = self.model._design, self.pilot["group_precision"]
+        by_area = 1 / np.bincount(design.group_parent, precision)
+        by_area += 0.1 * design.inverse_sizes * design.has_sample_level
+        for name, noises in (("area_sd", by_area), ("cluster_sd", 1 / precision)):
+            noise, resolution = min(np.median(noises), 1.0), min(np.sqrt(2 / len(noises)), 1.0)
+            self.pilot |= {
+                f"{name}_noise": np.array(noise),
+                f"{name}_resolution": np.array(resolution),
+            }
+            if name in self.density.restated_sds:
+                spread = np.log1p(0.25 / noise) / resolution  # starts the SD at 0.5
+                self.point[self.density.pieces[name]] = spread + np.log(-np.expm1(-spread))
+
+
+def _pilot_levels(
+    model: JointModel, state: Population, levels: np.ndarray, unit: float, grid: Grid
+) -> Pilot:
+    """Normal approximations to the likelihood of each group's level and each student's ability."""
+    design, variance = model._design, state.sigma**2
+    moments = model._likelihood.integrate(state, grid)
+    pull, reliability = (moments.mean - state.means) / variance, 1 - moments.variance / variance
+    answered = np.diff(model._likelihood.patterns.starts) > 0
+
+    def by_group(values: np.ndarray) -> np.ndarray:
+        return np.bincount(design.group_index, design.student_weights * values)
+
+    precision = np.maximum(by_group(reliability), 0.05 * by_group(answered) + 1e-4) / variance
+    own = np.maximum(1 / np.maximum(moments.variance, 1e-6) - 1 / variance, 1e-3)
+    return {
+        "group_estimate": unit * (levels + by_group(pull) / precision),
+        "group_precision": precision / unit**2,
+        "student_estimate": unit * (moments.mean + pull / own),
+        "student_precision": own / unit**2,
+    }

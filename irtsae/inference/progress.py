@@ -1,0 +1,49 @@
+"""Progress on standard error, or in a notebook."""
+
+from types import TracebackType
+from typing import Self
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+
+class Reporter:
+    """One line that names the stage and, where its length is known, shows a bar.
+
+    Where there is no terminal, as in a log file, each stage and each quarter is a plain line.
+    """
+
+    def __init__(self, shown: bool) -> None:
+        self._console = Console(stderr=True)
+        live = self._console.is_terminal or self._console.is_jupyter
+        self._plain = shown and not live
+        self._progress = Progress(
+            TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(),
+            TimeRemainingColumn(), console=self._console, transient=True, refresh_per_second=2,
+            disable=not (shown and live), redirect_stdout=False, redirect_stderr=False,
+        )  # fmt: skip
+        self._task = self._progress.add_task("", total=None)
+        self._total: int | None = None
+        self._quarters = 0
+
+    def __enter__(self) -> Self:
+        if not self._progress.disable:
+            self._progress.start()
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
+        if not self._progress.disable:
+            self._progress.stop()
+
+    def stage(self, name: str, total: int | None = None) -> None:
+        self._progress.remove_task(self._task)
+        self._task = self._progress.add_task(name, total=total)
+        self._total, self._quarters = total, 0
+        if self._plain:
+            self._console.out(name, highlight=False)
+
+    def advance_to(self, done: int) -> None:
+        self._progress.update(self._task, completed=done)
+        if self._plain and self._total and 4 * done // self._total > self._quarters:
+            self._quarters = 4 * done // self._total
+            self._console.out(f"  {25 * self._quarters}%", highlight=False)

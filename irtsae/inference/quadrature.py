@@ -1,0 +1,67 @@
+"""Fitting the ability grid to the data, and checking it against the posterior."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from irtsae.models.grid import Grid
+from irtsae.models.likelihood import Likelihood, Population
+
+_STUDENT_ERROR = 2e-3  # the most that one student's log-likelihood may be off at the mode
+_ROUNDS = 8
+# Past these the grid could move a posterior quantile by a noticeable share of its SD.
+_STUDENT_LIMIT, _TOTAL_LIMIT = 0.05, 0.2
+
+
+class GridErrors(NamedTuple):
+    """Errors in log-likelihood as shares of their limits: above 1, the grid is at fault."""
+
+    coarse: float
+    narrow: float
+
+
+def _errors(likelihood: Likelihood, state: Population, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Each student's error from the spacing, and from the range."""
+    finer = grid.finer()
+    wider = finer.wider(2 + 3 * state.sigma)
+    own, fine, wide = (likelihood.integrate(state, g).log_likelihood for g in (grid, finer, wider))
+    return fine - own, wide - fine
+
+
+def fit_grid(likelihood: Likelihood, state: Population, slack: np.ndarray) -> Grid:
+    """The smallest grid that serves every student, whose means may move by `slack`."""
+    generous = likelihood.generous_grid(state)
+    moments = likelihood.integrate(state, generous)
+    reach = 4 * np.sqrt(moments.variance) + slack * moments.variance / state.sigma**2
+    low, high = (moments.mean - reach).min(), (moments.mean + reach).max()
+    spacing = likelihood.spacing(state)
+    for _ in range(_ROUNDS):
+        grid = Grid.covering(low, high, spacing)
+        spare = (grid.size - 1) * spacing - (
+            high - low
+        )  # whole vectors leave some: half to each use
+        grid = Grid(float(low - spare / 4), float(high + spare / 4), grid.size)
+        coarse, narrow = (
+            np.abs(e).max() > _STUDENT_ERROR for e in _errors(likelihood, state, grid)
+        )
+        if not (coarse or narrow):
+            break
+        spacing = min(spacing, grid.spacing * 0.9) if coarse else spacing
+        low, high = (grid.low - 0.3, grid.high + 0.3) if narrow else (low, high)
+    return grid
+
+
+def check_grid(
+    likelihood: Likelihood, states: Iterable[Population], grid: Grid, weights: np.ndarray
+) -> GridErrors:
+    """Compare with finer and wider grids at some draws.
+
+    An error that is the same at every draw leaves the posterior as it is, so the total is judged
+    by how much it varies.
+    """
+    errors = (_errors(likelihood, state, grid) for state in states)
+    summaries = np.array([[(np.abs(e).max(), e @ weights) for e in pair] for pair in errors])
+    by_student = summaries[:, :, 0].max(axis=0) / _STUDENT_LIMIT
+    by_total = summaries[:, :, 1].std(axis=0) / _TOTAL_LIMIT
+    return GridErrors(*map(float, np.maximum(by_student, by_total)))
