@@ -22,6 +22,8 @@ _HOMES = {
     "load": "irtsae.inference.fit",
     "direct": "irtsae.compare.direct",
     "fay_herriot": "irtsae.compare.fay_herriot",
+    "compare_with_eblup": "irtsae.compare.comparison",
+    "compare_methods": "irtsae.compare.comparison",
 }
 
 __all__ = ["IrtsaeError", "IrtsaeWarning"]

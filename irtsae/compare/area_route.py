@@ -1,0 +1,189 @@
+"""From a model's plausible values to its areas' EBLUPs: Rubin's rules, then Fay-Herriot."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from irtsae.compare import estimators, rubin, survey
+from irtsae.compare.area_bayes import MINIMUM_DF
+from irtsae.compare.area_variance import METHODS
+from irtsae.compare.eblup import Z_95
+from irtsae.compare.fay_herriot import FayHerriotResult, fay_herriot
+from irtsae.compare.smoothing import gvf_variance, pooled_variance
+from irtsae.errors import IrtsaeError, listing, require_choice, warn
+from irtsae.models.joint import JointModel
+
+VARIANCES = ("pooled", "gvf", "design", "students")
+_SPARE_AREAS = {"bayes": MINIMUM_DF, "adjusted-reml": 3}
+_ENOUGH_UNITS = 10  # with fewer, a variance of its own is off by half or more
+_MISCALIBRATED = {
+    "joint": "Plausible values with conditioning='joint' are already shrunk, so the EBLUP is "
+    "shrunk twice and its intervals are too narrow. Publish only with conditioning='areas'.",
+    "covariates": "Plausible values with conditioning='covariates' pull the areas together, so "
+    "the EBLUP's intervals are too narrow unless the test is long. Publish only with "
+    "conditioning='areas'.",
+}
+
+
+@dataclass(frozen=True)
+class AreaRoute:
+    """The frequentist estimates. `cautions` are reasons to distrust them; `notes` are not."""
+
+    table: pd.DataFrame
+    fay_herriot: FayHerriotResult
+    cautions: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def answering_students(model: JointModel) -> np.ndarray:
+    """Whether anyone in each student's school or area answered anything.
+
+    Elsewhere the plausible values come from the model alone, and are no direct evidence.
+    """
+    group = model._design.group_index
+    return np.bincount(group, (model.data.responses >= 0).any(axis=1))[group] > 0
+
+
+def check_route(model: JointModel, variance: str, method: str) -> None:
+    """Refuse what cannot give an EBLUP, before any time is spent on plausible values."""
+    require_choice("variance", variance, VARIANCES)
+    require_choice("method", method, [*METHODS, "bayes"])
+    if not model._design.has_area_layer:
+        raise IrtsaeError("An EBLUP needs several areas. Name their column with area=.")
+    count = len(np.unique(model.data.area_index[answering_students(model)]))
+    coefficients = model._design.terms.area.shape[1] + 1
+    if count < (needed := coefficients + _SPARE_AREAS.get(method, 1)):
+        raise IrtsaeError(
+            f"With {coefficients} area coefficient(s), method={method!r} needs responses from "
+            f"{needed} or more areas, and there are {count}. Add areas or shorten area_formula."
+        )
+
+
+def area_route(
+    model: JointModel, scores: np.ndarray, conditioning: str, variance: str, method: str
+) -> AreaRoute:
+    """Direct estimates and EBLUPs from `scores`, which is students by plausible values."""
+    data, kept = model.data, answering_students(model)
+    clustered = data.cluster_index is not None and variance != "students"
+    cluster = model._design.group_index[kept] if clustered else None
+    design = survey.Design(data.area_index[kept], data.n_areas, data.weights[kept], cluster)
+    each = estimators.hajek(design, scores[kept])
+    sampling, cautions = _sampling_variance(model, design, each, variance)
+    combined = rubin.combine(each.estimates, sampling[:, None])
+    fitted = _fay_herriot(model, combined, method)
+    table = _table(model, fitted, _finite_variance(model, design, sampling))
+    table = _with_monte_carlo_errors(table, combined.between, scores.shape[1])
+    if conditioning in _MISCALIBRATED:
+        cautions.append(_MISCALIBRATED[conditioning])
+    for caution in cautions:
+        warn(caution)
+    if fitted.sigma2_u == 0:  # fay_herriot has warned
+        cautions.append(
+            "The variance between areas is estimated at zero, so the EBLUP ignores each area's "
+            "own effect and its intervals may be far too narrow. Try method='adjusted-reml'."
+        )
+    return AreaRoute(table, fitted, tuple(cautions), _notes(model, design, kept))
+
+
+def _sampling_variance(
+    model: JointModel, design: survey.Design, each: estimators.PerValue, variance: str
+) -> tuple[np.ndarray, list[str]]:
+    """Each area's sampling variance in an infinite population, and cautions about it."""
+    if variance == "pooled":
+        return pooled_variance(design, each.residuals), []
+    if variance == "gvf":
+        return gvf_variance(design, each.residuals, each.variances), []
+    own, cautions = each.variances.mean(axis=1), []
+    if variance == "students" and model._design.clustered:
+        cautions.append(
+            f"variance='students' ignores the schools in {model.data.cluster!r}, so the direct "
+            "variances and the EBLUP's intervals are too small. Use variance='pooled'."
+        )
+    units = np.bincount(design.units.area, minlength=design.n_areas)
+    few, alone = (units > 0) & (units < _ENOUGH_UNITS), design.degenerate
+    unit = "student" if design.cluster is None else "school"
+    if few.any():
+        cautions.append(
+            f"{few.sum():,} area(s) have fewer than {_ENOUGH_UNITS} {unit}s, so with "
+            f"variance={variance!r} their intervals are unreliable. Use variance='pooled'."
+        )
+    if alone.any():
+        own = np.where(alone, pooled_variance(design, each.residuals), own)
+        labels = listing(np.array(model.data.area_labels)[alone])
+        cautions.append(f"Areas {labels} rest on one {unit}, so they get the pooled variance.")
+    return own, cautions
+
+
+def _fay_herriot(model: JointModel, combined: rubin.Combined, method: str) -> FayHerriotResult:
+    """Fit on the evaluated covariates: a loaded model's formula must never be run."""
+    terms = model._design.terms.area
+    # A term such as "log(x)" would be read as code, so only plain names are kept.
+    names = [t if t.isidentifier() else f"term_{k + 1}" for k, t in enumerate(map(str, terms))]
+    names = [f"x{k + 1}_{name}" for k, name in enumerate(names)]
+    frame = pd.DataFrame(terms.to_numpy(), columns=names).assign(
+        area=model.data.area_labels, estimate=combined.estimate, variance=combined.variance
+    )
+    fitted = fay_herriot(frame, formula=" + ".join(names) or None, method=method)
+    return replace(fitted, coefficients=fitted.coefficients.assign(term=["Intercept", *terms]))
+
+
+def _finite_variance(model: JointModel, design: survey.Design, sampling: np.ndarray) -> np.ndarray:
+    """The variance of each finite population's mean about its model mean; 0 without sizes."""
+    sizes = model.data.population_sizes
+    if sizes is None:
+        return np.zeros(design.n_areas)
+    per_student = sampling * design.sizes
+    return np.where(design.sizes > 0, per_student, np.nanmean(per_student)) / sizes
+
+
+def _table(model: JointModel, fitted: FayHerriotResult, finite: np.ndarray) -> pd.DataFrame:
+    """The EBLUP of the target, from that of the model mean.
+
+    A finite population's mean is the model mean plus a term of variance `finite`, which the direct
+    estimate shares. Correcting only the direct variance would miss that small populations stray
+    further from the regression.
+    """
+    own = fitted.table
+    left = (1 - finite / own["variance"]).fillna(1.0)
+    eblup = own["eblup"] + (1 - left) * (own["direct"] - own["eblup"]).fillna(0.0)
+    mse = left**2 * own["mse"] + left * finite
+    lower, upper = own["lower"], own["upper"]
+    if finite.any():
+        lower, upper = eblup - Z_95 * np.sqrt(mse), eblup + Z_95 * np.sqrt(mse)
+    return pd.DataFrame(
+        {
+            "area": model.data.area_labels,
+            "n": model.data.area_sizes,
+            "direct": own["direct"],
+            "direct_variance": left * own["variance"],
+            "eblup": eblup,
+            "g1": left**2 * own["g1"] + left * finite,
+            "g2": left**2 * own["g2"],
+            "g3": left**2 * own["g3"],
+            "eblup_mse": mse,
+            "eblup_lower": lower,
+            "eblup_upper": upper,
+            "shrinkage": left * own["shrinkage"],
+        }
+    )
+
+
+def _with_monte_carlo_errors(table: pd.DataFrame, between: np.ndarray, m: int) -> pd.DataFrame:
+    """To first order, what other plausible values would change through an area's own estimate."""
+    weight, between = 1 - table["shrinkage"], np.nan_to_num(between)
+    return table.assign(
+        eblup_mcse=weight * np.sqrt(between / m),
+        eblup_mse_mcse=weight**2 * (1 + 1 / m) * between * np.sqrt(2 / (m - 1)),
+    )
+
+
+def _notes(model: JointModel, design: survey.Design, kept: np.ndarray) -> tuple[str, ...]:
+    data, notes = model.data, []
+    if (silent := (data.area_sizes > 0) & (design.sizes == 0)).any():
+        labels = listing(np.array(data.area_labels)[silent])
+        notes.append(f"Nobody answered anything in {labels}, so there is no direct estimate.")
+    if (left_out := ~kept & ~silent[data.area_index]).any():
+        schools = len(np.unique(model._design.group_index[left_out]))
+        notes.append(f"{schools:,} school(s) with no responses enter no direct estimate.")
+    return tuple(notes)

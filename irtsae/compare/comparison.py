@@ -1,0 +1,191 @@
+"""The posterior beside the EBLUP, area by area."""
+
+import warnings
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from irtsae.compare.area_route import VARIANCES, AreaRoute, area_route, check_route
+from irtsae.compare.decomposition import LEAST_DRAWS, decompose
+from irtsae.compare.fay_herriot import FayHerriotResult
+from irtsae.compare.verdict import headline, verdict
+from irtsae.display import Summarised, Summary
+from irtsae.errors import IrtsaeError, IrtsaeWarning
+from irtsae.inference.fit import Fit
+
+_FIRST = [
+    "area", "n", "estimate", "mse", "direct", "direct_variance", "eblup", "g1", "g2", "g3",
+    "eblup_mse", "eblup_lower", "eblup_upper", "posterior_g1", "posterior_g2", "posterior_g3",
+    "posterior_rest", "mse_ratio", "standardised_difference", "shrinkage",
+]  # fmt: skip
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Summarised):
+    """The result of `irtsae.compare_with_eblup`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        One row for each area: `area`, `n`; the posterior's `estimate` and `mse`; `direct`,
+        `direct_variance`, `eblup`, `g1`, `g2`, `g3`, `eblup_mse` and the 95% interval
+        `eblup_lower`, `eblup_upper`; `posterior_g1`, `posterior_g2`, `posterior_g3` and
+        `posterior_rest`, which sum to `mse`; `mse_ratio` (mse / eblup_mse);
+        `standardised_difference` ((estimate - eblup) / √eblup_mse); `shrinkage`; and Monte Carlo
+        standard errors, whose names end in `_mcse`.
+    verdict : str
+        Whether the two agree, and why they differ.
+    fay_herriot : FayHerriotResult
+        The area-level fit. With population sizes it is that of the model means, while `table`
+        holds the finite populations'.
+    conditioning, variance : str
+    plausible_values : int
+    """
+
+    table: pd.DataFrame
+    verdict: str
+    fay_herriot: FayHerriotResult
+    conditioning: str
+    variance: str
+    plausible_values: int
+
+    def _summary(self) -> Summary:
+        table, method = self.table, self.fay_herriot.method
+        parts = ("g1", "g2", "g3", "rest")
+        facts = {
+            "areas": f"{table['direct'].count():,} with a direct estimate, of {len(table):,}",
+            "plausible values": f"{self.plausible_values}, conditioning {self.conditioning!r}",
+            "EBLUP": f"{method}, {self.variance} variances",
+            "mean EBLUP terms": ", ".join(f"{p} {table[p].mean():.4g}" for p in parts[:3]),
+            "mean posterior parts": ", ".join(
+                f"{p} {table[f'posterior_{p}'].mean():.4g}" for p in parts
+            ),
+        }
+        shown = table[["area", "n", "estimate", "mse", "direct", "eblup", "eblup_mse", "mse_ratio"]]
+        return Summary("Posterior and EBLUP", facts, shown, (self.verdict,))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MethodComparison(Summarised):
+    """The result of `irtsae.compare_methods`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        One row for each `conditioning` and `variance`: `sigma2_u`, the mean `eblup_mse`, the
+        median `mse_ratio`, `rms_difference` (of the standardised differences), and a `caution`
+        that says why a row is not to be trusted or could not be computed.
+    by_area : pandas.DataFrame
+        `conditioning`, `variance`, and each area's row of a `Comparison.table` without the split
+        of the posterior variance.
+    """
+
+    table: pd.DataFrame
+    by_area: pd.DataFrame
+
+    def _summary(self) -> Summary:
+        marked = self.table.assign(caution=np.where(self.table["caution"] != "", "yes", ""))
+        notes = ("The cautions are written out in .table.",)
+        return Summary("EBLUPs against the posterior", {}, marked, notes, len(marked))
+
+
+def compare_with_eblup(
+    fit: Fit,
+    *,
+    conditioning: str = "areas",
+    variance: str = "pooled",
+    method: str = "reml",
+    plausible_values: int = 20,
+    random_seed: int | None = None,
+) -> Comparison:
+    """Take the frequentist route from the fit's plausible values, and set it beside the posterior.
+
+    The route is weighted area means, Rubin's rules, and the Fay-Herriot EBLUP on the model's area
+    covariates with the MSE g1 + g2 + 2 g3. It uses the data's weights, schools and population
+    sizes.
+
+    Parameters
+    ----------
+    conditioning : {"areas", "joint", "covariates"}
+        As in `Fit.plausible_values`. Only "areas" gives calibrated intervals; the others warn.
+    variance : {"pooled", "gvf", "design", "students"}
+        The sampling variance, as in `irtsae.direct`. Under the last two, an area with one school
+        or student gets the pooled one, with a warning.
+    method
+        As in `irtsae.fay_herriot`.
+    plausible_values
+        How many to draw for each student; at least 2.
+    random_seed
+        By default the fit's own, so that the same fit gives the same comparison.
+    """
+    _check(fit, variance, method, plausible_values)
+    scores = _scores(fit, plausible_values, conditioning, random_seed)
+    route = area_route(fit.model, scores, conditioning, variance, method)
+    table = _beside(fit, route).join(decompose(fit._draws.values, fit.model._items))
+    table["mse_ratio_mcse"] = table["mse_ratio"] * np.hypot(
+        table["mse_mcse"] / table["mse"], table["eblup_mse_mcse"] / table["eblup_mse"]
+    )
+    table = table[_FIRST + [name for name in table if name not in _FIRST]]
+    words = verdict(fit, table, route)
+    return Comparison(table, words, route.fay_herriot, conditioning, variance, plausible_values)
+
+
+def compare_methods(
+    fit: Fit, *, method: str = "reml", plausible_values: int = 20, random_seed: int | None = None
+) -> MethodComparison:
+    """Run `compare_with_eblup` with every conditioning and every variance method.
+
+    Warnings go to the column ``caution``. The arguments are those of `compare_with_eblup`.
+    """
+    _check(fit, VARIANCES[0], method, plausible_values)
+    rows, tables = [], []
+    for conditioning in ("areas", "joint", "covariates"):
+        scores = _scores(fit, plausible_values, conditioning, random_seed)
+        for variance in VARIANCES:
+            key = {"conditioning": conditioning, "variance": variance}
+            try:
+                with warnings.catch_warnings(action="ignore", category=IrtsaeWarning):
+                    route = area_route(fit.model, scores, conditioning, variance, method)
+            except IrtsaeError as error:
+                rows.append({**key, "caution": str(error)})
+                continue
+            table = _beside(fit, route)
+            tables.append(table.assign(**key)[[*key, *table]])
+            sizes = {"sigma2_u": route.fay_herriot.sigma2_u, "eblup_mse": table["eblup_mse"].mean()}
+            rows.append({**key, **sizes, **headline(table), "caution": " ".join(route.cautions)})
+    if not tables:
+        raise IrtsaeError(rows[0]["caution"])
+    columns = [*key, "sigma2_u", "eblup_mse", "mse_ratio", "rms_difference", "caution"]
+    return MethodComparison(pd.DataFrame(rows)[columns], pd.concat(tables, ignore_index=True))
+
+
+def _check(fit: Fit, variance: str, method: str, plausible_values: object) -> None:
+    if not isinstance(fit, Fit):
+        raise IrtsaeError("The comparison takes the result of irtsae.sample or irtsae.load.")
+    check_route(fit.model, variance, method)
+    if (length := len(fit._draws)) < LEAST_DRAWS:
+        raise IrtsaeError(
+            f"The fit has {length} draws, and the comparison needs {LEAST_DRAWS}. Sample more."
+        )
+    if not (isinstance(plausible_values, Integral) and 2 <= int(plausible_values) <= length):
+        raise IrtsaeError(
+            f"plausible_values is {plausible_values!r}. Ask for 2 to {length:,}: one alone would "
+            "leave measurement error out of the variance."
+        )
+
+
+def _scores(fit: Fit, n: int, conditioning: str, random_seed: int | None) -> np.ndarray:
+    table = fit.plausible_values(n, conditioning=conditioning, random_seed=random_seed)
+    return table.iloc[:, -n:].to_numpy()
+
+
+def _beside(fit: Fit, route: AreaRoute) -> pd.DataFrame:
+    posterior, table = fit.areas(), route.table.copy()
+    table.insert(2, "estimate", posterior["estimate"])
+    table.insert(3, "mse", posterior["mse"])
+    return table.assign(
+        mse_ratio=table["mse"] / table["eblup_mse"],
+        standardised_difference=(table["estimate"] - table["eblup"]) / np.sqrt(table["eblup_mse"]),
+    )

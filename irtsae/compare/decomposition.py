@@ -1,0 +1,127 @@
+"""Each area's posterior variance, split by the law of total variance.
+
+Conditioning in turn on σ_u, on β, and on the remaining shared parameters gives
+
+    Var γ = Var E[γ | σ_u] + E Var(E[γ | σ_u, β] | σ_u) + rest + E Var(γ | all of them),
+
+which answer to g3, g2, the cost of measurement and scale, and g1. The conditional means are
+estimated by nested regressions of the draws.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from irtsae.models.curves import score_probabilities
+from irtsae.models.items import ItemParameters, ItemSet
+
+_BATCHES = 20  # of consecutive draws: long enough to be nearly independent
+_DRAWS_PER_REGRESSOR = 5
+_AREAS_AT_ONCE = 500
+_ABILITIES = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
+LEAST_DRAWS = 2 * _BATCHES
+
+
+class Split(NamedTuple):
+    """One row for each block of regressors and a last for the residual; one column an area."""
+
+    parts: np.ndarray
+    errors: np.ndarray
+
+
+def decompose(draws: Mapping[str, np.ndarray], items: ItemSet) -> pd.DataFrame:
+    """The four parts of the variance of `area_mean`, and the Monte Carlo errors of its moments."""
+    means = draws["area_mean"]
+    shared = [draws[name] for name in ("sigma", "sigma_v", "Gamma") if name in draws]
+    beta = np.column_stack([draws[name] for name in ("beta_0", "beta") if name in draws])
+    rest = np.column_stack([*shared, _test_curve(draws, items)])
+    split = split_variance(means, [*layer_blocks(draws["sigma_u"], beta), rest])
+    rows = {"g1": 3, "g2": 1, "g3": 0, "rest": 2}
+    return pd.DataFrame(
+        {
+            **{f"posterior_{name}": split.parts[row] for name, row in rows.items()},
+            "estimate_mcse": _error_of_mean(means),
+            "mse_mcse": _error_of_mean((means - means.mean(axis=0)) ** 2),
+            **{f"posterior_{name}_mcse": split.errors[row] for name, row in rows.items()},
+        }
+    )
+
+
+def layer_blocks(sigma_u: np.ndarray, beta: np.ndarray) -> list[np.ndarray]:
+    """Regressors for E[γ | σ_u], and those that E[γ | σ_u, β] adds.
+
+    Shrinkage is a bounded function of σ_u, so a polynomial in its rank suits it better than one in
+    σ_u, whose tail is long when areas are few. Given σ_u, the mean is linear in β.
+    """
+    rank = (sigma_u.argsort().argsort() + 0.5) / len(sigma_u)
+    curve = np.column_stack([rank, rank**2, ndtri(rank)])
+    centred = beta - beta.mean(axis=0)
+    return [curve, np.hstack([centred, centred * rank[:, None], centred * rank[:, None] ** 2])]
+
+
+def split_variance(draws: np.ndarray, blocks: Sequence[np.ndarray]) -> Split:
+    """The variance of each column of `draws` that each block explains beyond those before it."""
+    bases = _orthonormal(blocks)
+    starts = range(0, draws.shape[1], _AREAS_AT_ONCE)
+    pieces = [_split(draws[:, start : start + _AREAS_AT_ONCE], bases) for start in starts]
+    return Split(*(np.hstack(arrays) for arrays in zip(*pieces, strict=True)))
+
+
+def _split(draws: np.ndarray, bases: list[np.ndarray]) -> Split:
+    residual = draws - draws.mean(axis=0)
+    explained, errors = [], []
+    for basis in bases:
+        before, residual = residual**2, residual - basis @ (basis.T @ residual)
+        explained.append((before - residual**2).mean(axis=0))
+        errors.append(_error_of_mean(before - residual**2))
+    # A regressor explains the sampling variance of its coefficient by chance. Batches estimate
+    # that for correlated draws too; for independent ones it is the usual degree of freedom.
+    inflation = len(draws) / (len(draws) - 1 - sum(basis.shape[1] for basis in bases))
+    chance = inflation * np.array([_coefficient_noise(basis, residual) for basis in bases])
+    parts = np.vstack(
+        [np.maximum(explained - chance, 0), (residual**2).mean(axis=0) + chance.sum(axis=0)]
+    )
+    total = np.maximum(parts.sum(axis=0), np.finfo(float).tiny)
+    errors.append(_error_of_mean(residual**2))
+    return Split(parts / total * draws.var(axis=0, ddof=1), np.array(errors))
+
+
+def _orthonormal(blocks: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """What each block adds to the span, leaving out what too few draws could not support."""
+    length = len(blocks[0])
+    span, counts = np.full((length, 1), length**-0.5), []
+    for block in blocks:
+        for column in block.T:
+            new = column - span @ (span.T @ column)
+            new -= span @ (span.T @ new)  # once more, for what rounding left
+            room = span.shape[1] <= length / _DRAWS_PER_REGRESSOR
+            if room and np.linalg.norm(new) > 1e-9 * np.linalg.norm(column):
+                span = np.column_stack([span, new / np.linalg.norm(new)])
+        counts.append(span.shape[1] - 1)
+    return np.split(span[:, 1:], counts[:-1], axis=1)
+
+
+def _coefficient_noise(basis: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    batches = zip(np.array_split(basis, _BATCHES), np.array_split(residual, _BATCHES), strict=True)
+    squares = np.sum([((q.T @ e) ** 2).sum(axis=0) for q, e in batches], axis=0)
+    return squares * _BATCHES / (_BATCHES - 1) / len(residual)
+
+
+def _error_of_mean(values: np.ndarray) -> np.ndarray:
+    means = np.array([batch.mean(axis=0) for batch in np.array_split(values, _BATCHES)])
+    return means.std(axis=0, ddof=1) / np.sqrt(_BATCHES)
+
+
+def _test_curve(draws: Mapping[str, np.ndarray], items: ItemSet) -> np.ndarray:
+    """The expected test score at a few abilities: how the items map scores to the scale."""
+    steps = draws.get("d", np.broadcast_to(items.fixed.d, (len(draws["a"]), *items.fixed.d.shape)))
+    scores = np.arange(items.cell_of.shape[1])
+    return np.array(
+        [
+            scores @ score_probabilities(items, ItemParameters(*values), _ABILITIES).sum(axis=0)
+            for values in zip(draws["a"], draws["b"], draws["c"], steps, strict=True)
+        ]
+    )
