@@ -1,0 +1,24 @@
+"""Checks of a model against its data, and cross-validation for choosing between models.
+
+Whether the sampler converged is a separate question, which `Fit.diagnostics` answers.
+"""
+
+from irtsae.checks.areas import area_layer
+from irtsae.checks.cross_validation import log_likelihood, loo
+from irtsae.checks.item_fit import item_fit
+from irtsae.checks.predictive import posterior_predictive, prior_predictive
+from irtsae.checks.result import Check
+from irtsae.checks.sensitivity import prior_sensitivity
+from irtsae.checks.suite import run_all
+
+__all__ = [
+    "Check",
+    "area_layer",
+    "item_fit",
+    "log_likelihood",
+    "loo",
+    "posterior_predictive",
+    "prior_predictive",
+    "prior_sensitivity",
+    "run_all",
+]

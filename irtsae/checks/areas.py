@@ -1,0 +1,59 @@
+"""Checks of the area layer, through the Fay-Herriot model of the comparison."""
+
+from typing import TYPE_CHECKING
+
+from scipy import stats
+
+from irtsae.checks.result import Check, require_fit
+from irtsae.compare.area_checks import LEVEL
+from irtsae.errors import IrtsaeError, listing
+from irtsae.inference.fit import Fit
+
+if TYPE_CHECKING:
+    from irtsae.compare.comparison import Comparison
+
+_TESTS = {"normality": "normality", "outliers": "the largest residual", "brown": "Brown's test"}
+
+
+def area_layer(
+    fit: Fit, comparison: "Comparison | None" = None, *, random_seed: int | None = None
+) -> Check:
+    """Test the area layer: normality of the residuals, outliers and Brown's goodness of fit.
+
+    The residuals are those of unshrunk direct estimates from the area regression, each in its own
+    standard deviations. Each of the three tests is at the 1% level.
+
+    Parameters
+    ----------
+    comparison
+        The result of `irtsae.compare_with_eblup` for this fit. By default it is computed.
+
+    Returns
+    -------
+    Check
+        Its table has ``area, n, direct, synthetic, residual, flagged`` for the sampled areas.
+        ``flagged`` marks outliers.
+    """
+    require_fit(fit, "area_layer")
+    if comparison is None:
+        from irtsae.compare.comparison import compare_with_eblup
+
+        comparison = compare_with_eblup(fit, random_seed=random_seed)
+    result = getattr(comparison, "fay_herriot", None)
+    if result is None or list(result.table["area"]) != fit.model.data.area_labels:
+        raise IrtsaeError("comparison must be the result of irtsae.compare_with_eblup(fit).")
+    table = fit._labels().join(result.table[["direct", "synthetic", "residual"]])
+    table = table[table["direct"].notna()].reset_index(drop=True)
+    size = table["residual"].abs()
+    table["flagged"] = 2 * size.count() * stats.norm.sf(size) < LEVEL
+    tests = result.diagnostics().set_index("check").dropna()
+    found = ", ".join(f"{_TESTS[name]} p = {p:.2g}" for name, p in tests["p_value"].items())
+    if tests["passed"].all():
+        message = f"The {len(table):,} sampled areas agree with the area layer: {found}."
+        return Check("Area layer", True, message, table)
+    message = (
+        f"The sampled areas do not agree with the area layer: {found}. The largest residuals are "
+        f"those of {listing(table['area'][size.nlargest(3).index])}. Such areas are shrunk too "
+        "much: check their data, or add an area covariate that sets them apart."
+    )
+    return Check("Area layer", False, message, table)

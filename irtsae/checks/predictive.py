@@ -1,0 +1,209 @@
+"""Prior and posterior predictive checks of item proportions, total scores and area means."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+from irtsae.checks.replicates import (
+    STATE,
+    chosen_draws,
+    replicate,
+    replicate_count,
+    score_counts,
+    sum_over_given,
+    total_scores,
+    with_new_areas,
+)
+from irtsae.checks.result import LEVEL, Check, require_count, require_fit, require_share
+from irtsae.errors import IrtsaeError, listing
+from irtsae.inference.estimates import interval
+from irtsae.inference.fit import Fit
+from irtsae.inference.states import Draw, population
+from irtsae.models.joint import JointModel
+
+_ITEMS, _SCORES, _AREAS = "item proportion", "score distribution", "area mean"
+_BANDS = ["0%", *(f"{10 * k}-{10 * k + 10}%" for k in range(10)), "100%"]
+_COUNTABLE = 5  # replicates in a tail; with fewer, a count says little about its size
+_REMEDIES = {
+    _ITEMS: "Look at the item fit, and at any fixed values or tight priors of those items.",
+    _SCORES: "Ability may not be normal given the covariates, or the item model may be too simple; "
+    "level shares and percentiles suffer more than means.",
+    _AREAS: "Those areas lie far from the area regression and are shrunk too much: check their "
+    "data, or add a covariate that sets them apart.",
+}
+
+
+def posterior_predictive(
+    fit: Fit,
+    *,
+    prob: float = 0.95,
+    tolerance: float = 0.01,
+    replicates: int | None = None,
+    random_seed: int | None = None,
+) -> Check:
+    """Compare the data with data replicated from the posterior.
+
+    Replicates keep each student's booklet, covariates, school and weight. The statistics are
+    weighted proportions: of students with each item score, of students in each band of total
+    score, and of the points earned in each area. For the last, every area's level is drawn afresh
+    from the area layer.
+
+    Parameters
+    ----------
+    prob
+        The probability of the equal-tailed predictive intervals.
+    tolerance
+        The largest gap between proportions to let pass, however significant.
+    replicates
+        Replicated data sets: by default 100 to 400, fewer for larger data.
+
+    Returns
+    -------
+    Check
+        Its table has ``statistic, label, n, observed, expected, lower, upper, p_value, flagged``.
+        The tail probability ``p_value`` is two-sided.
+    """
+    require_fit(fit, "posterior_predictive")
+    _check_arguments(prob, tolerance, replicates)
+    model, rng = fit.model, fit._rng(random_seed)
+    with threadpool_limits(1):
+        measure, values = _Statistics(model), []
+        for draw in chosen_draws(fit, replicates):
+            same = new = replicate(model, population(model, draw), rng)
+            if model._design.has_area_layer:
+                new = replicate(model, with_new_areas(model, draw, rng), rng)
+            values.append(measure(same, new))
+        table = measure.judge(np.array(values), prob, tolerance)
+    remedies = (_REMEDIES[name] for name in table.loc[table["flagged"], "statistic"].unique())
+    return _verdict("Posterior predictive", table, remedies)
+
+
+def prior_predictive(
+    model: JointModel | Fit,
+    *,
+    prob: float = 0.95,
+    tolerance: float = 0.01,
+    replicates: int | None = None,
+    random_seed: int | None = None,
+) -> Check:
+    """Check that the priors leave room for the data. It needs no sampling.
+
+    The statistics, keywords and table are those of `posterior_predictive`. The same model gives
+    the same result each time, unless given a ``random_seed``.
+    """
+    model = model.model if isinstance(model, Fit) else model
+    if not isinstance(model, JointModel):
+        raise IrtsaeError("prior_predictive takes an irtsae.JointModel(data, ...) or its fit.")
+    _check_arguments(prob, tolerance, replicates)
+    rng = np.random.default_rng(random_seed or 0)
+    with threadpool_limits(1):
+        measure = _Statistics(model)
+        draws = _prior_draws(model, replicate_count(model, replicates), rng)
+        data_sets = (replicate(model, population(model, draw), rng) for draw in draws)
+        table = measure.judge(np.array([measure(y, y) for y in data_sets]), prob, tolerance)
+    remedy = "The priors or fixed item values all but rule out these data. Widen or correct them."
+    return _verdict("Prior predictive", table, [remedy])
+
+
+def _check_arguments(prob: float, tolerance: float, replicates: int | None) -> None:
+    interval(np.zeros((2, 1)), prob)  # refuses a bad probability before the work is done
+    require_share("tolerance", tolerance)
+    require_count("replicates", replicates)
+
+
+def _prior_draws(model: JointModel, n: int, rng: np.random.Generator) -> list[Draw]:
+    import pymc as pm
+
+    names = [name for name in STATE if name in model.pymc_model]
+    # Compiling these few small arrays would take far longer than interpreting them.
+    values = pm.draw([model.pymc_model[k] for k in names], n, random_seed=rng, mode="FAST_COMPILE")
+    return [dict(zip(names, draw, strict=True)) for draw in zip(*values, strict=True)]
+
+
+class _Statistics:
+    """The weighted proportions that are compared, in the order of `rows`."""
+
+    def __init__(self, model: JointModel) -> None:
+        data, items = model.data, model._items
+        self._data, self._possible = data, sum_over_given(data.responses, 1.0 * items.max_scores)
+        answered, given = self._possible > 0, (data.responses >= 0).sum(axis=0)
+        self._weights = answered * data.weights / data.weights.mean()
+        scores, top = np.arange(items.cell_of.shape[1]), items.max_scores[:, None]
+        self._cells = (scores <= top) & ((scores > 0) | (top > 1)) & (given > 0)[:, None]
+        sizes = np.bincount(data.area_index[answered], minlength=data.n_areas)
+        self._areas = np.flatnonzero((sizes > 0) & model._design.has_area_layer)
+        rows = [
+            (_ITEMS, items.names[i] + (f" = {score}" if top[i] > 1 else ""), given[i])
+            for i, score in np.argwhere(self._cells)
+        ]
+        rows += [(_SCORES, band, answered.sum()) for band in _BANDS]
+        rows += [(_AREAS, data.area_labels[d], sizes[d]) for d in self._areas]
+        self.rows = pd.DataFrame(rows, columns=["statistic", "label", "n"])
+
+    def __call__(self, responses: np.ndarray, for_areas: np.ndarray) -> np.ndarray:
+        weights, area = self._weights, self._data.area_index
+        counts = score_counts(responses, weights[None], self._cells.shape[1])[0]
+        by_item = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
+        share = self._share(responses)
+        band = np.where(share < 1, np.ceil(10 * share - 1e-9), len(_BANDS) - 1).astype(int)
+        by_band = np.bincount(band, weights, len(_BANDS)) / weights.sum()
+        share = share if for_areas is responses else self._share(for_areas)
+        earned, total = (np.bincount(area, v)[self._areas] for v in (weights * share, weights))
+        return np.concatenate([by_item[self._cells], by_band, earned / total])
+
+    def _share(self, responses: np.ndarray) -> np.ndarray:
+        return total_scores(responses) / np.maximum(self._possible, 1)
+
+    def judge(self, replicated: np.ndarray, prob: float, tolerance: float) -> pd.DataFrame:
+        """Set the real data's statistics against replicates, with Bonferroni's correction."""
+        observed, expected = self(*[self._data.responses] * 2), replicated.mean(axis=0)
+        table = self.rows.assign(observed=observed, expected=expected, **interval(replicated, prob))
+        # An area's statistic is a mean of shares, which can vary less than a count of students.
+        counted = np.where(table["statistic"] == _AREAS, np.inf, table["n"])
+        table["p_value"] = tail_probabilities(observed, replicated, counted)
+        impossible = (table["statistic"] == _SCORES) & (observed == 0) & (expected == 0)
+        table = table[~impossible].reset_index(drop=True)
+        families = table.groupby("statistic")["n"]
+        significant = table["p_value"] < LEVEL / families.ngroups / families.transform("size")
+        large = (table["observed"] - table["expected"]).abs() > tolerance
+        return table.assign(flagged=significant & large)
+
+
+def tail_probabilities(observed: np.ndarray, replicated: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """Two-sided tail probabilities of proportions of `n` students, from replicates by statistics.
+
+    Replicates are counted where enough lie in the tail. Beyond, a t distribution with the spread
+    of that side is used, on the arcsine scale, where a count's SD is at least 1 / (2√n).
+    """
+    size = len(replicated)
+    beyond = np.minimum(
+        (replicated >= observed - 1e-7).sum(axis=0), (replicated <= observed + 1e-7).sum(axis=0)
+    )
+    own, others = (np.arcsin(np.sqrt(np.clip(v, 0, 1))) for v in (observed, replicated))
+    centre = np.median(others, axis=0)
+    same_side = np.maximum((others - centre) * np.sign(own - centre), 0)
+    variance = np.maximum(2 * (same_side**2).mean(axis=0), np.maximum(0.25 / n, 1e-12))
+    # The median's own error doubles that of the one-sided spread, hence the few degrees of freedom.
+    fitted = stats.t.sf(np.abs(own - centre) / np.sqrt(variance), size / 4)
+    tail = np.where(beyond >= _COUNTABLE, beyond / size, np.maximum(fitted, beyond / size))
+    return np.minimum(2 * tail, 1)
+
+
+def _verdict(name: str, table: pd.DataFrame, remedies: Iterable[str]) -> Check:
+    bad = table[table["flagged"]].sort_values("p_value")
+    if bad.empty:
+        kinds = {_ITEMS: "item proportions", _SCORES: "score distribution", _AREAS: "area means"}
+        *first, last = (kinds[kind] for kind in table["statistic"].unique())
+        message = (
+            f"The {', '.join(first)} and {last} agree with replicated data, allowing for "
+            f"{len(table):,} comparisons."
+        )
+        return Check(name, True, message, table)
+    found = (
+        f"The {kind} is out of line with replicated data for {listing(rows['label'])}."
+        for kind, rows in bad.groupby("statistic", sort=False)
+    )
+    return Check(name, False, " ".join([*found, *remedies]), table)

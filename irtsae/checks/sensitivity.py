@@ -1,0 +1,133 @@
+"""How much the area means depend on the priors, by power-scaling."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+from scipy import stats
+
+from irtsae.checks.result import LEVEL, Check, require_fit, require_share
+from irtsae.errors import listing
+from irtsae.inference.fit import Fit
+from irtsae.models.priors import pymc_class
+
+_ITEM_PRIORS = ("a", "b", "c", "rasch_slope", "steps")
+_POWERS = (0.99, 1.01)  # ArviZ's defaults
+_BATCHES = 40
+_BLOCK = 500  # areas at a time, which bounds the memory
+
+
+def prior_sensitivity(fit: Fit, *, threshold: float = 0.05) -> Check:
+    """Measure how each area's posterior moves when the priors are raised to a power.
+
+    The priors of the items and those of the population (coefficients and SDs) are scaled in turn.
+    The normal distributions of areas, schools and students are the model itself, and stay as they
+    are. So do any variables added to the PyMC graph.
+
+    Parameters
+    ----------
+    threshold
+        An area is flagged when its sensitivity is above this and beyond Monte Carlo error.
+
+    Returns
+    -------
+    Check
+        Its table has ``area, n, priors, sensitivity, shift, se_ratio, p_value, flagged``.
+        ``sensitivity`` is that of ``az.psense``. ``shift``, in scores, and ``se_ratio`` say to first
+        order how the estimate and its error would change if the priors counted double.
+    """
+    require_fit(fit, "prior_sensitivity")
+    require_share("threshold", threshold)
+    densities, means = log_priors(fit), fit.idata["posterior"]["area_mean"].values
+    sets = {
+        "population": [name for name in densities if name not in _ITEM_PRIORS],
+        "items": [name for name in densities if name in _ITEM_PRIORS],
+    }
+    tables = []
+    for label, names in sets.items():
+        if names:
+            total = np.sum([densities[name].values for name in names], axis=0)
+            starts = range(0, means.shape[2], _BLOCK)
+            parts = [_effects(means[:, :, k : k + _BLOCK], total) for k in starts]
+            tables.append(
+                fit._labels().assign(priors=label).join(pd.concat(parts, ignore_index=True))
+            )
+    table = pd.concat(tables, ignore_index=True)
+    table["flagged"] = (table["sensitivity"] > threshold) & (table["p_value"] < LEVEL / len(table))
+    message = _message(fit, table, densities, sets, threshold)
+    return Check("Prior sensitivity", not table["flagged"].any(), message, table)
+
+
+def log_priors(fit: Fit) -> xr.Dataset:
+    """The log-density of each of the model's priors at each draw, summed over its parameters."""
+    import pymc as pm
+
+    posterior, densities = fit.idata["posterior"], {}
+    for name, prior in fit.model.priors.items():
+        values = posterior[f"{name}_free" if f"{name}_free" in posterior else name].values
+        density = pm.logp(pymc_class(prior).dist(**prior.parameters), values)
+        # Interpreted, as it runs once; both sides of a density's switch are evaluated.
+        with np.errstate(all="ignore"):
+            by_parameter = density.eval(mode="FAST_COMPILE").reshape(*values.shape[:2], -1)
+        densities[name] = (("chain", "draw"), by_parameter.sum(axis=2))
+    return xr.Dataset(densities, coords={dim: posterior[dim] for dim in ("chain", "draw")})
+
+
+def _effects(means: np.ndarray, log_prior: np.ndarray) -> pd.DataFrame:
+    """Each area's sensitivity to one sum of log-priors. `means` is chains by draws by areas."""
+    draws = means.reshape(-1, means.shape[2])
+    sd, varies = draws.std(axis=0), np.ptp(draws, axis=0) > 1e-9 * np.abs(draws[0])
+    sensitivity, p_value = np.zeros(len(sd)), np.ones(len(sd))
+    slopes = np.zeros((2, len(sd)))
+    if varies.any() and np.ptp(log_prior) > 1e-9:
+        weights = [np.exp(array_stats.power_scale_lw(log_prior, a, axis=(0, 1))) for a in _POWERS]
+        for area in np.flatnonzero(varies):
+            sensitivity[area] = array_stats.power_scale_sense(means[:, :, area], *weights, *_POWERS)
+        z = (draws - draws.mean(axis=0))[:, varies] / sd[varies]
+        # The derivative of an expectation by the power is its covariance with the log-prior.
+        centred = (log_prior - log_prior.mean()).reshape(-1, 1)
+        slopes[0, varies], of_mean = _mean_and_p_value(z * centred)
+        slopes[1, varies], of_spread = _mean_and_p_value((z**2 - 1) / 2 * centred)
+        p_value[varies] = np.minimum(2 * np.minimum(of_mean, of_spread), 1)
+    shift, log_ratio = np.log(2) * slopes
+    columns = {"shift": shift * sd, "se_ratio": np.exp(log_ratio), "p_value": p_value}
+    return pd.DataFrame({"sensitivity": sensitivity, **columns})
+
+
+def _mean_and_p_value(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Column means, and a test that they are 0. Batches allow for the chains' autocorrelation."""
+    batches = np.array([part.mean(axis=0) for part in np.array_split(terms, _BATCHES)])
+    error = batches.std(axis=0, ddof=1) / np.sqrt(_BATCHES)
+    mean = terms.mean(axis=0)
+    return mean, 2 * stats.t.sf(np.abs(mean) / error, _BATCHES - 1)
+
+
+def _message(
+    fit: Fit, table: pd.DataFrame, densities: xr.Dataset, sets: dict[str, list], threshold: float
+) -> str:
+    bad = table[table["flagged"]].sort_values("sensitivity", ascending=False)
+    if bad.empty:
+        noisy = table.loc[table["sensitivity"] > threshold, "area"].nunique()
+        if noisy:
+            return (
+                f"No area's mean is shown to depend on the priors. For {noisy:,} the sensitivity is "
+                f"above {threshold:g} but within Monte Carlo error; more draws would settle it."
+            )
+        return (
+            f"No area's mean depends much on the priors: the largest sensitivity is "
+            f"{table['sensitivity'].max():.3f}, against a threshold of {threshold:g}."
+        )
+    worst = bad.iloc[0]
+    draws = fit.idata["posterior"]["area_mean"].sel(area=worst["area"]).values.ravel()
+    z = (draws - draws.mean()) / draws.std()
+    moments = np.array([z, (z**2 - 1) / 2])
+    pull = {
+        name: np.linalg.norm(moments @ densities[name].values.ravel())
+        for name in sets[worst["priors"]]
+    }
+    culprit, areas = max(pull, key=pull.__getitem__), bad["area"].unique()
+    return (
+        f"The means of {len(areas):,} area(s) depend on the priors, with sensitivity up to "
+        f"{worst['sensitivity']:.2f}: {listing(areas)}. The prior that matters most is "
+        f"{culprit} ~ {fit.model.priors[culprit]}. Refit with another and compare the estimates."
+    )

@@ -1,0 +1,39 @@
+"""Every check that applies to a fit."""
+
+from typing import TYPE_CHECKING
+
+from irtsae.checks.areas import area_layer
+from irtsae.checks.item_fit import item_fit
+from irtsae.checks.predictive import posterior_predictive, prior_predictive
+from irtsae.checks.result import LEAST_DRAWS, Check, require_fit
+from irtsae.checks.sensitivity import prior_sensitivity
+from irtsae.inference.fit import Fit
+
+if TYPE_CHECKING:
+    from irtsae.compare.comparison import Comparison
+
+
+def run_all(
+    fit: Fit, comparison: "Comparison | None" = None, *, random_seed: int | None = None
+) -> list[Check]:
+    """Run the checks that apply, with their defaults. Cross-validation is left to `loo`.
+
+    A fit with fewer than 50 draws gets only the prior predictive check.
+
+    Parameters
+    ----------
+    comparison
+        The result of `irtsae.compare_with_eblup` for this fit, to save computing it again.
+    """
+    if isinstance(fit, Fit) and len(fit._draws) < LEAST_DRAWS:
+        return [prior_predictive(fit, random_seed=random_seed)]
+    require_fit(fit, "run_all")
+    checks = [
+        prior_predictive(fit, random_seed=random_seed),
+        posterior_predictive(fit, random_seed=random_seed),
+        item_fit(fit, random_seed=random_seed),
+        prior_sensitivity(fit),
+    ]
+    if comparison is not None:
+        checks.append(area_layer(fit, comparison, random_seed=random_seed))
+    return checks
