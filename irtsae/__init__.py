@@ -24,6 +24,8 @@ _HOMES = {
     "fay_herriot": "irtsae.compare.fay_herriot",
     "compare_with_eblup": "irtsae.compare.comparison",
     "compare_methods": "irtsae.compare.comparison",
+    "plots": "irtsae.report",
+    "write_report": "irtsae.report",
 }
 
 __all__ = ["IrtsaeError", "IrtsaeWarning"]

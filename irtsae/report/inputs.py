@@ -1,0 +1,52 @@
+"""Checks of what the plots and the report are given."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from irtsae.data.labels import as_label, match_labels
+from irtsae.errors import IrtsaeError
+from irtsae.inference.fit import Fit
+
+Only = str | Sequence[str] | None
+
+
+def require_fit(fit: object) -> None:
+    if not isinstance(fit, Fit):
+        raise IrtsaeError(
+            f"Expected a fit, not a {type(fit).__name__}. "
+            "Give the result of irtsae.sample or irtsae.load."
+        )
+
+
+def comparison_table(comparison: object, fit: Fit | None = None) -> pd.DataFrame:
+    """The table of a comparison, which must come from `fit` if that is given."""
+    table = getattr(comparison, "table", None)
+    if not (isinstance(table, pd.DataFrame) and "eblup_mse" in table):
+        raise IrtsaeError(
+            f"Expected a comparison, not a {type(comparison).__name__}. "
+            "Give the result of irtsae.compare_with_eblup(fit)."
+        )
+    if fit is not None:
+        own = fit.areas()
+        if not (
+            list(table["area"]) == list(own["area"])
+            and np.allclose(table["estimate"], own["estimate"], rtol=1e-9)
+        ):
+            raise IrtsaeError(
+                "The comparison was made from another fit. "
+                "Give irtsae.compare_with_eblup(fit) of this one."
+            )
+    return table
+
+
+def chosen(table: pd.DataFrame, only: Only) -> pd.DataFrame:
+    """The rows of the areas in `only`, or all rows."""
+    if only is None:
+        return table
+    wanted = [as_label(label) for label in np.atleast_1d(np.asarray(only, dtype=object))]
+    if not wanted:
+        raise IrtsaeError("only names no area. Name at least one, or leave it out.")
+    match_labels(wanted, list(table["area"].unique()), what="area", source="only", target="the fit")
+    return table[table["area"].isin(wanted)]

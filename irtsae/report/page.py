@@ -1,0 +1,81 @@
+"""`irtsae.write_report`: one HTML file that needs no network."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import jinja2
+
+from irtsae.data.output import atomic_path, check_target
+from irtsae.inference.distributions import checked_cuts
+from irtsae.inference.fit import Fit
+from irtsae.report import check_sections, reproduction, sections
+from irtsae.report.inputs import comparison_table, require_fit
+
+if TYPE_CHECKING:
+    from irtsae.compare.comparison import Comparison
+
+
+def write_report(
+    fit: Fit,
+    path: str | os.PathLike[str],
+    *,
+    comparison: "Comparison | None" = None,
+    cuts: Sequence[float] | None = None,
+    command: str | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write a self-contained HTML report of a fit, and return its path.
+
+    The verdict comes first, then the data, the estimates, the comparison, the diagnostics and
+    checks, and how to reproduce the run. It holds every area's estimate, and no student's record.
+
+    Parameters
+    ----------
+    comparison
+        The result of `irtsae.compare_with_eblup` for this fit.
+    cuts
+        Increasing scores that part the proficiency levels, whose shares are then reported.
+    command
+        The command line that made the fit. Without it the report gives Python.
+    overwrite
+        Whether to replace an existing file.
+    """
+    require_fit(fit)
+    if comparison is not None:
+        comparison_table(comparison, fit)
+    if cuts is not None:
+        checked_cuts(cuts)
+    target = check_target(path, overwrite=overwrite)
+    page = _render(fit, comparison, cuts, command)
+    with atomic_path(target) as temporary:
+        # A command line can hold bytes that are not text.
+        temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
+    return target
+
+
+def _render(
+    fit: Fit, comparison: "Comparison | None", cuts: Sequence[float] | None, command: str | None
+) -> str:
+    outcomes = check_sections.checks(fit, comparison)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("irtsae.report", "."), autoescape=True,
+        undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True,
+    )  # fmt: skip
+    return environment.get_template("report.html.jinja").render(
+        partial=fit.partial,
+        convergence=fit.diagnostics(),
+        data=sections.data(fit),
+        estimates=sections.estimates(fit, comparison),
+        levels=None if cuts is None else sections.levels(fit, cuts),
+        comparison=None if comparison is None else sections.comparison(comparison),
+        diagnostics=sections.diagnostics(fit),
+        checks=outcomes,
+        items=check_sections.items(fit, outcomes),
+        command=command,
+        script=reproduction.script(fit),
+        settings=reproduction.settings(fit),
+        priors=fit.model.priors,
+        versions=reproduction.versions(fit),
+    )

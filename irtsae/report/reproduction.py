@@ -1,0 +1,102 @@
+"""What it takes to repeat a run: versions, settings, and the call itself."""
+
+import json
+import platform
+from importlib.metadata import version
+
+import numpy as np
+
+from irtsae.inference.fit import Fit
+from irtsae.models.joint import JointModel
+from irtsae.models.priors import default_priors
+
+_LIBRARIES = ("pymc", "pytensor", "nutpie", "numba", "arviz", "numpy", "scipy", "pandas")
+
+
+def versions(fit: Fit) -> dict[str, str]:
+    """The version that sampled, which a saved fit records, and those that write the report."""
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("irtsae", *_LIBRARIES))
+    return {
+        "sampled by": f"irtsae {fit.idata['posterior'].attrs['irtsae_version']}",
+        "report written with": f"Python {platform.python_version()}, {libraries}",
+        "platform": f"{platform.system()} {platform.machine()}",
+    }
+
+
+def settings(fit: Fit) -> dict[str, str]:
+    """The settings that the sampler ended with."""
+    posterior, model = fit.idata["posterior"], fit.model
+    attrs, sizes = posterior.attrs, posterior.sizes
+    facts = {
+        "random seed": str(attrs["random_seed"]),
+        "draws": f"{sizes['chain']} × {sizes['draw']:,}, after {attrs['tune']:,} warm-up draws each",
+        "target acceptance": f"{attrs['target_accept']:g}",
+        "abilities": model.abilities,
+        "scaling constant": f"{model._items.scaling_constant:g}",
+    }
+    if "grid" in attrs:
+        low, high, nodes = attrs["grid"]
+        facts["ability grid"] = f"{nodes:.0f} nodes from {low:.2f} to {high:.2f}"
+    return facts
+
+
+def script(fit: Fit) -> str:
+    """Python that samples again, from the data in the saved fit."""
+    posterior = fit.idata["posterior"]
+    attrs, sizes = posterior.attrs, posterior.sizes
+    ended = {"chains": sizes["chain"], "draws": sizes["draw"], "tune": int(attrs["tune"])}
+    ended["target_accept"] = float(attrs["target_accept"])
+    asked = json.loads(attrs["arguments"]) if "arguments" in attrs else ended
+    given = [f"{name}={value!r}" for name, value in asked.items() if value is not None]
+    return "\n".join(
+        [
+            "import irtsae",
+            "",
+            'saved = irtsae.load("fit.nc")  # as written by fit.save("fit.nc")',
+            _model_line(fit.model),
+            f"fit = irtsae.sample(model, {', '.join(given)}, random_seed={attrs['random_seed']})",
+        ]
+    )
+
+
+def _model_line(model: JointModel) -> str:
+    item_model = _item_model(model)
+    if item_model is None:
+        return "model = saved.model  # with its item table"
+    constant = model._items.scaling_constant
+    arguments = {
+        "student_formula": model.student_formula,
+        "area_formula": model.area_formula,
+        "population_means": bool(np.isfinite(model._design.terms.population_means).any()),
+        "item_model": item_model,
+        "scaling_constant": constant,
+        "scale": model.scale,
+        "abilities": model.abilities,
+    }
+    lines = ["saved.model.data,  # or your irtsae.Assessment(...)"]
+    lines += [f"{name}={value!r}," for name, value in arguments.items() if value]
+    defaults, priors = default_priors(constant), []
+    for name, prior in model.priors.items():
+        if prior != defaults[name]:
+            values = "".join(f", {key}={value!r}" for key, value in prior.parameters.items())
+            priors.append(f"{name!r}: irtsae.Prior({prior.distribution!r}{values})")
+    if priors:
+        lines.append(f"priors={{{', '.join(priors)}}},")
+    return "\n    ".join(["model = irtsae.JointModel(", *lines]) + "\n)"
+
+
+def _item_model(model: JointModel) -> str | None:
+    """The `item_model` that gives these items without an item table, if there is one."""
+    items = model._items
+    kinds = set(items.models[items.binary]) or {"rasch" if items.shared_slope.any() else "3pl"}
+    kind = str(min(kinds))
+    plain = (
+        len(kinds) == 1
+        and kind != "gpcm"
+        and items.free_scale
+        and (items.shared_slope == (kind == "rasch")).all()
+        and np.isnan(items.fixed.c[items.models == "3pl"]).all()
+        and np.isnan(items.fixed.d[items.has_step]).all()
+        and (items.max_scores == model.data.max_scores).all()
+    )
+    return kind if plain else None

@@ -1,0 +1,127 @@
+"""The contents of each section of the report."""
+
+from functools import partial
+from types import SimpleNamespace as Section
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from irtsae.errors import listing
+from irtsae.inference.diagnostics import LEAST_ESS, MOST_RHAT
+from irtsae.inference.fit import Fit
+from irtsae.report import area_plots, comparison_plots, style
+from irtsae.report.blocks import picture, places, rows
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from irtsae.compare.comparison import Comparison
+
+_MEANINGS = {
+    "beta_0": "area intercept",
+    "beta": "area covariate",
+    "Gamma": "student covariate",
+    "sigma_u": "SD of area effects",
+    "sigma_v": "SD of school effects",
+    "sigma": "residual SD of students",
+}
+
+
+def _score_places(fit: Fit) -> int:
+    """One decimal on a scale with SD 100, and three on one with SD 1."""
+    return places(fit.model.scale[1], 4)
+
+
+def data(fit: Fit) -> Section:
+    assessment, model = fit.model.data, fit.model._facts()
+    facts = dict(assessment._summary().facts)
+    graded = [
+        f"{name} (0–{top})"
+        for name, top in zip(assessment.item_names, fit.model._items.max_scores, strict=True)
+        if top > 1
+    ]
+    if graded:
+        facts["partial credit"] = listing(graded).replace("'", "")
+    if "missing covariates" in model:
+        counts = model.pop("missing covariates")
+        facts["missing covariates"] = f"{counts}; these students are kept, with an indicator"
+    del model["students"], model["areas"]  # the data's own facts say more
+    return Section(facts=facts, model=model, has_areas=assessment.n_areas > 1)
+
+
+def estimates(fit: Fit, comparison: "Comparison | None") -> Section:
+    table, digits, several = fit.areas(), _score_places(fit), fit.model.data.n_areas > 1
+    scores = dict.fromkeys(("estimate", "se", "lower", "upper"), digits)
+    coefficients = fit.coefficients()
+    coefficients.insert(1, "meaning", coefficients["parameter"].map(_MEANINGS))
+    # Row by row, since a coefficient's size depends on its covariate's unit.
+    precision = [places(se, 2) if se > 0 else digits for se in coefficients["se"]]
+    shown = rows(coefficients[["parameter", "meaning", "term", *scores]])
+    for i, (values, own) in enumerate(
+        zip(coefficients[list(scores)].values, precision, strict=True)
+    ):
+        shown.cells[i] = (*shown.cells[i][:3], *(f"{v:z,.{max(own, digits)}f}" for v in values))
+    height = style.rows_height(len(table))
+    return Section(
+        headline=_headline(table, digits),
+        table=rows(table[["area", "n", *scores, "imprecise"]], scores),
+        intervals=several and picture(lambda ax: area_plots.areas(fit, ax=ax), height),
+        errors=several and picture(lambda ax: area_plots.errors(fit, comparison, ax=ax), 3.8),
+        coefficients=shown,
+    )
+
+
+def _headline(table: pd.DataFrame, digits: int) -> str:
+    def score(value: float) -> str:
+        return f"{value:z,.{digits}f}"
+
+    if len(table) == 1:
+        estimate, lower, upper = (
+            score(table[name].iloc[0]) for name in ("estimate", "lower", "upper")
+        )
+        return f"The mean is {estimate}, with a 95% interval from {lower} to {upper}."
+    return (
+        f"The estimates of {len(table):,} areas run from {score(table['estimate'].min())} to "
+        f"{score(table['estimate'].max())}, with a median standard error of "
+        f"{score(table['se'].median())}. Areas with no sample: {(table['n'] == 0).sum():,}. "
+        f"Flagged as imprecise: {table['imprecise'].sum():,}."
+    )
+
+
+def levels(fit: Fit, cuts: "Sequence[float]") -> Section:
+    table = fit.levels(cuts)
+    names, wide = area_plots.level_names(table), fit._labels()
+    cells = [f"{100 * p:.1f} ({100 * se:.1f})" for p, se in table[["estimate", "se"]].to_numpy()]
+    for level, name in enumerate(names):
+        wide[name] = cells[level :: len(names)]
+    shown = rows(wide)
+    shown.numeric[2:] = [True] * len(names)
+    draw = partial(area_plots.draw_levels, table)
+    return Section(table=shown, picture=picture(draw, style.rows_height(len(wide))))
+
+
+def comparison(result: "Comparison") -> Section:
+    table = result.table
+    shown = table[["area", "n", "estimate", "mse", "direct", "direct_variance", "eblup", "g1", "g2",
+                   "g3", "eblup_mse", "mse_ratio"]]  # fmt: skip
+    digits = places(table["mse"].median() ** 0.5, 3)
+    return Section(
+        verdict=result.verdict,
+        facts=result._summary().facts,
+        table=rows(shown, dict.fromkeys(("estimate", "direct", "eblup"), digits)),
+        shrinkage=picture(
+            lambda ax: comparison_plots.shrinkage(result, ax=ax),
+            style.rows_height(table["direct"].count()),
+        ),
+        variances=picture(
+            lambda ax: comparison_plots.variances(result, ax=ax), style.rows_height(len(table))
+        ),
+    )
+
+
+def diagnostics(fit: Fit) -> Section:
+    table = fit.diagnostics()._summary().table
+    assert table is not None
+    shown = rows(table.set_axis(["variable", "R-hat", "bulk ESS", "tail ESS"], axis=1))
+    shown.numeric[1:] = [True] * 3
+    return Section(table=shown, most_r_hat=MOST_RHAT, least_ess=LEAST_ESS)
