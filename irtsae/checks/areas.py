@@ -1,22 +1,18 @@
 """Checks of the area layer, through the Fay-Herriot model of the comparison."""
 
-from typing import TYPE_CHECKING
-
 from scipy import stats
 
 from irtsae.checks.result import Check, require_fit
 from irtsae.compare.area_checks import LEVEL
+from irtsae.compare.comparison import Comparison, compare_with_eblup
 from irtsae.errors import IrtsaeError, listing
 from irtsae.inference.fit import Fit
-
-if TYPE_CHECKING:
-    from irtsae.compare.comparison import Comparison
 
 _TESTS = {"normality": "normality", "outliers": "the largest residual", "brown": "Brown's test"}
 
 
 def area_layer(
-    fit: Fit, comparison: "Comparison | None" = None, *, random_seed: int | None = None
+    fit: Fit, comparison: Comparison | None = None, *, random_seed: int | None = None
 ) -> Check:
     """Test the area layer: normality of the residuals, outliers and Brown's goodness of fit.
 
@@ -36,8 +32,6 @@ def area_layer(
     """
     require_fit(fit, "area_layer")
     if comparison is None:
-        from irtsae.compare.comparison import compare_with_eblup
-
         comparison = compare_with_eblup(fit, random_seed=random_seed)
     result = getattr(comparison, "fay_herriot", None)
     if result is None or list(result.table["area"]) != fit.model.data.area_labels:

@@ -73,7 +73,7 @@ def item_fit(
 
 
 def item_proportions(fit: Fit) -> pd.DataFrame:
-    """Observed and expected proportions along ability: ``item, score_point, observed, expected, n``.
+    """The proportions along ability: ``item, score_point, observed, expected, n``.
 
     Each student is spread over ability by their posterior, at the posterior means of the
     parameters. An item has up to ten points, with about equally many students in each.

@@ -44,7 +44,7 @@ def require_fit(fit: object, caller: str) -> None:
     """Raise unless `fit` is a fit with enough draws to check."""
     if not isinstance(fit, Fit):
         raise IrtsaeError(
-            f"{caller} takes the result of irtsae.sample or irtsae.load, not a {type(fit).__name__}."
+            f"{caller} takes a fit from irtsae.sample or irtsae.load, not a {type(fit).__name__}."
         )
     if len(fit._draws) < LEAST_DRAWS:
         raise IrtsaeError(

@@ -33,15 +33,15 @@ def prior_sensitivity(fit: Fit, *, threshold: float = 0.05) -> Check:
     -------
     Check
         Its table has ``area, n, priors, sensitivity, shift, se_ratio, p_value, flagged``.
-        ``sensitivity`` is that of ``az.psense``. ``shift``, in scores, and ``se_ratio`` say to first
-        order how the estimate and its error would change if the priors counted double.
+        ``sensitivity`` is that of ``az.psense``. ``shift``, in scores, and ``se_ratio`` say to
+        first order how the estimate and its error would change if the priors counted double.
     """
     require_fit(fit, "prior_sensitivity")
     require_share("threshold", threshold)
-    densities, means = log_priors(fit), fit.idata["posterior"]["area_mean"].values
+    densities, means = log_priors(fit), fit.idata["posterior"].dataset["area_mean"].values
     sets = {
-        "population": [name for name in densities if name not in _ITEM_PRIORS],
-        "items": [name for name in densities if name in _ITEM_PRIORS],
+        "population": [name for name in fit.model.priors if name not in _ITEM_PRIORS],
+        "items": [name for name in fit.model.priors if name in _ITEM_PRIORS],
     }
     tables = []
     for label, names in sets.items():
@@ -62,7 +62,7 @@ def log_priors(fit: Fit) -> xr.Dataset:
     """The log-density of each of the model's priors at each draw, summed over its parameters."""
     import pymc as pm
 
-    posterior, densities = fit.idata["posterior"], {}
+    posterior, densities = fit.idata["posterior"].dataset, {}
     for name, prior in fit.model.priors.items():
         values = posterior[f"{name}_free" if f"{name}_free" in posterior else name].values
         density = pm.logp(pymc_class(prior).dist(**prior.parameters), values)
@@ -110,15 +110,15 @@ def _message(
         noisy = table.loc[table["sensitivity"] > threshold, "area"].nunique()
         if noisy:
             return (
-                f"No area's mean is shown to depend on the priors. For {noisy:,} the sensitivity is "
-                f"above {threshold:g} but within Monte Carlo error; more draws would settle it."
+                f"No area's mean is shown to depend on the priors. For {noisy:,} the sensitivity "
+                f"is above {threshold:g} but within Monte Carlo error; more draws would settle it."
             )
         return (
             f"No area's mean depends much on the priors: the largest sensitivity is "
             f"{table['sensitivity'].max():.3f}, against a threshold of {threshold:g}."
         )
     worst = bad.iloc[0]
-    draws = fit.idata["posterior"]["area_mean"].sel(area=worst["area"]).values.ravel()
+    draws = fit._draws.values["area_mean"][:, fit.model.data.area_labels.index(worst["area"])]
     z = (draws - draws.mean()) / draws.std()
     moments = np.array([z, (z**2 - 1) / 2])
     pull = {

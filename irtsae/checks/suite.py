@@ -1,23 +1,22 @@
 """Every check that applies to a fit."""
 
-from typing import TYPE_CHECKING
-
 from irtsae.checks.areas import area_layer
 from irtsae.checks.item_fit import item_fit
 from irtsae.checks.predictive import posterior_predictive, prior_predictive
 from irtsae.checks.result import LEAST_DRAWS, Check, require_fit
 from irtsae.checks.sensitivity import prior_sensitivity
+from irtsae.compare.area_route import check_route
+from irtsae.compare.comparison import Comparison
+from irtsae.errors import IrtsaeError
 from irtsae.inference.fit import Fit
-
-if TYPE_CHECKING:
-    from irtsae.compare.comparison import Comparison
 
 
 def run_all(
-    fit: Fit, comparison: "Comparison | None" = None, *, random_seed: int | None = None
+    fit: Fit, comparison: Comparison | None = None, *, random_seed: int | None = None
 ) -> list[Check]:
     """Run the checks that apply, with their defaults. Cross-validation is left to `loo`.
 
+    The area layer is checked when there are enough sampled areas for an EBLUP.
     A fit with fewer than 50 draws gets only the prior predictive check.
 
     Parameters
@@ -34,6 +33,14 @@ def run_all(
         item_fit(fit, random_seed=random_seed),
         prior_sensitivity(fit),
     ]
-    if comparison is not None:
+    if comparison is not None or _has_eblup(fit):
         checks.append(area_layer(fit, comparison, random_seed=random_seed))
     return checks
+
+
+def _has_eblup(fit: Fit) -> bool:
+    try:
+        check_route(fit.model, "pooled", "reml")
+    except IrtsaeError:
+        return False
+    return True
