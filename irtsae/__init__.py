@@ -22,8 +22,10 @@ _HOMES = {
     "load": "irtsae.inference.fit",
     "direct": "irtsae.compare.direct",
     "fay_herriot": "irtsae.compare.fay_herriot",
+    "study": "irtsae.compare.study",
     "compare_with_eblup": "irtsae.compare.comparison",
     "compare_methods": "irtsae.compare.comparison",
+    "two_stage": "irtsae.compare.two_stage",
     "plots": "irtsae.report",
     "write_report": "irtsae.report",
 }

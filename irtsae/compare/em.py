@@ -1,0 +1,213 @@
+"""Bock-Aitkin EM for items and a latent regression, on arrays.
+
+The E-step is `Likelihood.integrate`. Where the items leave the scale free, the M-step estimates
+ability's mean and SD as well and then restates everything to 0 and 1. That parameter expansion
+removes the slowest directions of plain EM on a long test.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from irtsae.compare.item_step import ItemStep
+from irtsae.compare.squarem import squarem
+from irtsae.errors import listing
+from irtsae.models.curves import starting_values
+from irtsae.models.grid import Grid
+from irtsae.models.likelihood import Integrals, Likelihood, Population
+from irtsae.models.priors import Prior
+
+TOLERANCE, MAX_ITERATIONS = 1e-5, 2000
+_ROUGH_TOLERANCE = 1e-2  # enough to tell which grid the estimates need
+_ITERATIONS_PER_GRID = 200
+_SIGMAS = (0.02, 50.0)
+_STEP = 1e-3  # of the finite differences along the scale
+
+
+@dataclass(frozen=True)
+class EMFit:
+    """Estimates in units of θ, with θ_j ~ Normal(intercept + x_jᵀ slopes, state.sigma).
+
+    `problem` says why the fit has not converged, and is empty if it has. `log_likelihood` leaves
+    out the priors.
+    """
+
+    state: Population
+    intercept: float
+    slopes: np.ndarray
+    log_likelihood: float
+    iterations: int
+    problem: str
+
+    @property
+    def converged(self) -> bool:
+        return not self.problem
+
+
+def fit_em(
+    likelihood: Likelihood,
+    covariates: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
+    priors: Mapping[str, Prior] | None = None,
+    *,
+    tolerance: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+) -> EMFit:
+    """Maximise the marginal likelihood, times the item `priors` if any are given.
+
+    `covariates` is students by terms, of full rank and without an intercept. `weights` are scaled
+    to their effective sample size. Unless fixed items set the scale, θ has weighted mean 0 and
+    SD 1. Nothing here checks its input or warns; `irtsae.two_stage` does.
+    """
+    with threadpool_limits(1, user_api="blas"):  # the products are too thin to gain from threads
+        em = _EM(likelihood, covariates, weights, priors)
+        point, used, wanted = em.start, 0, max(_ROUGH_TOLERANCE, tolerance)
+        while True:
+            allowed = min(_ITERATIONS_PER_GRID, max_iterations - used)
+            point, iterations, change = squarem(em.update, point, em.measure, wanted, allowed)
+            used += iterations
+            settled = not em.regrid(point) and change <= tolerance
+            if settled or used >= max_iterations or np.isnan(change):
+                break
+            wanted = tolerance
+        state, (u, beta, _) = em.state(point), em.unpack(point)
+        total = likelihood.integrate(state, em.grid, em.weights, dtype=np.float64).total
+    slopes = em.whitening @ beta[1:]
+    runaway = [likelihood.items.names[item] for item in em.step.runaway(u)]
+    problem = _problem(runaway, state.sigma, settled, used, change)
+    return EMFit(state, float(beta[0] - em.centre @ slopes), slopes, total, used, problem)
+
+
+def _problem(runaway: list[str], sigma: float, settled: bool, used: int, change: float) -> str:
+    if runaway:
+        return (
+            f"EM has not converged: items {listing(runaway)} have no finite estimate. Use priors "
+            "or a simpler item model, or leave those items out."
+        )
+    if not 1.05 * _SIGMAS[0] < sigma < _SIGMAS[1] / 1.05:
+        return (
+            f"EM has not converged: the students' residual SD has reached {sigma:.2g}. Check "
+            "for a covariate that is itself a test score, and the scale of any fixed items."
+        )
+    if settled:
+        return ""
+    return (
+        f"EM has not converged: after {used:,} iterations a parameter still moves by "
+        f"{change:.1g}. Raise max_iterations, or use priors or a simpler item model."
+    )
+
+
+class _EM:
+    """One iteration, on a point that holds the free item coordinates, β and log σ.
+
+    The covariates are whitened, so their part of ability's variance is the squared length of β.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        covariates: np.ndarray | None,
+        weights: np.ndarray | None,
+        priors: Mapping[str, Prior] | None,
+    ) -> None:
+        n, self.items = len(likelihood.responses), likelihood.items
+        self.likelihood, self.step = likelihood, ItemStep(self.items, priors)
+        self.shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
+        self.size = 1 / (self.shares @ self.shares)
+        self.weights = self.shares * self.size
+        x = np.zeros((n, 0)) if covariates is None else covariates
+        self.centre = self.shares @ x
+        centred = x - self.centre
+        self.whitening = np.linalg.inv(np.linalg.qr(centred * np.sqrt(self.shares)[:, None], "r"))
+        self.x = np.column_stack([np.ones(n), centred @ self.whitening])
+        u = self.step.coordinates(starting_values(self.items, likelihood.responses))
+        self.start = self._pack(u, np.zeros(self.x.shape[1]), 1.0)
+        self.grid = likelihood.generous_grid(self.state(self.start))
+
+    def unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        u, n_free = np.zeros(self.step.free.shape), self.step.free.sum()
+        u[self.step.free] = point[:n_free]
+        sigma = float(np.exp(point[-1].clip(*np.log(_SIGMAS))))
+        return self.step.confined(u), point[n_free:-1], sigma
+
+    def state(self, point: np.ndarray) -> Population:
+        u, beta, sigma = self.unpack(point)
+        return Population(self.step.values(u), self.x @ beta, sigma)
+
+    def measure(self, point: np.ndarray) -> np.ndarray:
+        u, beta, sigma = self.unpack(point)
+        u[:, 2] = self.step.values(u).c
+        return np.r_[u[self.step.free], beta, sigma]
+
+    def regrid(self, point: np.ndarray) -> bool:
+        """Replace the grid, and say so, if it no longer suits the estimates."""
+        state, old = self.state(point), self.grid
+        new = self.likelihood.generous_grid(state)
+        covered = old.low < new.low + state.sigma and old.high > new.high - state.sigma
+        if covered and old.spacing <= 1.1 * max(self.likelihood.spacing(state), new.spacing):
+            return False
+        self.grid = Grid.covering(min(old.low, new.low), max(old.high, new.high), new.spacing)
+        return True
+
+    def update(self, point: np.ndarray) -> tuple[np.ndarray, float]:
+        u, beta, sigma = self.unpack(point)
+        if self.items.free_scale:  # an extrapolated point may be off the scale that priors assume
+            u, beta, sigma = self._standardised(u, beta, sigma)
+        state = Population(self.step.values(u), self.x @ beta, sigma)
+        moments = self.likelihood.integrate(state, self.grid, self.weights, dtype=np.float64)
+        objective = moments.total + self.step.log_prior(u).sum()
+        if not np.isfinite(objective):
+            return np.full(len(point), np.nan), -np.inf
+        counts = self.step.by_item(moments.counts)
+        u = self.step.improved(u, counts, self.grid.nodes)
+        beta, sigma = self._regression(u, counts, moments, beta, sigma)
+        return self._pack(*self._standardised(u, beta, sigma)), objective
+
+    def _regression(
+        self, u: np.ndarray, counts: np.ndarray, moments: Integrals, old: np.ndarray, sigma: float
+    ) -> tuple[np.ndarray, float]:
+        """Weighted least squares, and the pull of what restating the scale would change."""
+        beta, stiffness = (self.shares * moments.mean) @ self.x, 0.0
+        reach = sigma**2 / self.size
+        stretch = 0.0
+        if self.items.free_location:
+            shift, stiffness = _slope_and_bend(lambda h: self._restating(u, counts, h, 1.0))
+            beta[0] += reach * shift
+        if self.items.free_scale:
+            stretch, bend = _slope_and_bend(lambda h: self._restating(u, counts, 0.0, np.exp(h)))
+            beta[1:] += reach * stretch * old[1:]
+            stiffness = max(stiffness, bend)
+        variance = self.shares @ ((moments.mean - self.x @ beta) ** 2 + moments.variance)
+        variance = max(variance + reach * stretch * sigma**2, variance / 2)
+        # The pull was taken at the old point. A shorter step keeps that stable in small samples.
+        part = 1 / (1 + stiffness / self.size)
+        return old + part * (beta - old), float(sigma + part * (np.sqrt(variance) - sigma))
+
+    def _restating(self, u: np.ndarray, counts: np.ndarray, origin: float, unit: float) -> float:
+        """The terms of the objective that hold on the reported scale only: priors, fixed steps."""
+        value = self.step.log_prior(self.step.restated(u, origin, unit)).sum()
+        fixed = np.nan_to_num(self.items.fixed.d)
+        if fixed.any():
+            values = self.step.values(u)
+            stretched = values._replace(d=values.d + (unit - 1) * fixed)
+            value += self.step.expected(stretched, counts, self.grid.nodes).sum()
+        return float(value)
+
+    def _standardised(
+        self, u: np.ndarray, beta: np.ndarray, sigma: float
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        origin = beta[0] if self.items.free_location else 0.0
+        unit = np.sqrt(sigma**2 + beta[1:] @ beta[1:]) if self.items.free_scale else 1.0
+        moved = np.r_[beta[0] - origin, beta[1:]] / unit
+        return self.step.confined(self.step.restated(u, origin, unit)), moved, sigma / unit
+
+    def _pack(self, u: np.ndarray, beta: np.ndarray, sigma: float) -> np.ndarray:
+        return np.r_[u[self.step.free], beta, np.log(sigma)]
+
+
+def _slope_and_bend(function: Callable[[float], float]) -> tuple[float, float]:
+    """The first derivative at 0, and minus the second where that is positive."""
+    below, at, above = (function(h) for h in (-_STEP, 0.0, _STEP))
+    return (above - below) / (2 * _STEP), max(2 * at - above - below, 0.0) / _STEP**2

@@ -1,0 +1,56 @@
+"""Item priors as NumPy functions of the coordinates that EM works in: log a, b, logit c, steps.
+
+Each includes its Jacobian, so a mode never lies on a boundary. The default families need no PyMC.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from irtsae.errors import IrtsaeError
+from irtsae.models.priors import Prior, pymc_class
+
+type LogDensity = Callable[[np.ndarray], np.ndarray]
+
+_LINKS = {"a": "log", "rasch_slope": "log", "b": "identity", "c": "logit", "steps": "identity"}
+_PLAUSIBLE = {"log": (-2.0, 2.0), "identity": (-6.0, 6.0), "logit": (-5.0, 0.0)}
+
+
+def log_density(name: str, prior: Prior) -> LogDensity:
+    """The prior's log-density in its parameter's coordinate, up to a constant."""
+    link, given = _LINKS[name], prior.parameters
+    kind = (link, prior.distribution, *sorted(given))
+    if kind in (("log", "LogNormal", "mu", "sigma"), ("identity", "Normal", "mu", "sigma")):
+        return lambda u: -(((u - given["mu"]) / given["sigma"]) ** 2) / 2
+    if kind == ("logit", "Beta", "alpha", "beta"):
+        return lambda u: given["alpha"] * log_expit(u) + given["beta"] * log_expit(-u)
+    density = _from_pymc(prior, link)
+    if not np.isfinite(density(np.linspace(*_PLAUSIBLE[link], 50))).all():
+        raise IrtsaeError(
+            f"The prior {prior} for {name!r} rules out some plausible values, and EM needs one "
+            "without hard bounds. Use LogNormal for slopes, Normal for b and steps, and Beta for "
+            "c, or pass priors=False."
+        )
+    return density
+
+
+def _from_pymc(prior: Prior, link: str) -> LogDensity:
+    import pymc as pm
+    import pytensor
+    import pytensor.tensor as pt
+
+    value = pt.vector("value")
+    graph = pm.logp(pymc_class(prior).dist(**prior.parameters), value)
+    compiled = pytensor.function([value], graph, mode="FAST_COMPILE")
+
+    def density(u: np.ndarray) -> np.ndarray:
+        natural, jacobian = u, np.zeros(u.shape)
+        if link == "log":
+            natural, jacobian = np.exp(u), u
+        elif link == "logit":
+            natural, jacobian = expit(u), log_expit(u) + log_expit(-u)
+        with np.errstate(all="ignore"):  # PyMC evaluates both sides of its bounds
+            return compiled(natural.ravel()).reshape(u.shape) + jacobian
+
+    return density

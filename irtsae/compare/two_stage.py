@@ -1,0 +1,206 @@
+"""The two-stage method, without MCMC: EM, plausible values, direct estimates and the EBLUP."""
+
+from functools import cached_property
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+from irtsae.compare.area_route import VARIANCES, AreaRoute, area_route, check_route
+from irtsae.compare.em import MAX_ITERATIONS, TOLERANCE, EMFit, fit_em
+from irtsae.compare.em_levels import LevelFit, fit_levels
+from irtsae.compare.fay_herriot import FayHerriotResult
+from irtsae.display import Summarised, Summary
+from irtsae.errors import IrtsaeError, require_choice, warn
+from irtsae.inference.plausible import draw_abilities, plausible_table
+from irtsae.models.joint import JointModel
+
+_CONDITIONINGS = ("areas", "covariates")
+
+
+class TwoStageResult(Summarised):
+    """The result of `irtsae.two_stage`.
+
+    Attributes
+    ----------
+    model : JointModel
+    conditioning : str
+    log_likelihood : float
+        The weighted marginal log-likelihood of the items and latent regression, without priors.
+    iterations : int
+        The number of E-steps that they took.
+    """
+
+    def __init__(
+        self, model: JointModel, em: EMFit, conditioning: str, seed: int, limits: tuple[float, int]
+    ) -> None:
+        self.model, self.conditioning = model, conditioning
+        self.log_likelihood, self.iterations = em.log_likelihood, em.iterations
+        self._em, self._seed, self._limits = em, seed, limits
+        self._problems = [em.problem] if em.problem else []
+        self._route: AreaRoute | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether EM met its tolerance, with a finite estimate for every item."""
+        return not self._problems
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each area, in scores.
+
+        The columns are ``area, n, direct, direct_variance, eblup, g1, g2, g3, eblup_mse``, the 95%
+        interval ``eblup_lower, eblup_upper``, ``shrinkage``, and the Monte Carlo errors
+        ``eblup_mcse, eblup_mse_mcse``.
+        """
+        return self._areas().table
+
+    @property
+    def fay_herriot(self) -> FayHerriotResult:
+        """The area-level fit. With population sizes it is that of the model means."""
+        return self._areas().fay_herriot
+
+    def items(self) -> pd.DataFrame:
+        """``item, model, a, b, c, d1, ...`` in units of θ. It can be given as ``item_table``."""
+        return self.model._items.table(self._em.state.items)
+
+    def coefficients(self) -> pd.DataFrame:
+        """The latent regression, which ignores areas, in scores: ``term, estimate``.
+
+        The first row is the ``Intercept`` and the last the ``residual SD``.
+        """
+        em, (mean, sd) = self._em, self.model.scale
+        return pd.DataFrame(
+            {
+                "term": ["Intercept", *self.model._design.terms.student, "residual SD"],
+                "estimate": [mean + sd * em.intercept, *(sd * em.slopes), sd * em.state.sigma],
+            }
+        )
+
+    def plausible_values(
+        self, n: int = 5, *, conditioning: str | None = None, random_seed: int | None = None
+    ) -> pd.DataFrame:
+        """Exact draws of each student's score: the student's id or ``row``, ``area``, ``pv1``, ...
+
+        By default they are the first `n` of the series behind `table`, with its conditioning.
+        """
+        conditioning = self.conditioning if conditioning is None else conditioning
+        require_choice("conditioning", conditioning, _CONDITIONINGS)
+        _require_count("n", n, 1)
+        rng = np.random.default_rng(self._seed if random_seed is None else _seed(random_seed))
+        draws = [self._draw(conditioning, rng) for _ in range(n)]
+        return plausible_table(self.model, np.column_stack(draws))
+
+    def _draw(self, conditioning: str, rng: np.random.Generator) -> np.ndarray:
+        likelihood, design, state = self.model._likelihood, self.model._design, self._em.state
+        if conditioning == "covariates" or design.n_groups == 1:
+            return likelihood.draw(state, likelihood.generous_grid(state), rng)
+        return draw_abilities(likelihood, design, self._levels.draw(design, rng), "areas", rng)
+
+    @cached_property
+    def _levels(self) -> LevelFit:
+        model, (tolerance, most) = self.model, self._limits
+        levels = fit_levels(
+            model._likelihood, model._design, self._em.state,
+            tolerance=tolerance, max_iterations=most,
+        )  # fmt: skip
+        if not levels.converged:
+            self._problems.append(
+                f"EM for the schools' or areas' levels has not converged after "
+                f"{levels.iterations:,} iterations. Raise max_iterations."
+            )
+            warn(self._problems[-1])
+        return levels
+
+    def _areas(self) -> AreaRoute:
+        if self._route is None:
+            raise IrtsaeError("An EBLUP needs several areas. Name their column with area=.")
+        return self._route
+
+    def _summary(self) -> Summary:
+        state = "converged" if self.converged else "NOT converged"
+        facts = self.model._facts()
+        facts.pop("population means", None)  # this route does not use them
+        facts |= {"EM": f"{self.iterations:,} iterations", "conditioning": self.conditioning}
+        table, notes = self.items(), tuple(self._problems)
+        if self._route is not None:
+            table = self.table[["area", "n", "direct", "direct_variance", "eblup", "eblup_mse"]]
+            notes += self._route.cautions + self._route.notes
+        return Summary(f"Two-stage estimates, {state}", facts, table, notes)
+
+
+def two_stage(
+    model: JointModel,
+    *,
+    conditioning: str = "areas",
+    priors: bool = True,
+    plausible_values: int = 20,
+    variance: str = "pooled",
+    method: str = "reml",
+    tolerance: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+    random_seed: int | None = None,
+) -> TwoStageResult:
+    """Estimate the items by EM, draw plausible values, and feed their means to Fay-Herriot.
+
+    The estimated items are then taken as known. A model with one area gives items and plausible
+    values only. A fit that has not converged is returned with a warning.
+
+    Parameters
+    ----------
+    model
+        Its data, formulas, item models, fixed items, item priors and scale are used.
+    conditioning : {"areas", "covariates"}
+        "areas" conditions the plausible values on each school's or area's own level.
+        "covariates", the paper's choice, does not; its intervals are too narrow, and it warns.
+    priors
+        Whether to use the model's item priors. Without them the 3PL often has no finite estimate.
+    plausible_values
+        How many to draw for each student; at least 2.
+    variance, method
+        As in `irtsae.compare_with_eblup`.
+    tolerance, max_iterations
+        EM stops when an iteration changes no parameter by more than `tolerance`.
+    random_seed
+        The same seed gives the same plausible values and table.
+    """
+    if not isinstance(model, JointModel):
+        raise IrtsaeError("two_stage takes an irtsae.JointModel(data, ...) first.")
+    _check_arguments(conditioning, variance, priors, tolerance)
+    _require_count("plausible_values", plausible_values, 2)
+    _require_count("max_iterations", max_iterations, 1)
+    design, seed = model._design, _seed(random_seed)
+    if design.has_area_layer:
+        check_route(model, variance, method)
+    em = fit_em(
+        model._likelihood, design.terms.student.to_numpy(), model.data.weights,
+        model.priors if priors else None, tolerance=tolerance, max_iterations=max_iterations,
+    )  # fmt: skip
+    if not em.converged:
+        warn(em.problem)
+    result = TwoStageResult(model, em, conditioning, seed, (tolerance, max_iterations))
+    if design.has_area_layer:
+        scores = result.plausible_values(plausible_values).iloc[:, -plausible_values:].to_numpy()
+        result._route = area_route(model, scores, conditioning, variance, method)
+    return result
+
+
+def _check_arguments(conditioning: str, variance: str, priors: object, tolerance: object) -> None:
+    require_choice("conditioning", conditioning, _CONDITIONINGS)
+    require_choice("variance", variance, VARIANCES)
+    if not isinstance(priors, bool | np.bool_):
+        raise IrtsaeError("priors is True or False here. Give other priors to JointModel.")
+    if not (isinstance(tolerance, Real) and 0 < float(tolerance) <= 0.01):
+        raise IrtsaeError(f"tolerance is {tolerance!r}. Give a number above 0 and up to 0.01.")
+
+
+def _require_count(name: str, value: object, least: int) -> None:
+    if not (isinstance(value, Integral) and int(value) >= least):
+        raise IrtsaeError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+
+
+def _seed(random_seed: int | None) -> int:
+    if random_seed is None:
+        return int(np.random.default_rng().integers(2**63))
+    _require_count("random_seed", random_seed, 0)
+    return random_seed
