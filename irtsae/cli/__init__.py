@@ -13,7 +13,10 @@ import typer
 
 from irtsae import __version__
 from irtsae.cli.direct import direct
+from irtsae.cli.example import example
 from irtsae.cli.fay_herriot import fay_herriot
+from irtsae.cli.fit import fit
+from irtsae.cli.study import study
 from irtsae.errors import IrtsaeError, IrtsaeWarning
 
 BAD_INPUT = 2
@@ -25,8 +28,11 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command("example")(example)
+app.command("fit")(fit)
 app.command("fay-herriot")(fay_herriot)
 app.command("direct")(direct)
+app.command("study")(study)
 
 
 def _print_version(wanted: bool) -> None:
@@ -57,7 +63,7 @@ def main(args: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings():
         _print_our_warnings_plainly()
         try:
-            app(args=args, prog_name="irtsae")
+            app(args=args, prog_name="irtsae", obj=list(sys.argv[1:] if args is None else args))
         except (IrtsaeError, OSError) as error:
             print(f"Error: {_describe(error)}", file=sys.stderr)
             raise SystemExit(BAD_INPUT) from None

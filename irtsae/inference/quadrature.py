@@ -21,12 +21,15 @@ class GridErrors(NamedTuple):
     narrow: float
 
 
-def _errors(likelihood: Likelihood, state: Population, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """Each student's error from the spacing, and from the range."""
-    finer = grid.finer()
-    wider = finer.wider(2 + 3 * state.sigma)
-    own, fine, wide = (likelihood.integrate(state, g).log_likelihood for g in (grid, finer, wider))
-    return fine - own, wide - fine
+def _errors(
+    likelihood: Likelihood, state: Population, grid: Grid, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The largest error for a student, and the error in the total: from spacing, then range."""
+    wider = grid.wider(2 + 3 * state.sigma)
+    grids = wider.finer(), wider, grid
+    results = [likelihood.integrate(state, each, weights) for each in grids]
+    by_student = np.diff([result.log_likelihood for result in results], axis=0)
+    return np.abs(by_student).max(axis=1), np.diff([result.total for result in results])
 
 
 def fit_grid(likelihood: Likelihood, state: Population, slack: np.ndarray) -> Grid:
@@ -42,9 +45,7 @@ def fit_grid(likelihood: Likelihood, state: Population, slack: np.ndarray) -> Gr
             high - low
         )  # whole vectors leave some: half to each use
         grid = Grid(float(low - spare / 4), float(high + spare / 4), grid.size)
-        coarse, narrow = (
-            np.abs(e).max() > _STUDENT_ERROR for e in _errors(likelihood, state, grid)
-        )
+        coarse, narrow = _errors(likelihood, state, grid)[0] > _STUDENT_ERROR
         if not (coarse or narrow):
             break
         spacing = min(spacing, grid.spacing * 0.9) if coarse else spacing
@@ -60,8 +61,7 @@ def check_grid(
     An error that is the same at every draw leaves the posterior as it is, so the total is judged
     by how much it varies.
     """
-    errors = (_errors(likelihood, state, grid) for state in states)
-    summaries = np.array([[(np.abs(e).max(), e @ weights) for e in pair] for pair in errors])
-    by_student = summaries[:, :, 0].max(axis=0) / _STUDENT_LIMIT
-    by_total = summaries[:, :, 1].std(axis=0) / _TOTAL_LIMIT
+    errors = np.array([_errors(likelihood, state, grid, weights) for state in states])
+    by_student = errors[:, 0].max(axis=0) / _STUDENT_LIMIT
+    by_total = errors[:, 1].std(axis=0) / _TOTAL_LIMIT
     return GridErrors(*map(float, np.maximum(by_student, by_total)))

@@ -84,7 +84,7 @@ def sample(
     threads = max(min(cores // chains, work // _WORK_PER_THREAD), 1)
     with ThreadPoolExecutor(cores) as pool, threadpool_limits(1), Reporter(progressbar) as reporter:
         run = _Run(
-            model, Density(model, threads, pool), grid and Grid(*grid), seed, cores, reporter
+            model, Density(model, threads, pool), grid and Grid(grid[0], grid[1], int(grid[2])), seed, cores, reporter
         )
         fit = run.until_converged(first, draws is None, target_accept is None)
     if not fit.converged:

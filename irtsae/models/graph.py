@@ -29,7 +29,7 @@ _LEAST_VARIANCE = 1e-8  # keeps a density proper where every covariate effect is
 class Graph:
     """A model, and the unnamed expressions in it that the sampler builds on.
 
-    An expression that a model lacks is the number 0. All are on the population side's own scale.
+    An expression that a model lacks is a plain number.
     """
 
     model: Any
@@ -75,8 +75,12 @@ def build_graph(
         group_level = _latent_regression(graph, design, items, area_level)
         _fix_scale(graph, design, items, group_level)
         if grid is None:
+            graph.student_mean = _student_means(graph, design, group_level, 1.0)
             _sampled_responses(graph, design, items, parameters)
         else:
+            graph.student_mean = _student_means(
+                graph, design, graph.standard(group_level), graph.unit
+            )
             _integrated_responses(graph, design, likelihood, parameters, grid)
         _report(graph, design, scale, area_level, group_level)
     return graph
@@ -124,14 +128,12 @@ def _area_layer(graph: Graph, design: Design, items: ItemSet) -> Tensor:
 
 
 def _latent_regression(graph: Graph, design: Design, items: ItemSet, area_level: Tensor) -> Tensor:
-    """Set each student's mean ability, and return its weighted mean in each group."""
-    within = 0.0
+    """The weighted mean, in each group, of its students' mean abilities."""
     if not items.free_scale:
         graph.residual_sd = graph.variable("residual_sd")
     if design.terms.student.shape[1]:
         graph.model.add_coord("student_term", list(design.terms.student))
         slopes = graph.variable("student_slopes", dims="student_term")
-        within = graph.data("student_covariates", design.student_covariates) @ slopes
         if design.clustered or not design.unknown_means.all():
             graph.group_offset = graph.data("group_covariates", design.group_covariates) @ slopes
     level = area_level[graph.data("sampled_areas", design.sampled_areas)]
@@ -140,9 +142,16 @@ def _latent_regression(graph: Graph, design: Design, items: ItemSet, area_level:
         level = _sample_level(graph, design, level)
     if design.clustered:
         level = level[graph.data("group_parent", design.group_parent)]
-    group_level = level + graph.group_offset + effects
-    graph.student_mean = group_level[graph.data("group_index", design.group_index)] + within
-    return group_level
+    return level + graph.group_offset + effects
+
+
+def _student_means(graph: Graph, design: Design, group_level: Tensor, unit: Tensor) -> Tensor:
+    """Each student's mean ability: the group's level, plus covariate effects in `unit`."""
+    means = group_level[graph.data("group_index", design.group_index)]
+    if "student_slopes" not in graph.model:
+        return means
+    covariates = graph.data("student_covariates", design.student_covariates)
+    return means + covariates @ (graph.model["student_slopes"] / unit)
 
 
 def _cluster_effects(graph: Graph, design: Design) -> Tensor:
@@ -210,7 +219,7 @@ def _integrated_responses(
     patterns = [graph.data(f"pattern_{k}", v) for k, v in likelihood.patterns._asdict().items()]
     log_likelihood, *_ = AbilityIntegral()(
         probability_table(items, parameters, nodes, pt, layout),
-        graph.standard(graph.student_mean),
+        graph.student_mean,
         graph.residual_sd / graph.unit,
         nodes,
         graph.data("student_weights", design.student_weights),

@@ -38,4 +38,8 @@ class Grid(NamedTuple):
         return Grid.covering(self.low, self.high, self.spacing / times)
 
     def wider(self, margin: float) -> "Grid":
-        return Grid.covering(self.low - margin, self.high + margin, self.spacing)
+        """The same nodes, and more on both sides for at least `margin`."""
+        nodes = self.nodes
+        step = nodes[1] - nodes[0]
+        extra = WIDTH // 2 * math.ceil(2 * margin / step / WIDTH)
+        return Grid(nodes[0] - extra * step, nodes[-1] + extra * step, len(nodes) + 2 * extra)

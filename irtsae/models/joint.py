@@ -176,6 +176,7 @@ class JointModel(Summarised):
             "students": f"{data.n_students:,}{schools}{weighted}",
             "areas": f"{data.n_areas:,} ({len(design.sampled_areas):,} sampled)",
             "items": f"{data.n_items:,}: {items.describe()}",
+            **data.scoring,
             "student formula": self.student_formula or "none",
             "area formula": self.area_formula or "none",
             "scale": f"mean {self.scale[0]:g} and SD {self.scale[1]:g} {anchor}",

@@ -18,6 +18,8 @@ from irtsae.models.lanes import WIDTH, load, store
 
 Array = np.ndarray
 _TILE = 32  # students per pass: independent work for the processor to overlap
+_THREE = 3 * WIDTH  # the usual grid; one walk over a student's patterns serves three vectors
+_MANY_PATTERNS = 14
 _TINY = 1e-300
 _FLAGS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FLAGS)
@@ -54,25 +56,67 @@ def _pattern_logs(table: Array, nodes: Array, parents: Array, cells: Array) -> t
 
 
 @numba.njit(inline="always")
+def _with_prior(
+    logs: Any, nodes: Array, k: int, mean: float, inverse_sd: float, out: Array, at: int
+) -> Any:
+    z = (load(nodes, k) - mean) * inverse_sd
+    value = logs - z * z * 0.5
+    store(out, at + k, value)
+    return value
+
+
+@numba.njit(inline="always")
 def _log_posterior(
     rows: Array, nodes: Array, members: Array, first: int, last: int,
     mean: float, inverse_sd: float, out: Array, at: int,
 ) -> float:  # fmt: skip
     """Write one student's unnormalised log-posterior to `out[at:]`; return its maximum."""
     n_nodes = len(nodes)
-    top = load(nodes, 0) - 1e30
-    for k in range(0, n_nodes, WIDTH):
-        even = odd = load(rows, k)
-        for m in range(first, last - 1, 2):
-            even = even + load(rows, members[np.uint64(m)] * n_nodes + k)
-            odd = odd + load(rows, members[np.uint64(m + 1)] * n_nodes + k)
-        if (last - first) & 1:
-            even = even + load(rows, members[np.uint64(last - 1)] * n_nodes + k)
-        z = (load(nodes, k) - mean) * inverse_sd
-        value = even + odd - z * z * 0.5
-        store(out, at + k, value)
-        top = lanes.maximum(top, value)
+    top, zero = load(nodes, 0) - 1e30, load(rows, 0)
+    in_threes = n_nodes - n_nodes % _THREE
+    for k in range(0, in_threes, _THREE):
+        low = middle = high = zero
+        for m in range(first, last):
+            row = members[np.uint64(m)] * n_nodes + k
+            low = low + load(rows, row)
+            middle = middle + load(rows, row + WIDTH)
+            high = high + load(rows, row + 2 * WIDTH)
+        low = _with_prior(low, nodes, k, mean, inverse_sd, out, at)
+        middle = _with_prior(middle, nodes, k + WIDTH, mean, inverse_sd, out, at)
+        high = _with_prior(high, nodes, k + 2 * WIDTH, mean, inverse_sd, out, at)
+        top = lanes.maximum(lanes.maximum(top, low), lanes.maximum(middle, high))
+    for k in range(in_threes, n_nodes, WIDTH):
+        logs = zero
+        for m in range(first, last):
+            logs = logs + load(rows, members[np.uint64(m)] * n_nodes + k)
+        top = lanes.maximum(top, _with_prior(logs, nodes, k, mean, inverse_sd, out, at))
     return lanes.largest(top)
+
+
+@numba.njit(inline="always")
+def _add_counts(
+    counts: Array, n_nodes: int, members: Array, first: int, last: int,
+    density: Array, at: int, weight: float, negligible: float,
+) -> None:  # fmt: skip
+    """Add one student's weighted posterior, `density[at:]`, to each of their patterns."""
+    # Looking for negligible nodes pays only where it saves many additions.
+    in_threes = n_nodes - n_nodes % _THREE if last - first < _MANY_PATTERNS else 0
+    for k in range(0, in_threes, _THREE):
+        low = load(density, at + k) * weight
+        middle = load(density, at + k + WIDTH) * weight
+        high = load(density, at + k + 2 * WIDTH) * weight
+        for m in range(first, last):
+            row = members[np.uint64(m)] * n_nodes + k
+            store(counts, row, load(counts, row) + low)
+            store(counts, row + WIDTH, load(counts, row + WIDTH) + middle)
+            store(counts, row + 2 * WIDTH, load(counts, row + 2 * WIDTH) + high)
+    for k in range(in_threes, n_nodes, WIDTH):
+        part = load(density, at + k)
+        if last - first < _MANY_PATTERNS or lanes.largest(part) > negligible:
+            part = part * weight
+            for m in range(first, last):
+                row = members[np.uint64(m)] * n_nodes + k
+                store(counts, row, load(counts, row) + part)
 
 
 @inner
@@ -116,13 +160,10 @@ def _sweep(
             masses[t] = share * weights[j]
         for t in range(size):
             j = np.uint64(tile + t)
-            for k in range(0, n_nodes, WIDTH):
-                density = load(work, t * n_nodes + k)
-                if lanes.largest(density) > negligible:
-                    density = density * masses[t]
-                    for m in range(starts[j], starts[j + np.uint64(1)]):
-                        at = members[np.uint64(m)] * n_nodes + k
-                        store(counts, at, load(counts, at) + density)
+            first, last = starts[j], starts[j + np.uint64(1)]
+            _add_counts(
+                counts, n_nodes, members, first, last, work, t * n_nodes, masses[t], negligible
+            )
     return counts
 
 

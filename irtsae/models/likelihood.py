@@ -28,7 +28,10 @@ class Population(NamedTuple):
 
 @dataclass(frozen=True)
 class Integrals:
-    """Per student: log-likelihood and posterior moments of θ. `counts` is cells by nodes."""
+    """Per student: log-likelihood and posterior moments of θ. `counts` is cells by nodes.
+
+    In single precision a student's log-likelihood is off by up to 5e-4; `total` is far closer.
+    """
 
     total: float
     counts: np.ndarray

@@ -1,0 +1,57 @@
+"""`irtsae example`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from irtsae.cli import options
+from irtsae.cli.results import RESULT_FILES, exit_unless_converged, write_results
+
+_TABLES = {"students": "students.csv", "areas": "population.csv"}
+
+
+def example(
+    context: typer.Context,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also write the data and all results here.")
+    ] = None,
+    random_seed: options.RandomSeed = 1,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Fit a small simulated assessment, and print the estimates against the truth."""
+    import numpy as np
+
+    import irtsae
+    from irtsae.data.output import prepare_folder, write_table
+
+    if out is not None:
+        out = prepare_folder(out, [*RESULT_FILES, *_TABLES.values()], overwrite=overwrite)
+    simulation = irtsae.simulate(students=800, areas=30, sampled_areas=26, random_seed=random_seed)
+    model = irtsae.JointModel(
+        simulation.assessment(), student_formula="female + ses", area_formula="spending"
+    )
+    fit = irtsae.sample(model, random_seed=random_seed)
+    if out is None:
+        comparison = irtsae.compare_with_eblup(fit)
+    else:
+        for name, file in _TABLES.items():
+            write_table(getattr(simulation, name), out / file, overwrite=overwrite)
+        comparison = write_results(fit, out, None, context.obj)
+    assert comparison is not None
+
+    table, truth = fit.areas(), simulation.areas["true_mean"]
+    shown = table[["area", "n", "estimate", "lower", "upper"]].assign(
+        truth=truth, direct=comparison.table["direct"], eblup=comparison.table["eblup"]
+    )
+    print("A simulated assessment: 800 students in 26 of 30 areas answer 20 items.\n")
+    print(shown.to_string(index=False, float_format="{:.1f}".format, na_rep=""), end="\n\n")
+    covered, sampled = truth.between(table["lower"], table["upper"]), shown[shown["n"] > 0]
+    print(f"The 95% intervals hold the truth in {covered.sum()} of {len(table)} areas.")
+    errors = {
+        name: np.sqrt(((sampled[column] - sampled["truth"]) ** 2).mean())
+        for name, column in (("posterior", "estimate"), ("EBLUP", "eblup"), ("direct", "direct"))
+    }
+    print("RMSE in the sampled areas:", ", ".join(f"{k} {v:.1f}" for k, v in errors.items()))
+    print(fit.diagnostics().verdict)
+    exit_unless_converged(fit)

@@ -1,0 +1,99 @@
+"""`irtsae fit`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from irtsae.cli import options, reading
+from irtsae.cli.options import comma_list, option
+from irtsae.cli.results import RESULT_FILES, exit_unless_converged, prepare_results, write_results
+
+Column = str | None
+
+
+def fit(
+    context: typer.Context,
+    students: Annotated[Path, typer.Argument(metavar="STUDENTS", help="One row per student.")],
+    items: Annotated[str, option("PATTERN", "The item columns, as in 'M*' or 'M*,!MAT_*'.")],
+    out: Annotated[Path, option("DIR", "The folder for the results.")],
+    area: Annotated[Column, option("COL", "Each student's area. Without it, one area.")] = None,
+    areas: Annotated[Path | None, option("FILE", "One row per area, sampled or not.")] = None,
+    student_formula: Annotated[str | None, option("F", "Student covariates: 'sex + ses'.")] = None,
+    area_formula: Annotated[str | None, option("F", "Area covariates.")] = None,
+    population_means: Annotated[
+        bool,
+        typer.Option(
+            "--population-means",
+            help="The areas table's columns named like student covariates are population means.",
+        ),
+    ] = False,
+    population_size: Annotated[Column, option("COL", "Students in each area's population.")] = None,
+    item_model: Annotated[str, option("3pl|2pl|rasch", "For right/wrong items.")] = "3pl",
+    item_table: Annotated[
+        Path | None, option("FILE", "Columns item and any of model, a, b, c, d1, d2, ...")
+    ] = None,
+    scaling_constant: Annotated[float, option("D", "1.7 for most published items.")] = 1.0,
+    weight: Annotated[Column, option("COL", "Sampling weights.")] = None,
+    cluster: Annotated[Column, option("COL", "Schools, where an area holds several.")] = None,
+    scale: Annotated[str, option("MEAN,SD", "Scores are MEAN + SD × θ.")] = "500,100",
+    cuts: Annotated[str | None, option("A,B,...", "Scores that part proficiency levels.")] = None,
+    chains: Annotated[int, option("N", "The number of chains.")] = 4,
+    draws: Annotated[int | None, option("N", "Per chain. By default 1000, more if needed.")] = None,
+    tune: Annotated[int, option("N", "Warm-up draws per chain.")] = 200,
+    target_accept: Annotated[
+        float | None, option("P", "By default 0.85, raised after divergences.")
+    ] = None,
+    grid: Annotated[
+        str | None, option("LOW,HIGH,NODES", "The grid for θ. By default fitted to the data.")
+    ] = None,
+    cores: Annotated[int | None, option("N", "Cores to use. By default all.")] = None,
+    random_seed: options.RandomSeed = None,
+    student_id: reading.StudentId = None,
+    responses: reading.Responses = None,
+    layout: reading.Layout = "wide",
+    response_column: reading.ResponseColumn = "response",
+    key: reading.Key = None,
+    codes: reading.Codes = None,
+    omitted: reading.Omitted = "wrong",
+    not_reached: reading.NotReached = "missing",
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Estimate each area's mean ability from item responses, and check it against the EBLUP."""
+    import irtsae
+    from irtsae.data.covariates import formula_columns
+    from irtsae.data.tables import read_table
+    from irtsae.inference.distributions import checked_cuts
+
+    edges = comma_list(cuts, float, flag="--cuts")
+    if edges is not None:
+        checked_cuts(edges)
+    mean_and_sd = comma_list(scale, float, flag="--scale", count=2)
+    nodes = comma_list(grid, float, flag="--grid", count=3)
+    inputs = [students, areas, item_table, responses]
+    out = prepare_results(out, RESULT_FILES, inputs, overwrite=overwrite)
+    data = irtsae.Assessment(
+        students, items, area, areas=areas, weight=weight, cluster=cluster,
+        population_size=population_size, student_id=student_id, responses=responses, layout=layout,
+        response_column=response_column, key=key, codes=codes, omitted=omitted,
+        not_reached=not_reached, encoding=encoding, decimal=decimal, sheet=sheet,
+        columns=formula_columns(student_formula) + formula_columns(area_formula),
+    )  # fmt: skip
+    fixed = item_table and read_table(item_table, encoding=encoding, decimal=decimal)
+    model = irtsae.JointModel(
+        data, student_formula=student_formula, area_formula=area_formula,
+        population_means=population_means, item_model=item_model, item_table=fixed,
+        scaling_constant=scaling_constant, scale=mean_and_sd,
+    )  # fmt: skip
+    print(model, file=sys.stderr)
+    result = irtsae.sample(
+        model, chains=chains, draws=draws, tune=tune, target_accept=target_accept, grid=nodes,
+        cores=cores, random_seed=random_seed,
+    )  # fmt: skip
+    write_results(result, out, edges, context.obj)
+    print(result.diagnostics().verdict, file=sys.stderr)
+    exit_unless_converged(result)

@@ -1,0 +1,74 @@
+"""The output folder of a fit."""
+
+import shlex
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+from irtsae.errors import IrtsaeError, listing, warn
+
+if TYPE_CHECKING:
+    from irtsae.compare.comparison import Comparison
+    from irtsae.inference.fit import Fit
+
+NOT_CONVERGED = 3
+RESULT_FILES = (
+    "fit.nc", "areas.csv", "items.csv", "coefficients.csv", "plausible_values.csv", "levels.csv",
+    "comparison.csv", "report.html",
+)  # fmt: skip
+
+
+def prepare_results(
+    folder: Path, names: Iterable[str], inputs: Iterable[Path | None], *, overwrite: bool
+) -> Path:
+    """Check the folder before sampling starts. Not even --overwrite may replace an input."""
+    from irtsae.data.output import prepare_folder
+
+    targets = {(folder.expanduser() / name).resolve() for name in names}
+    clashes = [path for path in inputs if path and path.expanduser().resolve() in targets]
+    if clashes:
+        raise IrtsaeError(
+            f"The results would replace the input {listing(clashes)}. Choose another --out folder."
+        )
+    return prepare_folder(folder, names, overwrite=overwrite)
+
+
+def write_results(
+    fit: "Fit", folder: Path, cuts: list[float] | None, arguments: list[str]
+) -> "Comparison | None":
+    """Fill a folder that `prepare_results` has checked. The fit is saved first."""
+    import irtsae
+    from irtsae.data.output import write_table
+
+    fit.save(folder / "fit.nc", overwrite=True)
+    for name in RESULT_FILES[1:]:  # nothing from an earlier run may pass for part of this one
+        (folder / name).unlink(missing_ok=True)
+    write_table(fit.areas(), folder / "areas.csv")
+    write_table(fit.items(), folder / "items.csv")
+    write_table(fit.coefficients(), folder / "coefficients.csv")
+    n_draws = len(fit._draws)
+    write_table(fit.plausible_values(min(5, n_draws)), folder / "plausible_values.csv")
+    if cuts is not None:
+        write_table(fit.levels(cuts), folder / "levels.csv")
+    comparison = None
+    if fit.model.data.area is not None:
+        try:
+            comparison = irtsae.compare_with_eblup(fit)
+        except IrtsaeError as error:
+            warn(f"comparison.csv is not written. {error}")
+        else:
+            write_table(comparison.table, folder / "comparison.csv")
+    command = shlex.join(["irtsae", *arguments])
+    irtsae.write_report(
+        fit, folder / "report.html", comparison=comparison, cuts=cuts, command=command
+    )
+    print(f"Results are in {folder}; start with report.html.", file=sys.stderr)
+    return comparison
+
+
+def exit_unless_converged(fit: "Fit") -> None:
+    if not fit.converged:
+        raise typer.Exit(NOT_CONVERGED)
