@@ -29,7 +29,7 @@ def settings(fit: Fit) -> dict[str, str]:
     attrs, sizes = posterior.attrs, posterior.sizes
     facts = {
         "random seed": str(attrs["random_seed"]),
-        "draws": f"{sizes['chain']} × {sizes['draw']:,}, after {attrs['tune']:,} warm-up draws each",
+        "draws": f"{sizes['chain']} × {sizes['draw']:,}, after {attrs['tune']:,} of warm-up",
         "target acceptance": f"{attrs['target_accept']:g}",
         "abilities": model.abilities,
         "scaling constant": f"{model._items.scaling_constant:g}",
@@ -54,7 +54,9 @@ def script(fit: Fit) -> str:
             "",
             'saved = irtsae.load("fit.nc")  # as written by fit.save("fit.nc")',
             _model_line(fit.model),
-            f"fit = irtsae.sample(model, {', '.join(given)}, random_seed={attrs['random_seed']})",
+            "fit = irtsae.sample(",
+            f"    model, {', '.join(given)}, random_seed={attrs['random_seed']}",
+            ")",
         ]
     )
 

@@ -1,5 +1,6 @@
 """The contents of each section of the report."""
 
+from collections.abc import Sequence
 from functools import partial
 from types import SimpleNamespace as Section
 from typing import TYPE_CHECKING
@@ -13,8 +14,6 @@ from irtsae.report import area_plots, comparison_plots, style
 from irtsae.report.blocks import picture, places, rows
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
     from irtsae.compare.comparison import Comparison
 
 _MEANINGS = {
@@ -41,11 +40,12 @@ def data(fit: Fit) -> Section:
         if top > 1
     ]
     if graded:
-        facts["partial credit"] = listing(graded).replace("'", "")
+        facts["partial credit"] = listing(graded)
     if "missing covariates" in model:
         counts = model.pop("missing covariates")
         facts["missing covariates"] = f"{counts}; these students are kept, with an indicator"
-    del model["students"], model["areas"]  # the data's own facts say more
+    for name in ("students", "areas", *assessment.scoring):  # already among the data's facts
+        model.pop(name, None)
     return Section(facts=facts, model=model, has_areas=assessment.n_areas > 1)
 
 
@@ -88,7 +88,7 @@ def _headline(table: pd.DataFrame, digits: int) -> str:
     )
 
 
-def levels(fit: Fit, cuts: "Sequence[float]") -> Section:
+def levels(fit: Fit, cuts: Sequence[float]) -> Section:
     table = fit.levels(cuts)
     names, wide = area_plots.level_names(table), fit._labels()
     cells = [f"{100 * p:.1f} ({100 * se:.1f})" for p, se in table[["estimate", "se"]].to_numpy()]
