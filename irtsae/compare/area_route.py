@@ -17,6 +17,7 @@ from irtsae.models.joint import JointModel
 VARIANCES = ("pooled", "gvf", "design", "students")
 _SPARE_AREAS = {"bayes": MINIMUM_DF, "adjusted-reml": 3}
 _ENOUGH_UNITS = 10  # with fewer, a variance of its own is off by half or more
+_NOTABLE_BIAS = 0.1  # of the EBLUP's standard error
 _MISCALIBRATED = {
     "joint": "Plausible values with conditioning='joint' are already shrunk, so the EBLUP is "
     "shrunk twice and its intervals are too narrow. Publish only with conditioning='areas'.",
@@ -36,13 +37,13 @@ class AreaRoute:
     notes: tuple[str, ...]
 
 
-def answering_students(model: JointModel) -> np.ndarray:
-    """Whether anyone in each student's school or area answered anything.
+def _informative(model: JointModel) -> np.ndarray:
+    """Whether anyone in each student's area answered anything.
 
     Elsewhere the plausible values come from the model alone, and are no direct evidence.
     """
-    group = model._design.group_index
-    return np.bincount(group, (model.data.responses >= 0).any(axis=1))[group] > 0
+    area = model.data.area_index
+    return np.bincount(area, (model.data.responses >= 0).any(axis=1))[area] > 0
 
 
 def check_route(model: JointModel, variance: str, method: str) -> None:
@@ -51,7 +52,7 @@ def check_route(model: JointModel, variance: str, method: str) -> None:
     require_choice("method", method, [*METHODS, "bayes"])
     if not model._design.has_area_layer:
         raise IrtsaeError("An EBLUP needs several areas. Name their column with area=.")
-    count = len(np.unique(model.data.area_index[answering_students(model)]))
+    count = len(np.unique(model.data.area_index[_informative(model)]))
     coefficients = model._design.terms.area.shape[1] + 1
     if count < (needed := coefficients + _SPARE_AREAS.get(method, 1)):
         raise IrtsaeError(
@@ -64,7 +65,7 @@ def area_route(
     model: JointModel, scores: np.ndarray, conditioning: str, variance: str, method: str
 ) -> AreaRoute:
     """Direct estimates and EBLUPs from `scores`, which is students by plausible values."""
-    data, kept = model.data, answering_students(model)
+    data, kept = model.data, _informative(model)
     clustered = data.cluster_index is not None and variance != "students"
     cluster = model._design.group_index[kept] if clustered else None
     design = survey.Design(data.area_index[kept], data.n_areas, data.weights[kept], cluster)
@@ -83,7 +84,8 @@ def area_route(
             "The variance between areas is estimated at zero, so the EBLUP ignores each area's "
             "own effect and its intervals may be far too narrow. Try method='adjusted-reml'."
         )
-    return AreaRoute(table, fitted, tuple(cautions), _notes(model, design, kept))
+    notes = _silent_areas(model, design) + _ratio_bias(design, each, table)
+    return AreaRoute(table, fitted, tuple(cautions), notes)
 
 
 def _sampling_variance(
@@ -178,12 +180,24 @@ def _with_monte_carlo_errors(table: pd.DataFrame, between: np.ndarray, m: int) -
     )
 
 
-def _notes(model: JointModel, design: survey.Design, kept: np.ndarray) -> tuple[str, ...]:
-    data, notes = model.data, []
-    if (silent := (data.area_sizes > 0) & (design.sizes == 0)).any():
-        labels = listing(np.array(data.area_labels)[silent])
-        notes.append(f"Nobody answered anything in {labels}, so there is no direct estimate.")
-    if (left_out := ~kept & ~silent[data.area_index]).any():
-        schools = len(np.unique(model._design.group_index[left_out]))
-        notes.append(f"{schools:,} school(s) with no responses enter no direct estimate.")
-    return tuple(notes)
+def _silent_areas(model: JointModel, design: survey.Design) -> tuple[str, ...]:
+    silent = np.array(model.data.area_labels)[(model.data.area_sizes > 0) & (design.sizes == 0)]
+    note = f"Nobody answered anything in {listing(silent)}, so there is no direct estimate."
+    return (note,) if len(silent) else ()
+
+
+def _ratio_bias(
+    design: survey.Design, each: estimators.PerValue, table: pd.DataFrame
+) -> tuple[str, ...]:
+    """A weighted mean of few units is biased if weights go with scores. No MSE here counts that."""
+    totals = design.unit_totals(design.shares * each.residuals.mean(axis=1))
+    first_order = -np.bincount(design.units.area, design.unit_shares * totals, design.n_areas)
+    by_area = first_order[design.sizes > 0]
+    bias, error = by_area.mean(), by_area.std(ddof=1) / np.sqrt(len(by_area))
+    if abs(bias) < max(3 * error, _NOTABLE_BIAS * np.sqrt(table["eblup_mse"].mean())):
+        return ()
+    return (
+        "Weights go with scores and areas have few sampled units, so the weighted means run "
+        f"{'high' if bias > 0 else 'low'} by {abs(bias):.2g} points or more on average. The "
+        "intervals leave that bias out.",
+    )

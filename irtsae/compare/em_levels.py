@@ -1,38 +1,49 @@
-"""EM for the regression within schools or areas, whose levels are random effects.
+"""EM for the regression within groups, whose levels are random effects, nested if they are schools.
 
-The items are known. Each level's posterior is taken as normal and represented by its mean plus and
-minus one SD; given the level, each student's ability is integrated exactly.
+The items are known. The levels' posterior is taken as normal, and each level is represented by its
+mean plus and minus one SD; given the level, each student's ability is integrated exactly.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from irtsae.compare.em import MAX_ITERATIONS, TOLERANCE
 from irtsae.compare.squarem import squarem
-from irtsae.models.design import Design
+from irtsae.models.design import Design, group_sums
 from irtsae.models.grid import Grid
 from irtsae.models.likelihood import Likelihood, Population
 
-# The variance between levels gets one extra group that lies this many student SDs from the rest.
-# At zero EM would crawl, and the estimate serves only to steady the within-group parameters.
-_EXTRA_GROUP = 0.5
-_COARSEST_TOLERANCE = 1e-4  # far below the noise that drawing the levels adds
+# Each variance component gets one extra effect of this many student SDs. At zero EM would crawl,
+# and Fay-Herriot estimates the variance between areas afresh.
+_EXTRA_EFFECT = 0.4
+_FINEST_TOLERANCE = 1e-4  # far below the noise that drawing the levels adds
+_SLACK = 2.0  # in the logarithm of the update's length, which stands in for an objective
+
+
+class Levels(NamedTuple):
+    """Each group's posterior: mean + shared · z_area + own · z_group, for standard normal z."""
+
+    mean: np.ndarray
+    shared: np.ndarray
+    own: np.ndarray
 
 
 @dataclass(frozen=True)
 class LevelFit:
-    """`state` has each group's level at its posterior mean; `level_sd` is its posterior SD."""
+    """`state` has each group's level at its posterior mean."""
 
     state: Population
-    level_sd: np.ndarray
+    levels: Levels
     iterations: int
     converged: bool
 
     def draw(self, design: Design, rng: np.random.Generator) -> Population:
-        """The state with each level drawn from its posterior."""
-        shift = rng.normal(0, self.level_sd)[design.group_index]
-        return self.state._replace(means=self.state.means + shift)
+        """The state with the levels drawn from their posterior."""
+        by_area = rng.standard_normal(len(design.sampled_areas))[design.group_parent]
+        shift = rng.normal(self.levels.shared * by_area, self.levels.own)
+        return self.state._replace(means=self.state.means + shift[design.group_index])
 
 
 def fit_levels(
@@ -44,63 +55,92 @@ def fit_levels(
     max_iterations: int = MAX_ITERATIONS,
 ) -> LevelFit:
     """Fit θ_j ~ Normal(level_g + (x_j - x̄_g)ᵀΓ, σ²), from the fit that ignores the groups."""
-    em = _Levels(likelihood, design, marginal)
-    tolerance = max(tolerance, _COARSEST_TOLERANCE)
-    point, used, change = squarem(em.update, em.start, np.asarray, tolerance, max_iterations)
-    level, sd, slopes, sigma, _ = em.unpack(point)
-    state = Population(marginal.items, level[design.group_index] + em.x @ slopes, sigma)
-    return LevelFit(state, sd, used, change <= tolerance)
+    em = _LevelEM(likelihood, design, marginal)
+    tolerance = max(tolerance, _FINEST_TOLERANCE)
+    point, used, change = squarem(
+        em.update, em.start, np.asarray, tolerance, max_iterations, _SLACK
+    )
+    levels, slopes, (sigma, *_) = em.step(point)
+    means = levels.mean[design.group_index] + design.student_covariates @ slopes
+    return LevelFit(Population(marginal.items, means, sigma), levels, used, change <= tolerance)
 
 
-class _Levels:
-    """One iteration, on a point that holds the levels, their log SDs, Γ, log σ and log τ."""
+class _LevelEM:
+    """One iteration, on a point of the levels, their log SDs, Γ, and three log SDs.
+
+    Those are the SDs of students, of groups and, with schools, of areas.
+    """
 
     def __init__(self, likelihood: Likelihood, design: Design, marginal: Population) -> None:
-        self.likelihood, self.items = likelihood, marginal.items
-        self.group, self.weights = design.group_index, design.student_weights
-        self.x = design.student_covariates
-        self.inverse = np.linalg.pinv(self.x.T @ (self.x * self.weights[:, None]), rcond=1e-10)
-        self.predicted = np.bincount(self.group, design.student_shares * marginal.means)
+        self.likelihood, self.design, self.items = likelihood, design, marginal.items
+        x, weights = design.student_covariates, design.student_weights
+        self.inverse = np.linalg.pinv(x.T @ (x * weights[:, None]), rcond=1e-10)
+        self.offset = np.bincount(design.group_index, design.student_shares * marginal.means)
+        areas = design.area_covariates[design.sampled_areas[design.group_parent]]
+        self.z = np.column_stack([np.ones(design.n_groups), areas, design.cluster_covariates])
         # The grid must serve whatever share of the variance turns out to lie between groups.
         wide = likelihood.generous_grid(marginal, 8)
         narrow = likelihood.spacing(marginal._replace(sigma=marginal.sigma / 4))
         self.grid = Grid.covering(wide.low, wide.high, narrow)
         self.table = likelihood.table(marginal.items, self.grid)
         sd = marginal.sigma / np.sqrt(design.effective_sizes + 4)
-        spreads = marginal.sigma * np.array([0.85, 0.5])
-        self.start = np.r_[self.predicted, np.log(sd), np.zeros(self.x.shape[1]), np.log(spreads)]
-
-    def unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, float]:
-        level, log_sd, slopes = np.split(point[:-2], [len(self.predicted), 2 * len(self.predicted)])
-        sigma, tau = np.exp(point[-2:].clip(-10, 10))
-        return level, np.exp(log_sd), slopes, sigma, tau
+        spreads = marginal.sigma * np.array([0.85, 0.4, 0.4])
+        self.start = np.r_[self.offset, np.log(sd), np.zeros(x.shape[1]), np.log(spreads)]
 
     def update(self, point: np.ndarray) -> tuple[np.ndarray, float]:
-        level, sd, slopes, sigma, tau = self.unpack(point)
-        total, residual, square, variance = self._moments(level, sd, slopes, sigma)
-        gap = level - self.predicted
-        gap -= gap.mean()
-        spread = (gap**2 + sd**2).sum() + (_EXTRA_GROUP * sigma) ** 2
-        bound = total + np.log(sd).sum() - (len(gap) + 1) * np.log(tau) - spread / (2 * tau**2)
+        levels, slopes, spreads = self.step(point)
+        sd = np.hypot(levels.shared, levels.own)
+        moved = np.r_[levels.mean, np.log(sd), slopes, np.log(spreads)]
+        return moved, -float(np.log(np.linalg.norm(moved - point) + 1e-300))
 
+    def step(self, point: np.ndarray) -> tuple[Levels, np.ndarray, np.ndarray]:
+        design, n = self.design, self.design.n_groups
+        group, weights = design.group_index, design.student_weights
+        level, log_sd, slopes = np.split(point[:-3].clip(-30, 30), [n, 2 * n])
+        sigma, tau, tau_area = np.exp(point[-3:].clip(-5, 5))
+        residual, square, variance = self._moments(level, np.exp(log_sd), slopes, sigma)
         # Guessing can make a likelihood convex, where only the prior's curvature is left.
-        seen = np.bincount(self.group, self.weights * (1 - variance / sigma**2)) / sigma**2
-        precision = np.maximum(seen, 0) + tau**-2
-        gradient = np.bincount(self.group, self.weights * residual) / sigma**2 - gap / tau**2
-        level = level + (gradient / precision).clip(-sigma, sigma)
-        slopes = slopes + self.inverse @ ((self.weights * residual) @ self.x)
-        variances = [np.average(square + variance, weights=self.weights), spread / (len(gap) + 1)]
-        return np.r_[level, -np.log(precision) / 2, slopes, np.log(variances) / 2], bound
+        information = np.bincount(group, weights * (1 - variance / sigma**2)).clip(0) / sigma**2
+        score = np.bincount(group, weights * residual) / sigma**2
+        linear = score + information * (level - self.offset)
+        levels, squares = self._posterior(information, linear, tau, tau_area * design.clustered)
+        counts = np.array([n, len(design.sampled_areas)])
+        between = (squares + (_EXTRA_EFFECT * sigma) ** 2) / (counts + 1)
+        within = np.average(square + variance, weights=weights)
+        slopes = slopes + self.inverse @ ((weights * residual) @ design.student_covariates)
+        mean = level + (levels.mean + self.offset - level).clip(-sigma, sigma)
+        return levels._replace(mean=mean), slopes, np.sqrt(np.r_[within, between])
+
+    def _posterior(
+        self, information: np.ndarray, linear: np.ndarray, tau: float, tau_area: float
+    ) -> tuple[Levels, np.ndarray]:
+        """The mixed model for log-likelihoods linear · level - information · level² / 2.
+
+        Also returns the expected sums of squares of the groups' and the areas' effects.
+        """
+        parent, z = self.design.group_parent, self.z
+        kept = 1 / (1 + tau**2 * information)
+        weight, pull = kept * information, kept * linear
+        area_variance = tau_area**2 / (1 + tau_area**2 * np.bincount(parent, weight))
+        totals = group_sums(z * weight[:, None], parent, len(area_variance))
+        left = z.T @ (z * weight[:, None]) - (totals.T * area_variance) @ totals
+        right = z.T @ pull - (totals.T * area_variance) @ np.bincount(parent, pull)
+        fitted = z @ np.linalg.lstsq(left, right, rcond=1e-10)[0]
+        area = area_variance * np.bincount(parent, pull - weight * fitted)
+        prior, area_sd = fitted + area[parent], np.sqrt(area_variance)[parent]
+        own = tau**2 * (pull - weight * prior)
+        squares = [own**2 + kept * tau**2 + ((1 - kept) * area_sd) ** 2, area**2 + area_variance]
+        levels = Levels(prior + own, kept * area_sd, tau * np.sqrt(kept))
+        return levels, np.array([terms.sum() for terms in squares])
 
     def _moments(
         self, level: np.ndarray, sd: np.ndarray, slopes: np.ndarray, sigma: float
-    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        """Averaged over the level: the log-likelihood, and each E(θ - mean), its square, Var θ."""
-        total, moments = 0.0, np.zeros((3, len(self.group)))
+    ) -> np.ndarray:
+        """Each student's E(θ - mean), its square and Var θ, averaged over the level."""
+        design, found = self.design, []
         for shifted in (level - sd, level + sd):
-            state = Population(self.items, shifted[self.group] + self.x @ slopes, sigma)
-            found = self.likelihood.integrate(state, self.grid, self.weights, table=self.table)
-            residual = found.mean - state.means
-            total += found.total / 2
-            moments += np.array([residual, residual**2, found.variance]) / 2
-        return total, moments[0], moments[1], moments[2]
+            means = shifted[design.group_index] + design.student_covariates @ slopes
+            state = Population(self.items, means, sigma)
+            moments = self.likelihood.integrate(state, self.grid, table=self.table)
+            found.append([moments.mean - means, (moments.mean - means) ** 2, moments.variance])
+        return np.mean(found, axis=0)

@@ -9,7 +9,6 @@ import numpy as np
 type Update = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
 _GROWTH = 4.0
-_SLACK = 0.1  # a jump may lose this much of the objective; strict ascent rejects many good ones
 
 
 class Iterated(NamedTuple):
@@ -26,8 +25,12 @@ def squarem(
     measure: Callable[[np.ndarray], np.ndarray],
     tolerance: float,
     max_iterations: int,
+    slack: float = 0.1,
 ) -> Iterated:
-    """Iterate until a plain update moves no entry of `measure(point)` by more than `tolerance`."""
+    """Iterate until a plain update moves no entry of `measure(point)` by more than `tolerance`.
+
+    A jump may lose `slack` of the objective, because strict ascent rejects many good ones.
+    """
     longest, used = 1.0, 0
     while True:
         first, _ = update(point)
@@ -49,7 +52,7 @@ def squarem(
         with np.errstate(all="ignore"):  # a wild jump is found out by its objective
             jumped, objective = update(point + 2 * length * step + length**2 * bend)
         used += 2
-        if objective >= reached - _SLACK and np.isfinite(jumped).all():
+        if objective >= reached - slack and np.isfinite(jumped).all():
             point, longest = jumped, longest * (_GROWTH if length == longest else 1)
         else:
             point, longest = second, max(1.0, length / _GROWTH)

@@ -1,18 +1,16 @@
 """Plausible values: draws of each student's ability, under three conditionings."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
-from irtsae.models.design import Design
+from irtsae.models.design import Design, group_sums
 from irtsae.models.joint import JointModel
-from irtsae.models.likelihood import Likelihood, Population
+from irtsae.models.likelihood import Integrals, Likelihood, Population
 
 CONDITIONINGS = ("joint", "areas", "covariates")
-_WIDE_PRIOR = 2.0  # in population SDs: several times any real spread of schools or areas
-_ZOOM_POINTS, _FINAL_POINTS, _MOST_ZOOMS = 11, 25, 8
-_NEGLIGIBLE = 10.0  # log-density below the maximum
+# Guessing can leave a likelihood flat or convex. Such students count as this reliable on average.
+_LEAST_RELIABILITY = 0.05
+_SPARE_SCHOOLS = 5  # degrees of freedom that a regression of the schools' levels must leave
 
 
 def draw_abilities(
@@ -24,14 +22,20 @@ def draw_abilities(
 ) -> np.ndarray:
     """One θ per student, given one state of the model's parameters.
 
-    "joint" takes the state as it is. "areas" first redraws each school's or area's level from its
-    own students alone, which undoes the shrinkage. "covariates" forgets schools and areas.
+    "joint" takes the state as it is. "areas" then undoes the shrinkage of each area's level.
+    "covariates" forgets schools and areas.
     """
-    if conditioning == "areas":
-        state = _with_unshrunk_levels(likelihood, design, state, rng)
-    elif conditioning == "covariates":
+    if conditioning == "covariates":
         state = _without_levels(design, state)
-    return likelihood.draw(state, likelihood.generous_grid(state), rng)
+    grid = likelihood.generous_grid(state)
+    theta = likelihood.draw(state, grid, rng)
+    if conditioning != "areas":
+        return theta
+    moments = likelihood.integrate(state, grid)
+    answered = np.diff(likelihood.patterns.starts) > 0
+    moves = _level_moves(design, state, moments, answered, rng)
+    # A student's posterior follows the level by the share of its variance that the test leaves.
+    return theta + moments.variance / state.sigma**2 * moves[design.group_index]
 
 
 def plausible_table(model: JointModel, theta: np.ndarray) -> pd.DataFrame:
@@ -54,64 +58,49 @@ def _without_levels(design: Design, state: Population) -> Population:
     return Population(state.items, fitted, float(np.sqrt(state.sigma**2 + left_over)))
 
 
-def _with_unshrunk_levels(
-    likelihood: Likelihood, design: Design, state: Population, rng: np.random.Generator
-) -> Population:
-    group, weights = design.group_index, design.data.weights
-    levels = np.bincount(group, design.student_shares * state.means)
-    offsets = state.means - levels[group]
-    centre = np.average(state.means, weights=weights)
-    spread = np.average((state.means - centre) ** 2, weights=weights) + state.sigma**2
-    sd = _WIDE_PRIOR * np.sqrt(spread)
-    low, high = (
-        np.minimum(centre - 3.5 * sd, levels - sd),
-        np.maximum(centre + 3.5 * sd, levels + sd),
-    )
-    grid = likelihood.generous_grid(state._replace(means=np.array([low.min(), high.max()])), 3)
-    table = likelihood.table(state.items, grid)
-
-    def log_density(trial: np.ndarray) -> np.ndarray:
-        moved = state._replace(means=trial[group] + offsets)
-        by_student = likelihood.integrate(moved, grid, table=table).log_likelihood
-        return (
-            np.bincount(group, design.student_weights * by_student)
-            - ((trial - centre) / sd) ** 2 / 2
-        )
-
-    drawn = draw_from_densities(log_density, low, high, rng)
-    # A group that answered nothing has no likelihood; a draw from the wide prior would be noise.
-    answered = np.bincount(group, np.diff(likelihood.patterns.starts)) > 0
-    return state._replace(means=np.where(answered, drawn, levels)[group] + offsets)
-
-
-def draw_from_densities(
-    log_density: Callable[[np.ndarray], np.ndarray],
-    low: np.ndarray,
-    high: np.ndarray,
+def _level_moves(
+    design: Design,
+    state: Population,
+    moments: Integrals,
+    answered: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """One draw from each of many one-dimensional densities that are evaluated together.
+    """How far each group's level moves when its area's is redrawn under a flat prior.
 
-    Each range is narrowed to where its density matters. The log-density is then taken as linear
-    between even points, and its distribution function inverted.
+    Each group's log-likelihood is taken as quadratic about the state. The exact one levels off
+    where students only guess, so it would need a proper prior, and even a wide one shrinks small
+    areas enough to ruin the estimate of σ²_u. Schools stay random effects within their area:
+    unshrunk, their spread would count their measurement error twice more.
     """
-    each = np.arange(len(low))
-    for _ in range(_MOST_ZOOMS):
-        points = np.linspace(low, high, _ZOOM_POINTS)
-        logs = np.array([log_density(row) for row in points])
-        matters = logs > logs.max(axis=0) - _NEGLIGIBLE
-        first, last = matters.argmax(axis=0), _ZOOM_POINTS - 1 - matters[::-1].argmax(axis=0)
-        low = points[np.maximum(first - 1, 0), each]
-        high = points[np.minimum(last + 1, _ZOOM_POINTS - 1), each]
-        if (last - first >= 2).all():
-            break
-    points = np.linspace(low, high, _FINAL_POINTS)
-    logs = np.array([log_density(row) for row in points])
-    logs = np.maximum(logs - logs.max(axis=0), -200)
-    rise = np.diff(logs, axis=0)
-    rise = np.where(np.abs(rise) < 1e-9, 1e-9, rise)
-    below = (np.exp(logs[:-1]) * np.expm1(rise) / rise).cumsum(axis=0)
-    cell = (below < rng.random(len(each)) * below[-1]).sum(axis=0)
-    slope = rise[cell, each]
-    part = np.log1p(rng.random(len(each)) * np.expm1(slope)) / slope
-    return points[cell, each] + part * (points[1] - points[0])
+    group, parent, weights = design.group_index, design.group_parent, design.student_weights
+    score = np.bincount(group, weights * (moments.mean - state.means)) / state.sigma**2
+    seen = np.bincount(group, weights * answered * (1 - moments.variance / state.sigma**2))
+    least = _LEAST_RELIABILITY * np.bincount(group, weights * answered)
+    information = np.maximum(seen, least) / state.sigma**2
+    effects, variance = _school_effects(
+        design, np.bincount(group, design.student_shares * state.means)
+    )
+    kept = 1 / (1 + variance * information)
+    precision = np.bincount(parent, kept * information)
+    pull = np.bincount(parent, kept * (score + information * effects))
+    # An area that answered nothing has no likelihood, and stays as it is.
+    informed = precision > 0
+    precision = np.where(informed, precision, 1.0)
+    to_prior = rng.normal(pull / precision, precision**-0.5)[parent] - effects
+    moves = rng.normal(kept * (to_prior + variance * score), np.sqrt(kept * variance))
+    return moves * informed[parent]
+
+
+def _school_effects(design: Design, levels: np.ndarray) -> tuple[np.ndarray, float]:
+    """What the area and the school's covariates leave of each level, and its variance."""
+    parent = design.group_parent
+    counts = np.bincount(parent)
+    if (spare := len(levels) - len(counts)) == 0:
+        return np.zeros(len(levels)), 0.0
+    columns = np.column_stack([levels, design.cluster_covariates])
+    centred = columns - (group_sums(columns, parent, len(counts)) / counts[:, None])[parent]
+    effects, x = centred[:, 0], centred[:, 1:]
+    if x.shape[1] and spare - x.shape[1] >= _SPARE_SCHOOLS:
+        slopes, _, rank, _ = np.linalg.lstsq(x, effects)
+        effects, spare = effects - x @ slopes, spare - int(rank)
+    return effects, float(effects @ effects / spare)
