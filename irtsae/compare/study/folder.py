@@ -1,0 +1,87 @@
+"""The folder that a study writes as it goes, and resumes from."""
+
+import json
+import os
+from dataclasses import asdict, replace
+from typing import Any
+
+import pandas as pd
+
+from irtsae.compare.study.plan import Plan
+from irtsae.data.output import atomic_path, prepare_folder, write_table
+from irtsae.errors import IrtsaeError, warn
+
+SETTINGS, RECORDS, RESULTS = "settings.json", "records.jsonl", "results.csv"
+_START_AFRESH = "Choose another folder, or start afresh with --overwrite (overwrite=True)."
+
+
+class Folder:
+    """A study's settings, one line for each finished block, and the results so far.
+
+    With `keep_seed`, the seed of a study already there replaces the plan's.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], plan: Plan, *, keep_seed: bool, overwrite: bool
+    ) -> None:
+        self.path, self.plan = prepare_folder(path, [], overwrite=False), plan
+        self.records: dict[str, dict[str, Any]] = {}
+        if (self.path / SETTINGS).exists() and not overwrite:
+            self._match_settings(keep_seed)
+            self._read_records()
+            return
+        prepare_folder(path, [SETTINGS, RECORDS, RESULTS], overwrite=overwrite)
+        # Old records go first, so that a kill here cannot leave them under the new settings.
+        for name in (RECORDS, RESULTS):
+            (self.path / name).unlink(missing_ok=True)
+        with atomic_path(self.path / SETTINGS) as temporary:
+            temporary.write_text(json.dumps(asdict(plan)) + "\n", encoding="utf-8")
+
+    def append(self, record: dict[str, Any]) -> None:
+        with (self.path / RECORDS).open("ab") as file:
+            file.write(_line(record))
+
+    def write_results(self, table: pd.DataFrame) -> None:
+        write_table(table, self.path / RESULTS, overwrite=True)
+
+    def _match_settings(self, keep_seed: bool) -> None:
+        try:
+            stored = Plan(**json.loads((self.path / SETTINGS).read_bytes()))
+        except (ValueError, TypeError) as error:
+            raise IrtsaeError(
+                f"{self.path / SETTINGS} does not hold a study's settings. {_START_AFRESH}"
+            ) from error
+        if keep_seed:
+            self.plan = replace(self.plan, random_seed=stored.random_seed)
+        differences = [
+            f"{name} is {getattr(stored, name)} there and {value} here"
+            for name, value in asdict(self.plan).items()
+            if getattr(stored, name) != value
+        ]
+        if differences:
+            raise IrtsaeError(
+                f"{self.path} holds a study with other settings: {'; '.join(differences)}. "
+                + _START_AFRESH
+            )
+
+    def _read_records(self) -> None:
+        path = self.path / RECORDS
+        # What follows the last line break is a record that a kill cut short.
+        *lines, unfinished = (path.read_bytes() if path.exists() else b"").split(b"\n")
+        damaged = 0
+        for line in lines:
+            try:
+                raw = json.loads(line)
+                record = {name: raw[name] for name in ("block", "sums", "unconverged", "notes")}
+                self.records[record["block"]] = record
+            except (ValueError, TypeError, KeyError):
+                damaged += 1
+        if damaged or unfinished:
+            with atomic_path(path) as temporary:
+                temporary.write_bytes(b"".join(map(_line, self.records.values())))
+        if damaged:
+            warn(f"{path} had {damaged} unreadable line(s). Their replicates are run again.")
+
+
+def _line(record: dict[str, Any]) -> bytes:
+    return json.dumps(record, separators=(",", ":")).encode() + b"\n"

@@ -1,0 +1,31 @@
+"""Plausible values from a whole simulated population's responses."""
+
+import numpy as np
+
+from irtsae.compare.em import fit_em
+from irtsae.compare.em_levels import fit_levels
+from irtsae.compare.study.population import MEAN, SD, STUDENT_COVARIATES, VALUE_STREAM
+from irtsae.data.simulated import Simulation
+from irtsae.errors import warn
+from irtsae.inference.plausible import draw_abilities
+from irtsae.models.joint import JointModel
+
+
+def estimate_values(simulation: Simulation, conditioning: str, n: int, seed: int) -> np.ndarray:
+    """(values, students), in scores, by the first stage of `irtsae.two_stage`.
+
+    EM gives the population the mean 0 and SD 1, as the truth has, so nothing needs linking.
+    """
+    model = JointModel(simulation.assessment(), student_formula=" + ".join(STUDENT_COVARIATES))
+    likelihood, design = model._likelihood, model._design
+    em = fit_em(likelihood, design.terms.student.to_numpy(), priors=model.priors)
+    if not em.converged:
+        warn(em.problem)
+    rng, states = np.random.default_rng([seed, VALUE_STREAM]), [em.state] * n
+    if conditioning == "areas":
+        levels = fit_levels(likelihood, design, em.state)
+        if not levels.converged:
+            warn(f"EM for the areas' levels has not converged in {levels.iterations} iterations.")
+        states = [levels.draw(design, rng) for _ in range(n)]
+    draws = [draw_abilities(likelihood, design, state, conditioning, rng) for state in states]
+    return MEAN + SD * np.array(draws)

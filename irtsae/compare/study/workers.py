@@ -1,0 +1,74 @@
+"""Running blocks on the local cores or on a Dask cluster. Records come back in any order."""
+
+from collections.abc import Generator, Iterator
+from itertools import batched, groupby, islice
+from typing import Any
+
+from irtsae.compare.study.plan import Block, Plan
+from irtsae.compare.study.tasks import Record, prepare, run_block
+from irtsae.errors import IrtsaeError
+
+_QUEUED = 2000  # blocks known to the scheduler at once; the paper's full study has 10,800
+_IDLE_SECONDS = 10  # after which the local workers of a killed study leave
+
+
+def run_locally(plan: Plan, blocks: list[Block], cores: int | None) -> Generator[Record]:
+    """Prepare as many populations as there are cores, run their blocks, and so on."""
+    # joblib's workers, unlike multiprocessing's, need no `if __name__` guard in a script.
+    from joblib import Parallel, cpu_count, delayed, parallel_config
+
+    n_jobs = min(cores or cpu_count(), len(blocks))
+    groups = [list(group) for _, group in groupby(blocks, lambda block: block.scenario)]
+    with parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=_IDLE_SECONDS):
+        ordered = Parallel(n_jobs, max_nbytes=None)
+        unordered = Parallel(n_jobs, max_nbytes=None, batch_size=1, return_as="generator_unordered")
+    for batch in batched(groups, n_jobs):
+        populations = ordered(delayed(prepare)(plan, group[0].scenario) for group in batch)
+        yield from unordered(
+            delayed(run_block)(plan, block, prepared)
+            for group, prepared in zip(batch, populations, strict=True)
+            for block in group
+        )
+
+
+def run_on_cluster(plan: Plan, blocks: list[Block], scheduler: str) -> Generator[Record]:
+    """Only this process writes, so the workers need no shared disk."""
+    distributed = require_dask()
+    try:
+        client = distributed.Client(scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise IrtsaeError(
+            f"Cannot reach a Dask scheduler at {scheduler!r}: {error}. Give the address that "
+            "`dask scheduler` prints, such as tcp://HOST:8786."
+        ) from error
+    with client:
+        waiting = _submitted(client, plan, blocks)
+        running = distributed.as_completed(islice(waiting, _QUEUED), loop=client.loop)
+        try:
+            for future in running:
+                yield future.result()
+                running.update(islice(waiting, 1))
+        except (distributed.KilledWorker, distributed.CancelledError, OSError) as error:
+            raise IrtsaeError(
+                f"The cluster at {scheduler} failed: {error} Finished replicates are kept in the "
+                "output folder, if there is one. Check the cluster and run the study again."
+            ) from error
+
+
+def require_dask() -> Any:
+    try:
+        import distributed
+    except ImportError as error:
+        raise IrtsaeError(
+            "A scheduler needs Dask, which is not installed. Run pip install 'irtsae[dask]', or "
+            "leave out the scheduler to use the local cores."
+        ) from error
+    return distributed
+
+
+def _submitted(client: Any, plan: Plan, blocks: list[Block]) -> Iterator[Any]:
+    for scenario, group in groupby(blocks, lambda block: block.scenario):
+        # A task and not scattered data, so Dask makes it again if the worker holding it dies.
+        prepared = client.submit(prepare, plan, scenario, pure=False)
+        for block in group:
+            yield client.submit(run_block, plan, block, prepared, pure=False)
