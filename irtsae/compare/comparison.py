@@ -140,7 +140,8 @@ def compare_methods(
     Warnings go to the column ``caution``. The arguments are those of `compare_with_eblup`.
     """
     _check(fit, VARIANCES[0], method, plausible_values)
-    rows, tables = [], []
+    rows: list[dict[str, object]] = []
+    tables = []
     for conditioning in ("areas", "joint", "covariates"):
         scores = _scores(fit, plausible_values, conditioning, random_seed)
         for variance in VARIANCES:

@@ -22,6 +22,7 @@ _BATCHES = 20  # of consecutive draws: long enough to be nearly independent
 _DRAWS_PER_REGRESSOR = 5
 _AREAS_AT_ONCE = 500
 _ABILITIES = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
+_TINY = 1e-300
 LEAST_DRAWS = 2 * _BATCHES
 
 
@@ -79,12 +80,12 @@ def _split(draws: np.ndarray, bases: list[np.ndarray]) -> Split:
         errors.append(_error_of_mean(before - residual**2))
     # A regressor explains the sampling variance of its coefficient by chance. Batches estimate
     # that for correlated draws too; for independent ones it is the usual degree of freedom.
-    inflation = len(draws) / (len(draws) - 1 - sum(basis.shape[1] for basis in bases))
-    chance = inflation * np.array([_coefficient_noise(basis, residual) for basis in bases])
-    parts = np.vstack(
-        [np.maximum(explained - chance, 0), (residual**2).mean(axis=0) + chance.sum(axis=0)]
-    )
-    total = np.maximum(parts.sum(axis=0), np.finfo(float).tiny)
+    chance = np.array([_coefficient_noise(basis, residual) for basis in bases])
+    left = (residual**2).mean(axis=0)
+    # The residuals behind that estimate are too small by the same share.
+    chance /= np.maximum(1 - chance.sum(axis=0) / (left + _TINY), 0.5)
+    parts = np.vstack([np.maximum(explained - chance, 0), left + chance.sum(axis=0)])
+    total = parts.sum(axis=0) + _TINY
     errors.append(_error_of_mean(residual**2))
     return Split(parts / total * draws.var(axis=0, ddof=1), np.array(errors))
 

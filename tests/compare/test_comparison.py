@@ -1,0 +1,121 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import irtsae
+from irtsae.inference.fit import Fit
+
+PARTS = ["posterior_g1", "posterior_g2", "posterior_g3", "posterior_rest"]
+
+
+@pytest.fixture(scope="module")
+def comparison(small_fit):
+    return irtsae.compare_with_eblup(small_fit)
+
+
+def test_table_adds_up(comparison, small_fit):
+    table, first = comparison.table, ["area", "n", "estimate", "mse"]
+    rest = ["direct", "direct_variance", "eblup", "g1", "g2", "g3", "eblup_mse"]
+    assert list(table.columns[:11]) == first + rest
+    pd.testing.assert_frame_equal(table[first], small_fit.areas()[first])
+    np.testing.assert_allclose(table[PARTS].sum(axis=1), table["mse"])
+    np.testing.assert_allclose(table.eval("g1 + g2 + 2 * g3"), table["eblup_mse"])
+    assert (table[PARTS] >= 0).all(axis=None)
+    assert (table["direct"].isna() == (table["n"] == 0)).all()
+    assert table.drop(columns=["direct", "direct_variance"]).notna().all(axis=None)
+    assert list(comparison.fay_herriot.coefficients["term"]) == ["Intercept", "spending"]
+
+
+def test_verdict_gives_the_result_and_its_cause(comparison):
+    assert f"{comparison.table['mse_ratio'].median():.2f} times" in comparison.verdict
+    assert "With 26 sampled areas" in comparison.verdict
+    assert "not converged" not in comparison.verdict
+    assert comparison.verdict in repr(comparison)
+    assert "<table" in comparison._repr_html_()
+
+
+def test_an_unconverged_fit_is_named_first(small_fit):
+    short = Fit(small_fit.model, small_fit.idata.isel(draw=slice(15)))
+    assert irtsae.compare_with_eblup(short).verdict.startswith("The fit has not converged")
+    with pytest.raises(irtsae.IrtsaeError, match="needs 40"):
+        irtsae.compare_with_eblup(Fit(small_fit.model, small_fit.idata.isel(draw=slice(5))))
+
+
+def test_monte_carlo_error_matches_the_change_with_another_seed(comparison, small_fit):
+    table = comparison.table.dropna()
+    other = irtsae.compare_with_eblup(small_fit, random_seed=9).table.dropna()
+    z = (table["eblup"] - other["eblup"]) / np.hypot(table["eblup_mcse"], other["eblup_mcse"])
+    assert abs(np.sqrt((z**2).mean()) - 1) < 3 / np.sqrt(2 * len(z))
+
+
+def test_weights_and_schools_reach_the_direct_estimates(complex_fit, complex_simulation):
+    table = irtsae.compare_with_eblup(complex_fit, method="adjusted-reml").table.dropna()
+    values = complex_fit.plausible_values(20, conditioning="areas")
+    students = values.join(complex_simulation.students[["weight", "school"]])
+    expected = irtsae.direct(
+        students, "pv*", "area", weight="weight", cluster="school", variance="pooled"
+    ).table
+    np.testing.assert_allclose(
+        table[["direct", "direct_variance"]], expected[["estimate", "variance"]]
+    )
+    assert table["standardised_difference"].abs().max() < 1
+
+
+def test_methods_side_by_side(comparison, small_fit):
+    methods = irtsae.compare_methods(small_fit)
+    table = methods.table.set_index(["conditioning", "variance"])
+    assert len(table) == 12
+    default = methods.by_area.query("conditioning == 'areas' and variance == 'pooled'")
+    np.testing.assert_array_equal(default["eblup"], comparison.table["eblup"])
+    pooled = table.xs("pooled", level="variance")
+    assert list(pooled["sigma2_u"].sort_values().index) == ["covariates", "joint", "areas"]
+    assert list(pooled["caution"] != "") == [False, True, True]
+    assert "covariates" in repr(methods)
+
+
+def test_shrunk_values_warn(small_fit):
+    with pytest.warns(irtsae.IrtsaeWarning, match="shrunk twice"):
+        result = irtsae.compare_with_eblup(small_fit, conditioning="joint", plausible_values=3)
+    assert "shrunk twice" in result.verdict
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"plausible_values": 1}, "measurement error"),
+        ({"variance": "brr"}, "'pooled'"),
+        ({"method": "mle"}, "'reml'"),
+        ({"conditioning": "area"}, "'areas'"),
+    ],
+)
+def test_bad_arguments(small_fit, arguments, message):
+    with pytest.raises(irtsae.IrtsaeError, match=message):
+        irtsae.compare_with_eblup(small_fit, **arguments)
+    with pytest.raises(irtsae.IrtsaeError, match=r"irtsae\.sample"):
+        irtsae.compare_with_eblup(small_fit.model)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("known", [False, True])
+def test_both_intervals_cover_the_truth(known):
+    truth = irtsae.simulate(students=5000, areas=500, sampled_areas=350, items=20, random_seed=1)
+    model = irtsae.JointModel(
+        truth.assessment(),
+        student_formula="female + ses",
+        area_formula="spending",
+        population_means=known,
+    )
+    with warnings.catch_warnings():  # short chains may fall short of the ESS that a report needs
+        warnings.filterwarnings("ignore", ".*converge", irtsae.IrtsaeWarning)
+        fit = irtsae.sample(model, chains=2, draws=500, random_seed=1, progressbar=False)
+    result, true, areas = irtsae.compare_with_eblup(fit), truth.areas["true_mean"], fit.areas()
+    table = result.table
+    assert 0.92 <= true.between(areas["lower"], areas["upper"]).mean() <= 0.98
+    assert 0.92 <= true.between(table["eblup_lower"], table["eblup_upper"]).mean() <= 0.98
+    # With unknown means the two are nearly the same estimator, so either may win by chance.
+    excess = (table["estimate"] - true) ** 2 - (table["eblup"] - true) ** 2
+    assert excess.mean() < (0 if known else 2 * excess.sem())
+    assert ("known population means" in result.verdict) == known
+    assert table["posterior_g1"].mean() == pytest.approx(table["g1"].mean(), rel=0.1)
