@@ -1,5 +1,6 @@
 """`irtsae.sample`: from a model to a checked fit."""
 
+import json
 import os
 import secrets
 from concurrent.futures import ThreadPoolExecutor
@@ -87,6 +88,11 @@ def sample(
             model, Density(model, threads, pool), grid and Grid(grid[0], grid[1], int(grid[2])), seed, cores, reporter
         )
         fit = run.until_converged(first, draws is None, target_accept is None)
+    # As given: the settings that an extended or restarted run ends with would not repeat it.
+    given = {"chains": chains, "draws": draws, "tune": tune, "target_accept": target_accept}
+    fit.idata["posterior"].attrs["arguments"] = json.dumps(
+        given | {"grid": grid}, default=lambda value: value.tolist()
+    )
     if not fit.converged:
         report = fit.diagnostics()
         warn(" ".join([report.verdict, *report.problems]))

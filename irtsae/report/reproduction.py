@@ -42,11 +42,9 @@ def settings(fit: Fit) -> dict[str, str]:
 
 def script(fit: Fit) -> str:
     """Python that samples again, from the data in the saved fit."""
-    posterior = fit.idata["posterior"]
-    attrs, sizes = posterior.attrs, posterior.sizes
-    ended = {"chains": sizes["chain"], "draws": sizes["draw"], "tune": int(attrs["tune"])}
-    ended["target_accept"] = float(attrs["target_accept"])
-    asked = json.loads(attrs["arguments"]) if "arguments" in attrs else ended
+    attrs = fit.idata["posterior"].attrs
+    asked = json.loads(attrs.get("arguments", "{}"))
+    asked["random_seed"] = int(attrs["random_seed"])
     given = [f"{name}={value!r}" for name, value in asked.items() if value is not None]
     return "\n".join(
         [
@@ -55,7 +53,7 @@ def script(fit: Fit) -> str:
             'saved = irtsae.load("fit.nc")  # as written by fit.save("fit.nc")',
             _model_line(fit.model),
             "fit = irtsae.sample(",
-            f"    model, {', '.join(given)}, random_seed={attrs['random_seed']}",
+            f"    model, {', '.join(given)}",
             ")",
         ]
     )

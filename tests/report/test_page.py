@@ -12,7 +12,7 @@ import pytest
 import irtsae
 from irtsae import checks
 from irtsae.inference.fit import Fit
-from irtsae.report import blocks, check_sections, page
+from irtsae.report import blocks, check_sections, page, reproduction
 
 
 @pytest.fixture
@@ -40,6 +40,7 @@ def test_the_numbers_are_the_fits(small_report, small_fit, small_comparison, rea
     assert ["A07", str(shares["n"].iloc[0]), *cells] in report.rows
     assert small_comparison.verdict in report.text["comparison"]
     assert report.code == "irtsae fit 'a<b'.csv"
+    assert "--random-seed 1" in report.text["reproduce"]
 
 
 def test_every_check_of_run_all_is_reported(small_report, small_fit, small_comparison, read_page):
@@ -88,6 +89,10 @@ def test_the_script_gives_the_same_draws(rough_report, rough_fit, read_page, tmp
     with pytest.warns(irtsae.IrtsaeWarning):
         exec(report.code, names)
     pd.testing.assert_frame_equal(names["fit"].areas(), rough_fit.areas())
+
+
+def test_the_script_leaves_automatic_settings_automatic(small_fit):
+    assert "model, chains=4, tune=200, random_seed=1\n" in reproduction.script(small_fit)
 
 
 def test_a_partial_fit_with_too_few_draws_to_check(rough_fit, read_page, tmp_path, no_pictures):
