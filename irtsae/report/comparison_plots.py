@@ -1,6 +1,6 @@
 """Plots that set the joint model beside the direct estimates and the EBLUP."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -83,7 +83,7 @@ def variances(comparison: "Comparison", *, only: Only = None, ax: Axes | None = 
     ax = style.axes(ax, style.rows_height(count))
     _stack_parts(ax, table, named)
 
-    def mark(column: str, **options: object) -> None:
+    def mark(column: str, **options: Any) -> None:
         x, y = (table[column], table.index) if named else (table.index + 1, table[column])
         ax.scatter(x, y, **style.dots(count) | options)
 
