@@ -53,10 +53,10 @@ def loo(fit: Fit, *, draws: int | None = 1000) -> ELPDData:
             f"({listing(ids[unreliable])}), so their part of elpd is too hopeful. That is usual "
             "for a student who is almost alone in a school or area. Try draws=None."
         )
-    coords = {"student": ids}
+    coords, deviations = {"student": ids}, weights * (elpd - np.average(elpd, weights=weights))
     return ELPDDataLOO(
         elpd=float(weights @ elpd),
-        se=float(np.linalg.norm(weights * (elpd - np.average(elpd, weights=weights)))),
+        se=float(np.sqrt(len(ids)) * deviations.std(ddof=1)),
         p=float(weights @ (fitted - elpd)),
         n_samples=positions.size,
         n_data_points=len(students),

@@ -182,11 +182,13 @@ def tail_probabilities(observed: np.ndarray, replicated: np.ndarray, n: np.ndarr
     beyond = np.minimum(
         (replicated >= observed - 1e-7).sum(axis=0), (replicated <= observed + 1e-7).sum(axis=0)
     )
-    own, others = (np.arcsin(np.sqrt(np.clip(v, 0, 1))) for v in (observed, replicated))
+    # Anscombe's correction: without it a count of 0 looks far more extreme than it is.
+    shares = ((np.clip(v, 0, 1) + 0.375 / n) / (1 + 0.75 / n) for v in (observed, replicated))
+    own, others = (np.arcsin(np.sqrt(share)) for share in shares)
     centre = np.median(others, axis=0)
     same_side = np.maximum((others - centre) * np.sign(own - centre), 0)
     variance = np.maximum(2 * (same_side**2).mean(axis=0), np.maximum(0.25 / n, 1e-12))
-    # The median's own error doubles that of the one-sided spread, hence the few degrees of freedom.
+    # The spread rests on half the replicates and an uncertain median: few degrees of freedom.
     fitted = stats.t.sf(np.abs(own - centre) / np.sqrt(variance), size / 4)
     tail = np.where(beyond >= _COUNTABLE, beyond / size, np.maximum(fitted, beyond / size))
     return np.minimum(2 * tail, 1)
