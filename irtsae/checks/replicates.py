@@ -14,7 +14,7 @@ STATE = ("a", "b", "c", "d", "group_mean", "Gamma", "sigma")  # what `population
 _NODES = 256  # rounding θ to so many values adds about 1e-4 to its variance
 _LEVELS = 2**16  # 16-bit uniforms make the simulation several times faster than floats
 _BLOCK = 2048  # students at a time, which keeps the work in the processor's cache
-_BUDGET, _FEWEST, _MOST = 2e8, 100, 400  # cells simulated in all; replicates
+_BUDGET, _FEWEST, _MOST = 1e8, 100, 400  # cells simulated in all; replicates
 
 
 def replicate_count(model: JointModel, asked: int | None) -> int:

@@ -82,6 +82,14 @@ def test_a_prior_that_rules_out_the_data(small_simulation):
     assert "M03" in flagged(check, "item proportion")
 
 
+def test_a_long_easy_test_does_not_fail_the_default_priors():
+    simulation = irtsae.simulate(students=400, areas=4, items=100, item_model="2pl", random_seed=0)
+    data = with_abilities(simulation, np.random.default_rng(1).normal(0.7, 1, 400))
+    check = checks.prior_predictive(irtsae.JointModel(data, item_model="2pl"))
+    assert check.passed
+    assert "usual for a long test" in check.message
+
+
 @pytest.mark.parametrize(("n", "p"), [(2000, 0.3), (200, 0.02), (1000, 0.0002), (30, 0.9)])
 def test_tail_probabilities_hold_their_level_beyond_the_replicates(n, p):
     trials, level = 30_000, 1e-3
