@@ -140,7 +140,7 @@ def _schools(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
 def simulate_items(
     n: int, item_model: str, partial_credit: int, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """An item table with slopes near 1.3, difficulties near 0 and, for the 3PL, guessing near 0.2."""
+    """An item table: slopes near 1.3, difficulties near 0 and, in a 3PL, guessing near 0.2."""
     table = pd.DataFrame({"item": [f"M{i:0{max(len(str(n)), 2)}}" for i in range(1, n + 1)]})
     partial = np.isin(np.arange(n), np.linspace(0, n - 1, partial_credit).round())
     table["model"] = np.where(partial, "gpcm", item_model)

@@ -1,7 +1,8 @@
 """Whether a fit can be trusted: R-hat, effective sample sizes, divergences and the grid."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,7 @@ class Diagnostics(Summarised):
 
     @property
     def converged(self) -> bool:
-        """R-hat at most 1.01, ESS at least 400, no divergences, a sound grid and no interruption."""
+        """R-hat at most 1.01, ESS at least 400, no divergences, a sound grid, a whole run."""
         return not self.problems
 
     @property
@@ -134,7 +135,10 @@ def _mixing_problems(table: pd.DataFrame, divergences: int) -> Iterable[str]:
         )
     scarce = table[~((table["ess_bulk"] >= LEAST_ESS) & (table["ess_tail"] >= LEAST_ESS))]
     if len(scarce):
-        yield f"The effective sample size is below {LEAST_ESS} for {_named(scarce)}. Take more draws."
+        yield (
+            f"The effective sample size is below {LEAST_ESS} for {_named(scarce)}. "
+            "Take more draws."
+        )
     if divergences:
         yield (
             f"{divergences} transitions diverged, so part of the posterior may be missed. Raise "
@@ -145,17 +149,15 @@ def _mixing_problems(table: pd.DataFrame, divergences: int) -> Iterable[str]:
 def _run_problems(posterior: xr.Dataset) -> Iterable[str]:
     if posterior.attrs.get("partial"):
         yield "Sampling was interrupted, so these draws are partial. Run it again to its end."
-    grid = posterior.attrs.get("grid")
-    if grid is None:
-        return
-    low, high, size = grid
-    if not posterior.attrs["grid_too_coarse"] <= 1:
+    faults = grid_faults(posterior.attrs)
+    if faults:
+        low, high, size = posterior.attrs["safer_grid"]
         yield (
-            "The ability grid is too coarse for the posterior. Sample again with "
-            f"grid=({low:.1f}, {high:.1f}, {2 * size:.0f})."
+            f"The ability grid is too {' and too '.join(faults)} for the posterior. Sample again "
+            f"with grid=({low:.1f}, {high:.1f}, {size:.0f})."
         )
-    if not posterior.attrs["grid_too_narrow"] <= 1:
-        yield (
-            "The ability grid is too narrow for the posterior. Sample again with "
-            f"grid=({low - 3:.1f}, {high + 3:.1f}, {size * (1 + 6 / (high - low)):.0f})."
-        )
+
+
+def grid_faults(attrs: Mapping[str, Any]) -> list[str]:
+    """Which of "coarse" and "narrow" the grid's check found."""
+    return [fault for fault in ("coarse", "narrow") if not attrs.get(f"grid_too_{fault}", 0) <= 1]

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ class TapeDensity:
             nodes, weights, parents, cells, starts, members = inputs[3:]
             self._shared = nodes.astype(np.float32), parents, cells
             ends = np.linspace(0, len(weights), threads + 1).astype(int)
-            for begin, end in zip(ends[:-1], ends[1:], strict=True):
+            for begin, end in pairwise(ends):
                 own = slice(self._means.start + begin, self._means.start + end)
                 self._parts.append((own, starts[begin : end + 1], members, weights[begin:end]))
         self.program = tape.program(wanted)

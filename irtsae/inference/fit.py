@@ -94,7 +94,7 @@ class Fit(Summarised):
         return self._flagged(pd.concat([labels, summarise(draws, prob)], axis=1), max_se)
 
     def ranks(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """Each area's median rank and its interval: ``area, n, rank, lower, upper``; 1 is highest."""
+        """Each area's median rank, 1 being highest: ``area, n, rank, lower, upper``."""
         ranks = (-self._draws.values["area_mean"]).argsort(axis=1).argsort(axis=1) + 1
         ends = interval(ranks, prob)
         return self._labels().assign(
@@ -106,7 +106,7 @@ class Fit(Summarised):
     def exceedance(
         self, threshold: float | None = None, *, area: str | None = None
     ) -> pd.DataFrame:
-        """The ``probability`` that each area's mean exceeds a score, or the mean of another area."""
+        """The ``probability`` that each area's mean exceeds a score, or another area's mean."""
         if (threshold is None) == (area is None):
             raise IrtsaeError("Give exceedance either a threshold or an area, such as area='A01'.")
         draws = self._draws.values["area_mean"]
@@ -143,7 +143,7 @@ class Fit(Summarised):
         prob: float = 0.95,
         random_seed: int | None = None,
     ) -> pd.DataFrame:
-        """Percentiles of the students' scores: ``area, n, percent, estimate, mse, lower, upper, se``."""
+        """Percentiles of scores: ``area, n, percent, estimate, mse, lower, upper, se``."""
         wanted, rng = np.atleast_1d(np.asarray(percents, dtype=float)), self._rng(random_seed)
         if not (len(wanted) and ((wanted > 0) & (wanted < 100)).all()):
             raise IrtsaeError(f"percents is {percents}. Give numbers between 0 and 100.")
@@ -193,7 +193,7 @@ class Fit(Summarised):
         ----------
         conditioning : {"joint", "areas", "covariates"}
             "joint" draws from the posterior; its area means are already shrunk, so they must not
-            feed a Fay-Herriot model. "areas" redraws each area's or school's level from its own
+            feed a Fay-Herriot model. "areas" redraws each area's level from its own
             students, and may. "covariates" ignores areas, which pulls their means together.
         """
         require_choice("conditioning", conditioning, CONDITIONINGS)

@@ -91,7 +91,7 @@ def _elementwise_back(
 ) -> None:
     """Add what `back`, the derivative by `out`, contributes to the derivatives by x and y."""
     each = range(len(out))
-    if do == Do.ADD or do == Do.SUBTRACT:  # noqa: SIM109
+    if do == Do.ADD or do == Do.SUBTRACT:
         _add_scaled(dx, back, 1.0)
         _add_scaled(dy, back, 1.0 if do == Do.ADD else -1.0)
     elif do == Do.MULTIPLY:

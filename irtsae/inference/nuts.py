@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import nutpie
+import pyarrow as pa
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from irtsae.inference.curvature import Gradient
@@ -64,7 +65,7 @@ def run_nuts(
     sampler = nutpie.sample(
         target,
         blocking=False,
-        save_warmup=False,
+        return_raw_trace=True,  # its DataTree pads interrupted chains with NaN
         progress_bar=False,
         progress_callback=count,
         **settings,
@@ -82,15 +83,21 @@ def run_nuts(
 
 
 def _whole_draws(trace: Any, expected: int, n_gradients: int) -> Chains:
-    """The chains and common length that keep the most draws. nutpie pads short chains with NaN."""
-    if "posterior" not in trace or "z" not in trace["posterior"]:
-        raise KeyboardInterrupt("Interrupted during warm-up, so there are no draws to keep.")
-    draws = trace["posterior"]["z"].values
-    lengths = np.isfinite(draws[:, :, 0]).cumprod(axis=1).sum(axis=1)
-    length = max(lengths, key=lambda n: n * (lengths >= n).sum())
+    """The chains and common length that keep the most draws after warm-up."""
+    tables = [
+        (pa.table(draws), pa.table(statistics))
+        for draws, statistics in zip(*trace.get_arrow_trace(), strict=True)
+    ]
+    lengths = np.array([(~both[1]["tuning"].to_numpy()).sum() for both in tables], dtype=int)
+    length = max(lengths, key=lambda n: n * (lengths >= n).sum(), default=0)
     if length == 0:
         raise KeyboardInterrupt("Interrupted during warm-up, so there are no draws to keep.")
+    kept = [
+        [table.slice(len(table) - own, length) for table in both]
+        for both, own in zip(tables, lengths, strict=True)
+        if own >= length
+    ]
+    draws = np.array([z["z"].combine_chunks().flatten().to_numpy() for z, _ in kept])
+    statistics = {name: np.array([s[name].to_numpy() for _, s in kept]) for name in _STATISTICS}
     interrupted = bool(lengths.sum() < expected)
-    kept = (lengths >= length, slice(length)) if interrupted else ...
-    statistics = {name: trace["sample_stats"][name].values[kept] for name in _STATISTICS}
-    return Chains(draws[kept], statistics, n_gradients, interrupted)
+    return Chains(draws.reshape(len(kept), length, -1), statistics, n_gradients, interrupted)

@@ -10,7 +10,7 @@ from irtsae.inference.density import Density
 from irtsae.inference.finite import finite_means
 from irtsae.inference.nuts import Chains
 from irtsae.inference.preparation import Prepared
-from irtsae.inference.quadrature import check_grid
+from irtsae.inference.quadrature import check_grid, grid_for_all
 from irtsae.inference.states import Draws, population
 from irtsae.models.joint import JointModel
 
@@ -71,10 +71,11 @@ def _grid_report(model: JointModel, draws: Draws, prepared: Prepared) -> dict[st
         sigma.argmin(),
         sigma.argmax(),
     ]
-    states = (population(model, draws[k]) for k in chosen)
+    states = [population(model, draws[k]) for k in chosen]
     errors = check_grid(model._likelihood, states, prepared.grid, model._design.student_weights)
     return {
         "grid": np.array(prepared.grid, dtype=float),
+        "safer_grid": np.array(grid_for_all(model._likelihood, states, prepared.grid), dtype=float),
         "grid_too_coarse": errors.coarse,
         "grid_too_narrow": errors.narrow,
     }

@@ -65,3 +65,10 @@ def check_grid(
     by_student = errors[:, 0].max(axis=0) / _STUDENT_LIMIT
     by_total = errors[:, 1].std(axis=0) / _TOTAL_LIMIT
     return GridErrors(*map(float, np.maximum(by_student, by_total)))
+
+
+def grid_for_all(likelihood: Likelihood, states: Iterable[Population], grid: Grid) -> Grid:
+    """A grid that has room to spare for every one of `states`, and is no worse than `grid`."""
+    grids = [grid, *(likelihood.generous_grid(state) for state in states)]
+    spacing = 0.8 * min(each.spacing for each in grids)
+    return Grid.covering(min(g.low for g in grids), max(g.high for g in grids), spacing)

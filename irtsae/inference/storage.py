@@ -68,7 +68,7 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[JointModel, xr.DataTree]:
         raise
     except Exception as error:  # damage can surface as any error of HDF5, xarray or JSON
         raise IrtsaeError(
-            f"{file} is damaged, or is not a fit saved by irtsae ({type(error).__name__}: {error}). "
+            f"{file} is damaged, or is not a fit saved by irtsae ({error!r}). "
             "Restore it from a copy, or fit again."
         ) from error
     for node in idata.subtree:
@@ -82,8 +82,8 @@ def _check_version(attrs: Any, file: Path) -> None:
         raise IrtsaeError(f"{file} is not a fit saved by irtsae. Write one with fit.save(path).")
     if attrs["irtsae_format"] > FORMAT_VERSION:
         raise IrtsaeError(
-            f"{file} has format {attrs['irtsae_format']}, from irtsae {attrs.get('irtsae_version')}; "
-            f"irtsae {irtsae.__version__} reads up to format {FORMAT_VERSION}. Upgrade irtsae."
+            f"{file} has format {attrs['irtsae_format']}, and irtsae {irtsae.__version__} reads "
+            f"up to format {FORMAT_VERSION}. Upgrade to irtsae {attrs.get('irtsae_version')}."
         )
 
 

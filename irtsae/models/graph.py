@@ -276,7 +276,7 @@ def _report(
         per_unit = model["student_slopes"] / graph.data("student_scale", design.student_scale)
         pm.Deterministic("Gamma", stretch * per_unit, dims="student_term")
     if design.has_area_layer:
-        at_zero = model["intercept"] if "intercept" in model else 0.0
+        at_zero = model.named_vars.get("intercept", 0.0)
         if "area_slopes" in model:
             per_unit = model["area_slopes"] / graph.data("area_scale", design.area_scale)
             pm.Deterministic("beta", stretch * per_unit, dims="area_term")

@@ -1,10 +1,11 @@
 """The even grid on which ability is integrated out."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from irtsae.errors import IrtsaeError
 from irtsae.models.lanes import WIDTH
 
 _MOST_NODES = 4096
@@ -16,6 +17,17 @@ class Grid(NamedTuple):
     low: float
     high: float
     size: int
+
+    @classmethod
+    def of(cls, values: Any) -> "Grid":
+        """From (low, high, size) as a user or a file gives them."""
+        try:
+            low, high, size = map(float, values)
+        except (TypeError, ValueError):
+            low = high = size = math.nan
+        if not (-math.inf < low < high < math.inf and 2 <= size <= _MOST_NODES):
+            raise IrtsaeError(f"grid is {values!r}. Give (low, high, nodes) in θ, as (-7, 7, 96).")
+        return cls(low, high, int(size))
 
     @classmethod
     def covering(cls, low: float, high: float, spacing: float) -> "Grid":

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from inspect import signature
 from typing import Any
 
 from irtsae.errors import IrtsaeError, listing
@@ -96,6 +97,15 @@ def _check(name: str, prior: Prior) -> None:
     if not isinstance(prior, Prior):
         raise IrtsaeError(f"Give the prior for {name!r} as irtsae.Prior('Normal', mu=0, sigma=1).")
     family = pymc_class(prior)
+    # PyMC passes over a misspelt parameter in silence.
+    known = [
+        p.name
+        for p in signature(family.dist).parameters.values()
+        if p.kind is p.POSITIONAL_OR_KEYWORD
+    ]
+    strays = [given for given in prior.parameters if given not in known]
+    if strays:
+        raise IrtsaeError(f"{prior} has no parameter {listing(strays)}. It takes {listing(known)}.")
     try:
         draws = pm.draw(
             family.dist(**prior.parameters, size=4000), random_seed=0, mode="FAST_COMPILE"

@@ -70,7 +70,7 @@ def _population_means(data: Assessment, student: pd.DataFrame) -> np.ndarray:
 
 
 def _check_units(means: np.ndarray, values: np.ndarray, name: str, source: str) -> None:
-    """Population means in other units (percentages for a 0/1 column, say) would shift every area."""
+    """Means in other units (percentages for a 0/1 column, say) would shift every area."""
     indicator = np.isin(values, (0, 1)).all()
     outside = indicator and ((means < 0) | (means > 1)).any()
     error = values.std() / np.sqrt(len(values))

@@ -1,0 +1,119 @@
+"""Sampling in rounds: more draws, smaller steps or a safer grid, as the diagnostics ask."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from irtsae.inference.density import Density
+from irtsae.inference.diagnostics import grid_faults
+from irtsae.inference.fit import Fit
+from irtsae.inference.nuts import Chains, run_nuts
+from irtsae.inference.posterior import label_draws
+from irtsae.inference.preparation import prepare
+from irtsae.inference.progress import Reporter
+from irtsae.models.grid import Grid
+from irtsae.models.joint import JointModel
+
+DRAWS, _EXTENSIONS, _NEW_GRIDS = 1000, 2, 2
+_ACCEPTANCES = (0.85, 0.95, 0.99)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The user's settings. What is None may change between rounds; the rest may not."""
+
+    chains: int
+    draws: int | None
+    tune: int
+    target_accept: float | None
+    grid: Grid | None
+
+
+class Rounds:
+    """One prepared model, sampled in as many rounds as it needs."""
+
+    def __init__(
+        self, model: JointModel, density: Density, request: Request, seed: int, cores: int,
+        reporter: Reporter,
+    ) -> None:  # fmt: skip
+        self.model, self.density, self.request, self.reporter = model, density, request, reporter
+        self.seed, self.cores, self.rng = seed, cores, np.random.default_rng(seed)
+        self.acceptances = [request.target_accept] if request.target_accept else [*_ACCEPTANCES]
+        self.extensions = 0 if request.draws else _EXTENSIONS
+        self.new_grids = 0 if request.grid else _NEW_GRIDS
+        reporter.stage("Finding the mode")
+        self.prepared = prepare(model, density, request.grid, cores, self.rng)
+
+    def until_converged(self) -> Fit:
+        chains = self._chains("Sampling")
+        fit = self._fit(chains)
+        while not fit.partial:
+            try:
+                better = self._next_round(fit, chains)
+            except KeyboardInterrupt:  # what the earlier rounds gave is whole, but unfinished
+                fit.idata["posterior"].attrs["partial"] = 1
+                return Fit(self.model, fit.idata)
+            if better is None:
+                break
+            del fit  # frees the earlier draws first
+            chains = better
+            fit = self._fit(chains)
+        return fit
+
+    def _next_round(self, fit: Fit, chains: Chains) -> Chains | None:
+        """The draws that mend what is wrong with `fit`; None if nothing more may be done."""
+        report, attrs = fit.diagnostics(), fit.idata["posterior"].attrs
+        if grid_faults(attrs) and self.new_grids:
+            self.new_grids -= 1
+            grid = Grid.of(attrs["safer_grid"])
+            pilot = self.prepared.pilot | {"nodes": grid.nodes}
+            self.prepared = self.prepared._replace(grid=grid, pilot=pilot)
+            again = self._chains("Sampling again on a safer grid")
+        elif report.divergences and len(self.acceptances) > 1:
+            self.acceptances.pop(0)
+            again = self._chains("Sampling again with smaller steps")
+        elif not report.mixed and self.extensions:
+            self.extensions -= 1
+            return chains.followed_by(self._chains("Taking more draws"))
+        else:
+            return None
+        if again.interrupted:
+            raise KeyboardInterrupt
+        return again
+
+    def _chains(self, stage: str) -> Chains:
+        chains, tune, draws = self.request.chains, self.request.tune, self.request.draws or DRAWS
+        self.reporter.stage(stage, chains * (tune + draws))
+        return run_nuts(
+            self.density.bind(self.prepared.pilot, self.prepared.whitening),
+            len(self.density.start), self.reporter.advance_to, chains=chains, tune=tune,
+            draws=draws, target_accept=self.acceptances[0], cores=self.cores,
+            seed=int(self.rng.integers(1, 2**62)),
+        )  # fmt: skip
+
+    def _fit(self, chains: Chains) -> Fit:
+        self.reporter.stage("Checking convergence")
+        try:
+            return self._checked_fit(chains)
+        except KeyboardInterrupt:  # a first Ctrl-C here must not cost the finished draws
+            self.extensions, self.new_grids, self.acceptances = 0, 0, self.acceptances[:1]
+            self.reporter.stage("Keeping the draws; press Ctrl-C again to lose them")
+            return self._checked_fit(chains)
+
+    def _checked_fit(self, chains: Chains) -> Fit:
+        attrs: dict[str, Any] = {
+            "random_seed": self.seed,
+            "arguments": json.dumps(vars(self.request), default=lambda number: number.item()),
+            "tune": self.request.tune,
+            "target_accept": self.acceptances[0],
+            "n_gradients": chains.n_gradients,
+            "partial": int(chains.interrupted),
+        }
+        rng = np.random.default_rng([self.seed, 1])
+        fit = Fit(
+            self.model, label_draws(self.model, self.density, self.prepared, chains, attrs, rng)
+        )
+        fit.diagnostics()
+        return fit

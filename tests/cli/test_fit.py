@@ -1,0 +1,122 @@
+"""`irtsae fit` and `irtsae example`."""
+
+import inspect
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import irtsae
+from irtsae.cli import fit as fit_command
+from irtsae.cli import main
+
+SHORT = ["--chains", "1", "--draws", "50", "--tune", "60", "--random-seed", "1"]
+FIRST_COLUMNS = {
+    "areas.csv": "area n estimate mse lower upper",
+    "comparison.csv": "area n estimate mse direct direct_variance eblup g1 g2 g3 eblup_mse",
+    "items.csv": "item model a b c",
+    "plausible_values.csv": "row area pv1 pv2 pv3 pv4 pv5",
+}
+
+
+def run(*arguments):
+    with pytest.raises(SystemExit) as stopped:
+        main([str(argument) for argument in arguments])
+    return stopped.value.code
+
+
+@pytest.fixture
+def files(small_simulation, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    small_simulation.students.to_csv("students.csv", index=False)
+    small_simulation.areas.assign(N=400).to_csv("areas.csv", index=False)
+    return ["fit", "students.csv", "--items", "M*", "--area", "area", "--out", "out"]
+
+
+def test_the_main_job_converges_on_pisa_at_the_defaults(shared, tmp_path):
+    students = shared / "pisa2009_aut_math" / "students.csv"
+    flags = ["--items", "M*", "--area", "idschool", "--student-formula", "female + hisei + migra"]
+    assert run("fit", students, *flags, "--out", tmp_path, "--random-seed", 1) == 0
+    for name, columns in FIRST_COLUMNS.items():
+        table = pd.read_csv(tmp_path / name)
+        assert list(table.columns[: len(columns.split())]) == columns.split()
+        assert table[columns.split()].notna().all(axis=None)
+    report = irtsae.load(tmp_path / "fit.nc").diagnostics()
+    assert (report.max_r_hat <= 1.01, report.min_ess >= 400, report.divergences) == (True, True, 0)
+    assert "--student-formula" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_example_prints_estimates_against_the_truth(capsys):
+    assert run("example") == 0
+    printed = capsys.readouterr().out
+    assert "simulated" in printed and "truth" in printed
+    assert int(re.search(r"in (\d+) of 30 areas\.", printed)[1]) >= 25
+
+
+def test_an_unconverged_fit_is_written_with_status_3(files, capsys):
+    flags = "--areas areas.csv --student-formula ses --area-formula spending --population-means"
+    flags += " --population-size N --scale 250,50 --cuts 225,275 --student-id student"
+    assert run(*files, *flags.split(), *SHORT) == 3
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert "NOT converged" in printed.err and "Take more draws" in printed.err
+    assert pd.read_csv("out/areas.csv")["estimate"].mean() == pytest.approx(250, abs=10)
+    assert len(pd.read_csv("out/levels.csv")) == 3 * 30
+
+    assert run(*files, *SHORT) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert run(*files, *SHORT, "--overwrite") == 3
+    assert not Path("out/levels.csv").exists()
+
+
+def test_the_fit_is_saved_before_a_later_step_can_fail(files, monkeypatch):
+    def full_disk(*arguments, **options):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("irtsae.data.output.write_table", full_disk)
+    assert run(*files, *SHORT) == 2
+    assert len(irtsae.load("out/fit.nc").areas()) == 26
+
+
+@pytest.mark.parametrize(
+    ("table", "change", "flags", "message"),
+    [
+        ("areas", lambda t: t[t["area"] != "A02"], "", "A02"),
+        ("areas", lambda t: pd.concat([t, t[:1]]), "", "A01"),
+        (
+            "areas",
+            lambda t: t.assign(spending=t["spending"].shift()),
+            "--area-formula spending",
+            "A01",
+        ),
+        ("areas", lambda t: t.assign(k=t["spending"]), "--area-formula spending+k", "collinear"),
+        ("areas", lambda t: t.assign(k=t["area"]), "--area-formula k", "coefficients"),
+        ("students", lambda t: t.assign(w=t.index), "--weight w", "'w'"),
+        ("students", lambda t: t.assign(k=1), "--student-formula k", "constant"),
+        ("students", lambda t: t.assign(M03=1), "", "M03"),
+        ("students", lambda t: t.assign(M03=np.nan), "", "M03"),
+        ("students", lambda t: t.assign(M03=t["M03"].mask(t.index < 9, 9)), "", "M03"),
+        ("students", lambda t: t.assign(student=1), "--student-id student", "student"),
+        ("students", lambda t: t, "--student-formula sex", "sex"),
+        ("students", lambda t: t, "--cuts 500,400", "increasing"),
+        ("students", lambda t: t, "--scale 500", "--scale"),
+        ("students", lambda t: t, "--item-model 4pl", "4pl"),
+        ("students", lambda t: t, "--draws 0", "draws"),
+        ("students", lambda t: t, "--out . --overwrite", "replace the input"),
+        ("students", lambda t: t, "--out students.csv", "not a folder"),
+    ],
+)
+def test_bad_input_stops_before_sampling(files, capsys, table, change, flags, message):
+    change(pd.read_csv(f"{table}.csv")).to_csv(f"{table}.csv", index=False)
+    assert run(*files, "--areas", "areas.csv", *flags.split()) == 2
+    printed = capsys.readouterr().err
+    assert message in printed[printed.index("Error: ") :]
+    assert "Sampling" not in printed
+
+
+def test_every_flag_is_a_keyword_of_the_library(small_fit):
+    homes = irtsae.Assessment, irtsae.JointModel, irtsae.sample, small_fit.levels, small_fit.save
+    keywords = {name for home in homes for name in inspect.signature(home).parameters}
+    assert set(inspect.signature(fit_command).parameters) - keywords == {"context", "out"}

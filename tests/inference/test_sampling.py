@@ -1,0 +1,123 @@
+"""Seeds, convergence verdicts, interruptions and refusals."""
+
+import _thread
+
+import arviz as az
+import numpy as np
+import pytest
+
+import irtsae
+from irtsae.data import limits
+from irtsae.inference import progress, rounds
+from irtsae.inference.diagnostics import diagnose
+from tests.helpers import short_fit
+
+
+@pytest.fixture(scope="module")
+def model():
+    return irtsae.JointModel(
+        irtsae.simulate(students=200, areas=10, items=8, random_seed=3).assessment()
+    )
+
+
+def test_a_seed_reproduces_a_run_on_any_number_of_cores(model):
+    first, again, other = (
+        short_fit(model, draws=30, chains=2, random_seed=seed, cores=cores).idata["posterior"]
+        for seed, cores in ((7, 1), (7, 2), (8, 2))
+    )
+    assert first.equals(again)
+    assert not np.isin(first["a"].values, other["a"].values).any()
+
+
+def test_diagnostics_are_arvizs(small_fit):
+    report = small_fit.diagnostics()
+    assert report.converged
+    rows = report.table.query("variable == 'area_mean'")
+    for column, expected in {
+        "r_hat": az.rhat(small_fit.idata, var_names="area_mean"),
+        "ess_bulk": az.ess(small_fit.idata, var_names="area_mean"),
+        "ess_tail": az.ess(
+            small_fit.idata, var_names="area_mean", method="tail", prob=(0.05, 0.95)
+        ),
+    }.items():
+        np.testing.assert_allclose(rows[column], expected["area_mean"])
+
+
+def test_each_fault_is_named_with_its_remedy(small_fit):
+    idata = small_fit.idata.copy(deep=True)
+    idata["posterior"]["b"].values[0, :, 2] += 1
+    idata["sample_stats"]["diverging"].values[1, :3] = True
+    report = diagnose(idata)
+    r_hat, ess, divergences = report.problems
+    assert not report.converged
+    assert "'b[M03]'" in r_hat and "more draws" in r_hat and "'b[M03]'" in ess
+    assert divergences.startswith("3 transitions") and "target_accept" in divergences
+
+
+@pytest.mark.parametrize(("grid", "fault"), [((-30, 30, 32), "coarse"), ((-2, 2, 96), "narrow")])
+def test_a_bad_grid_is_reported(model, grid, fault):
+    problems = [p for p in short_fit(model, grid=grid).diagnostics().problems if "grid" in p]
+    assert len(problems) == 1
+    assert f"is too {fault} for" in problems[0]
+
+
+def test_more_draws_are_taken_until_the_chains_have_mixed(model, monkeypatch):
+    monkeypatch.setattr(rounds, "DRAWS", 30)
+    fit = short_fit(model, draws=None, target_accept=0.95)
+    assert fit.idata["posterior"].sizes["draw"] == 90
+
+
+def test_divergences_restart_with_smaller_steps(model, monkeypatch):
+    monkeypatch.setattr(rounds, "_ACCEPTANCES", (0.05, 0.95, 0.99))
+    fit = short_fit(model)
+    assert fit.idata["posterior"].attrs["target_accept"] >= 0.95
+    assert fit.diagnostics().divergences == 0
+
+
+def interrupt_after(monkeypatch, n_draws):
+    pressed = []
+
+    def advance_to(self, done):
+        if done >= n_draws and not pressed:
+            pressed.append(_thread.interrupt_main())
+
+    monkeypatch.setattr(progress.Reporter, "advance_to", advance_to)
+
+
+def test_ctrl_c_keeps_whole_draws_and_marks_them(model, monkeypatch, tmp_path):
+    interrupt_after(monkeypatch, 800)
+    with pytest.warns(irtsae.IrtsaeWarning, match="interrupted"):
+        fit = irtsae.sample(model, draws=100_000, tune=100, random_seed=1, progressbar=False)
+    posterior = fit.idata["posterior"].to_dataset()
+    assert fit.partial and not fit.converged
+    assert 300 < posterior.sizes["chain"] * posterior.sizes["draw"] < 400_000
+    assert all(np.isfinite(values).all() for values in posterior.data_vars.values())
+    fit.save(tmp_path / "fit.nc")
+    assert irtsae.load(tmp_path / "fit.nc").partial
+
+
+def test_ctrl_c_during_warm_up_gives_no_fit(model, monkeypatch):
+    interrupt_after(monkeypatch, 1)
+    with pytest.raises(KeyboardInterrupt, match="warm-up"):
+        irtsae.sample(model, tune=1_000_000, random_seed=1, progressbar=False)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"chains": 0},
+        {"draws": 2.5},
+        {"target_accept": 95},
+        {"grid": (3, -3, 48)},
+        {"random_seed": -1},
+    ],
+)
+def test_bad_settings_are_named(model, options):
+    with pytest.raises(irtsae.IrtsaeError, match=f"^{next(iter(options))} is"):
+        irtsae.sample(model, **options)
+
+
+def test_a_job_past_the_free_memory_is_refused_with_its_size(model, monkeypatch):
+    monkeypatch.setattr(limits, "free_memory", lambda: 10**9)
+    with pytest.raises(irtsae.IrtsaeError, match=r"needs about [\d.]+ GB .* 1.0 GB is free"):
+        irtsae.sample(model, draws=1_000_000)

@@ -1,0 +1,105 @@
+"""Saved fits: whole when read, and refused when they are not."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import irtsae
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+@pytest.fixture
+def saved(small_fit, tmp_path):
+    small_fit.save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+@pytest.mark.parametrize("name", ["small_fit", "complex_fit"])
+def test_every_method_gives_the_same_after_loading(name, request, tmp_path):
+    fit = request.getfixturevalue(name)
+    fit.save(tmp_path / "fit.nc")
+    loaded = irtsae.load(tmp_path / "fit.nc")
+    for read in (
+        lambda f: f.areas(),
+        lambda f: f.items(),
+        lambda f: f.coefficients(),
+        lambda f: f.levels([500]),
+        lambda f: f.plausible_values(2, conditioning="areas"),
+        lambda f: f.diagnostics().table,
+        lambda f: irtsae.compare_with_eblup(f).table,
+    ):
+        pd.testing.assert_frame_equal(read(loaded), read(fit))
+    assert (repr(loaded), repr(loaded.model)) == (repr(fit), repr(fit.model))
+    point = fit.model.pymc_model.initial_point()
+    first, second = (f.model.pymc_model.compile_logp(mode="FAST_COMPILE") for f in (fit, loaded))
+    assert first(point) == second(point)
+    loaded.save(tmp_path / "again.nc")
+    assert irtsae.load(tmp_path / "again.nc").idata["posterior"].equals(fit.idata["posterior"])
+
+
+def test_xarray_opens_the_file_as_it_is(saved):
+    posterior = xr.load_datatree(saved)["posterior"]
+    assert posterior["area_mean"].dims == ("chain", "draw", "area")
+    assert {posterior[name].dims for name in "abc"} == {("chain", "draw", "item")}
+
+
+def test_a_file_of_format_1_opens_whole():
+    """`formats/1.nc` is a short fit of simulated data, saved beside the table that it gave."""
+    fit = irtsae.load(FORMATS / "1.nc")
+    expected = pd.read_csv(FORMATS / "1.csv")
+    pd.testing.assert_frame_equal(fit.areas()[expected.columns], expected, check_dtype=False)
+    assert len(fit.plausible_values()) == fit.model.data.n_students == 120
+    assert fit.model.priors["c"] == irtsae.Prior("Beta", alpha=2, beta=10)
+    assert fit.model.data.cluster == "school"
+
+
+def test_an_earlier_file_is_not_replaced_unasked(small_fit, saved):
+    with pytest.raises(irtsae.IrtsaeError, match="already exists"):
+        small_fit.save(saved)
+    small_fit.save(saved, overwrite=True)
+    assert [path.name for path in saved.parent.iterdir()] == ["fit.nc"]
+
+
+def test_stored_formulas_and_priors_run_no_code(saved, tmp_path):
+    marker = tmp_path / "ran"
+    with h5py.File(saved, "r+") as file:
+        spec = json.loads(file["irtsae/model"].attrs["specification"])
+        spec["student_formula"] = spec["area_formula"] = f"I(open({str(marker)!r}, 'w'))"
+        spec["priors"]["b"]["distribution"] = "warnings"
+        file["irtsae/model"].attrs["specification"] = json.dumps(spec)
+    fit = irtsae.load(saved)
+    irtsae.compare_with_eblup(fit, plausible_values=2)
+    assert "open(" in repr(fit)
+    with pytest.raises(irtsae.IrtsaeError, match="not a continuous PyMC distribution"):
+        fit.model.pymc_model  # noqa: B018
+    assert not marker.exists()
+
+
+def test_a_newer_file_asks_for_an_upgrade(saved):
+    with h5py.File(saved, "r+") as file:
+        file.attrs["irtsae_format"] = 2
+    with pytest.raises(irtsae.IrtsaeError, match=r"format 2.*Upgrade"):
+        irtsae.load(saved)
+
+
+def test_damage_is_reported(small_fit, saved):
+    whole = saved.read_bytes()
+    at = whole.index(small_fit.idata["posterior"]["area_mean"].values[0, 0, :1].tobytes())
+    for content in (b"", whole[: len(whole) // 2], whole[:at] + bytes(8) + whole[at + 8 :]):
+        saved.write_bytes(content)
+        with pytest.raises(irtsae.IrtsaeError, match="damaged"):
+            irtsae.load(saved)
+
+
+def test_other_files_are_named(tmp_path):
+    xr.Dataset({"x": ("n", np.arange(3))}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with pytest.raises(irtsae.IrtsaeError, match="not a fit saved by irtsae"):
+        irtsae.load(tmp_path / "other.nc")
+    with pytest.raises(irtsae.IrtsaeError, match="There is no file"):
+        irtsae.load(tmp_path / "absent.nc")
