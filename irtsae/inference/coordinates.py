@@ -23,6 +23,8 @@ from irtsae.models.graph import Graph, Tensor, sum_by_area
 from irtsae.models.items import ItemSet
 
 SHIFT = "(shift)"
+# σ²/ψ stays above this. Near 1e-32 the levels round to their means, which makes a false mode.
+_LEAST_RATIO = 1e-14
 Pilot = dict[str, np.ndarray]
 
 
@@ -127,8 +129,9 @@ class Coordinates:
     def _restate_sd(self, name: str) -> None:
         x = self.values[name]
         spread = pt.softplus(x) * self.input(f"{name}_resolution", 0)
-        self.values[name] = 0.5 * pt.log(self.input(f"{name}_noise", 0) * pt.expm1(spread))
-        self.log_jacobian += -pt.softplus(-x) - pt.log(-pt.expm1(-spread))
+        ratio = pt.expm1(spread) + _LEAST_RATIO
+        self.values[name] = 0.5 * pt.log(self.input(f"{name}_noise", 0) * ratio)
+        self.log_jacobian += -pt.softplus(-x) + spread - pt.log(ratio)
 
     def _blup(
         self, z: Tensor, estimate: Tensor, precision: Tensor, mean: Tensor, variance: Tensor
