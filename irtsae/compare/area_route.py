@@ -135,7 +135,7 @@ def _finite_variance(model: JointModel, design: survey.Design, sampling: np.ndar
     sizes = model.data.population_sizes
     if sizes is None:
         return np.zeros(design.n_areas)
-    per_student = sampling * design.sizes
+    per_student = sampling * model._design.tested_shares * sizes
     return np.where(design.sizes > 0, per_student, np.nanmean(per_student)) / sizes
 
 

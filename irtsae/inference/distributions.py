@@ -98,11 +98,11 @@ def distributions(
             spreads = [*spreads[1 - _DRAWS_FOR_SPREAD :], _log_variances(model, scores, centre)]
         location, variance = spreads[-1 if finite else count % _DRAWS_FOR_SPREAD]
         spread = np.exp((location + np.sqrt(variance) * rng.normal(size=data.n_areas)) / 2)
-        untested = sizes - data.area_sizes
-        rest = centre - sd * sample_offsets(model, draw) * data.area_sizes / np.maximum(untested, 1)
-        yield Distribution(
-            rest, spread, data.area_sizes / sizes, untested, scores, data.area_index, shares
-        )
+        tested = design.tested_shares
+        odds = tested / np.maximum(1 - tested, 1 / sizes)
+        rest = centre - sd * sample_offsets(model, draw) * odds
+        untested = sizes * (1 - tested)
+        yield Distribution(rest, spread, tested, untested, scores, data.area_index, shares)
 
 
 def _log_variances(

@@ -45,7 +45,7 @@ def finite_means(model: JointModel, draw: Draw, grid: Grid, rng: np.random.Gener
             / design.n_groups
         )
 
-    tested = data.area_sizes / data.population_sizes
+    tested = design.tested_shares
     # Known covariate means fix the rest's covariates, until there is no rest.
     own = tested_mean - level - sample_offsets(model, draw) * (tested < 1)
     variance = tested**2 * tested_variance + (1 - tested) * rest_variance / data.population_sizes

@@ -111,6 +111,20 @@ class Design:
         return 1 / self.effective_sizes
 
     @cached_property
+    def tested_shares(self) -> np.ndarray:
+        """The share of each area's population that counts as tested; 0 when its size is unknown.
+
+        A weighted mean shares with the population's mean only as much as an unweighted sample of
+        Kish's effective size would.
+        """
+        data, tested = self.data, np.zeros(self.data.n_areas)
+        if data.population_sizes is None:
+            return tested
+        squares = np.bincount(data.area_index, shares(data.weights, data.area_index) ** 2)
+        tested[self.sampled_areas] = 1 / squares[self.sampled_areas]
+        return np.where(data.area_sizes < data.population_sizes, tested / data.population_sizes, 1)
+
+    @cached_property
     def student_scale(self) -> np.ndarray:
         return self.terms.student.to_numpy().std(axis=0)
 
