@@ -30,11 +30,13 @@ _HOMES = {
     "write_report": "irtsae.report",
 }
 
-__all__ = ["IrtsaeError", "IrtsaeWarning"]
+__all__ = ["IrtsaeError", "IrtsaeWarning", "checks"]
 __all__ += list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "checks":
+        return import_module("irtsae.checks")
     if name not in _HOMES:
         raise AttributeError(f"module 'irtsae' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)

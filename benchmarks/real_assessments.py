@@ -1,0 +1,87 @@
+"""Three real assessments against their official results.
+
+python -m benchmarks.real_assessments [timss] [pisa] [erce]
+"""
+
+import sys
+
+import numpy as np
+import pandas as pd
+
+import irtsae
+from benchmarks.datasets import DATA, RESULTS, erce, timss_tables
+
+TABLE = RESULTS / "real_assessments.csv"
+
+
+def official_means(students: pd.DataFrame, area: str, values: str, weight: str) -> pd.Series:
+    scores = students.filter(regex=values).mean(axis=1) * students[weight]
+    return scores.groupby(students[area]).sum() / students.groupby(area)[weight].sum()
+
+
+def agreement(fit, estimates: pd.Series, official: pd.Series, scores: pd.DataFrame) -> dict:
+    """The slope is taken after matching the SD of our plausible values to the official ones'."""
+    weights, report = fit.model.data.weights, fit.diagnostics()
+
+    def spread(values: pd.DataFrame) -> float:
+        return np.sqrt(np.cov(values.T, aweights=weights).diagonal().mean())
+
+    unit = spread(scores) / spread(fit.plausible_values().filter(like="pv"))
+    sizes = fit.idata["posterior"].sizes
+    return {
+        "means": len(official),
+        "correlation": np.corrcoef(estimates, official)[0, 1],
+        "rank_correlation": np.corrcoef(estimates.rank(), official.rank())[0, 1],
+        "slope": np.polyfit(unit * estimates, official, 1)[0],
+        "official_points_per_theta": unit * fit.model.scale[1],
+        "converged": report.converged,
+        "max_r_hat": report.max_r_hat,
+        "min_ess": report.min_ess,
+        "divergences": report.divergences,
+        "draws": sizes["chain"] * sizes["draw"],
+    }
+
+
+def timss_schools() -> dict:
+    students, items = timss_tables()
+    data = irtsae.Assessment(students, "ME*", "IDSCHOOL", weight="TOTWGT")
+    model = irtsae.JointModel(data, student_formula="female + BSBGHER", item_table=items)
+    fit = irtsae.sample(model, random_seed=1)
+    official = official_means(students, "IDSCHOOL", "^BSMMAT", "TOTWGT")
+    return agreement(fit, fit.areas()["estimate"], official, students.filter(regex="^BSMMAT"))
+
+
+def pisa_schools() -> dict:
+    folder = DATA / "pisa2012_deu_math"
+    students, items = pd.read_csv(folder / "students.csv.gz"), pd.read_csv(folder / "items.csv")
+    table = pd.DataFrame({"item": items["item"], "b": items["lsasim_b"]})
+    table[["d1", "d2"]] = -items[["lsasim_d1", "lsasim_d2"]]  # there a step sits at b + d
+    data = irtsae.Assessment(students, "PM*", "SCHOOLID", weight="W_FSTUWT")
+    model = irtsae.JointModel(data, student_formula="female", item_model="rasch", item_table=table)
+    fit = irtsae.sample(model, random_seed=1)
+    official = official_means(students, "SCHOOLID", r"^PV\dMATH", "W_FSTUWT")
+    return agreement(fit, fit.areas()["estimate"], official, students.filter(regex=r"^PV\dMATH"))
+
+
+def erce_countries() -> dict:
+    fit = irtsae.sample(erce("STRATA", cluster="school"), random_seed=1)
+    published = pd.read_csv(DATA / "erce2019_math6" / "published_country_means.csv", index_col=0)
+    countries = fit.aggregate("COUNTRY")
+    official = published["published_mean"][countries["area"]]
+    scores = fit.model.data.students.frame.filter(regex=r"^MAT_\d")
+    return agreement(fit, countries["estimate"], official, scores)
+
+
+def main() -> None:
+    cases = {"timss": timss_schools, "pisa": pisa_schools, "erce": erce_countries}
+    for name in sys.argv[1:] or cases:
+        row = pd.DataFrame([cases[name]()], index=pd.Index([name], name="assessment"))
+        earlier = (
+            [pd.read_csv(TABLE, index_col=0).drop(name, errors="ignore")] if TABLE.exists() else []
+        )
+        pd.concat([*earlier, row]).to_csv(TABLE, float_format="%.4f")
+        print(row.T)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""Time every case, one after another, and write docs/results/speed.csv.
+
+Each case starts in a new process with empty compile caches. Name cases to run only those.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import pandas as pd
+
+from benchmarks.datasets import RESULTS
+from benchmarks.speed import cases
+
+TABLE = RESULTS / "speed.csv"
+RUNS = ["simulated/irtsae", "simulated/pymc", "simulated/numpyro", "timss/irtsae", "timss/pymc"]
+RUNS += ["population/irtsae", "erce/irtsae"]
+
+
+def all_cases(peer_draws: int) -> dict:
+    return {
+        **{run: partial(cases.whole_process, *run.split("/"), peer_draws) for run in RUNS},
+        "gradients": cases.gradients,
+        "second_fit": cases.second_fit,
+        "em": cases.em,
+        **{f"fay_herriot/{n}": partial(cases.fay_herriot, n) for n in (350, 50_000)},
+    }
+
+
+def in_new_process(case: str, peer_draws: int) -> dict:
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks.speed",
+        case,
+        "--here",
+        f"--peer-draws={peer_draws}",
+    ]
+    with tempfile.TemporaryDirectory() as cache:
+        empty = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+        done = subprocess.run(command, env=os.environ | empty, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=", ".join(all_cases(0)))
+    parser.add_argument("--peer-draws", type=int, default=1000, help="per chain")
+    parser.add_argument("--here", action="store_true", help="run one case in this process")
+    given = parser.parse_args()
+    known = all_cases(given.peer_draws)
+    if given.here:
+        print(json.dumps({name: float(v) for name, v in known[given.cases[0]]().items()}))
+        return
+    table = (
+        pd.read_csv(TABLE) if TABLE.exists() else pd.DataFrame(columns=["case", "figure", "value"])
+    )
+    for case in given.cases or known:
+        figures = in_new_process(case, given.peer_draws)
+        rows = pd.DataFrame(
+            {"case": case, "figure": list(figures), "value": list(figures.values())}
+        )
+        table = pd.concat([table[table["case"] != case], rows])
+        table.to_csv(TABLE, index=False, float_format="%.5g")
+        print(case, figures, file=sys.stderr, flush=True)
+
+    runs = table[table["case"].isin(RUNS)].pivot(index="case", columns="figure", values="value")
+    print(runs.to_string(), table[~table["case"].isin(RUNS)].to_string(index=False), sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()

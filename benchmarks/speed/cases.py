@@ -1,0 +1,127 @@
+"""What is timed. Each case runs in a process of its own and returns its figures."""
+
+import os
+import resource
+import time
+import timeit
+
+import numpy as np
+import pandas as pd
+import psutil
+
+import irtsae
+from benchmarks import datasets
+from benchmarks.speed import limit, peers
+
+MODELS = {
+    "simulated": lambda: datasets.simulated(5000),
+    "timss": datasets.timss,
+    "population": lambda: datasets.simulated(100_000),
+    "erce": lambda: datasets.erce("school"),
+}
+
+
+def irtsae_draws(model) -> dict[str, np.ndarray]:
+    fit = irtsae.sample(model, random_seed=1, progressbar=False)
+    found = {name: fit.idata["posterior"][name].values for name in ("area_mean", "a", "b", "c")}
+    return found | {"diverging": fit.idata["sample_stats"]["diverging"].values, "fit": fit}
+
+
+def whole_process(data: str, tool: str, peer_draws: int) -> dict:
+    """From the start of Python until the draws are there; for irtsae, until they are checked."""
+    model = MODELS[data]()
+    peer = {"pymc": peers.textbook_pymc, "numpyro": peers.dense_numpyro}.get(tool)
+    draws = peer(model, os.cpu_count(), peer_draws) if peer else irtsae_draws(model)
+    seconds = time.time() - psutil.Process().create_time()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+    from arviz_stats.base import array_stats
+
+    areas = np.moveaxis(draws["area_mean"], 2, 0)
+    items = np.moveaxis(np.concatenate([draws[name] for name in "abc"], axis=2), 2, 0)
+    items = items[np.ptp(items, axis=(1, 2)) > 0]
+    figures = {"seconds": seconds, "peak_gb": peak, "draws": areas[0].size}
+    for name, values in (("area", areas), ("item", items)):
+        least = array_stats.ess(values).min()
+        figures |= {f"{name}_ess": least, f"{name}_ess_per_second": least / seconds}
+    figures["max_r_hat"] = max(array_stats.rhat(values).max() for values in (areas, items))
+    figures["divergences"] = draws["diverging"].sum()
+    return figures | ({} if peer else {"converged": draws["fit"].converged})
+
+
+def median_time(function, repeat: int) -> float:
+    function()
+    return float(np.median(timeit.repeat(function, number=1, repeat=repeat)))
+
+
+def gradients() -> dict:
+    """One gradient of the whole density, and the kernel against the cache's limit."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    from threadpoolctl import threadpool_limits
+
+    from irtsae.inference.density import Density
+    from irtsae.inference.preparation import prepare
+
+    figures = {}
+    with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
+        for students in (10_000, 100_000):
+            model, rng = datasets.simulated(students), np.random.default_rng(0)
+            density = Density(model)
+            pilot, whitening, grid = prepare(model, density, None, 2, rng)
+            z = rng.normal(size=len(density.start))
+            for label, chosen in (("", density), ("_two_threads", Density(model, 2, pool))):
+                function = chosen.bind(pilot, whitening)
+                figures[f"ms_{students}{label}"] = 1e3 * median_time(lambda: function(z), 60)  # noqa: B023
+            figures[f"nodes_{students}"] = grid.size
+        return figures | limit.measure(model, density, pilot, whitening, grid, median_time)
+
+
+def second_fit() -> dict:
+    figures = {}
+    for name, rows in (("first", slice(0, 400)), ("second", slice(None))):
+        start = time.perf_counter()
+        irtsae.sample(datasets.pisa2009(rows), random_seed=1, progressbar=False)
+        figures[f"{name}_seconds"] = time.perf_counter() - start
+    return figures
+
+
+def em() -> dict:
+    """Every item as a 3PL, with full credit as right. mirt computes no standard errors."""
+    import mirt
+
+    students, _ = datasets.timss_tables()
+    scores = students.filter(regex="^ME")
+    scores = (scores == scores.max()).where(scores.notna()).astype(float).dropna(how="all")
+    coded = scores.fillna(-1).to_numpy(int)
+
+    def own():
+        return irtsae.two_stage(
+            irtsae.JointModel(irtsae.Assessment(scores, "ME*")), plausible_values=2
+        )
+
+    def peer():
+        return mirt.fit_mirt(coded, model="3PL", compute_standard_errors=False)
+
+    return {"irtsae_seconds": median_time(own, 3), "mirt_seconds": median_time(peer, 3)}
+
+
+def fay_herriot(n_areas: int) -> dict:
+    import polars as pl
+    from svy_sae.models import AreaLevel
+
+    rng = np.random.default_rng(0)
+    x, v = rng.normal(size=n_areas), rng.uniform(0.5, 2, n_areas)
+    columns = {"area": np.arange(n_areas), "x": x, "v": v, "y": rng.normal(x, np.sqrt(1 + v))}
+    for_pandas, for_polars = pd.DataFrame(columns), pl.DataFrame(columns)
+
+    def own():
+        return irtsae.fay_herriot(
+            for_pandas, area="area", direct="y", variance="v", formula="x"
+        ).table
+
+    def peer():
+        return AreaLevel(for_polars).fh(y="y", x=["x"], variance="v", area="area", method="reml")
+
+    np.testing.assert_allclose(own()["eblup"][0], peer().prediction[0].pred, rtol=1e-3)
+    return {"irtsae_seconds": median_time(own, 9), "svy_sae_seconds": median_time(peer, 5)}

@@ -1,0 +1,90 @@
+"""The textbook model, one θ per student, as a competent user would write it.
+
+Data, priors and the restated scale are those of the `JointModel` passed in, which only supplies
+arrays. Area effects are non-centred and abilities centred, which suits few students per area and
+many items per student.
+"""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+
+def arrays(model) -> SimpleNamespace:
+    data, design, items = model.data, model._design, model._items
+    x = design.student_covariates + design.group_covariates[design.group_index]
+    return SimpleNamespace(
+        responses=data.responses, area=data.area_index, n_areas=data.n_areas, x=x,
+        z=design.area_covariates, guessed=items.free("c"), partial=items.partial,
+    )  # fmt: skip
+
+
+def textbook_pymc(model, chains: int, draws: int) -> dict[str, np.ndarray]:
+    """Long format, under nutpie at its defaults."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    d = arrays(model)
+    n_students, n_items = d.responses.shape
+    student, item = np.nonzero(d.responses >= 0)
+    score, stepped = d.responses[student, item], np.isin(item, d.partial)
+    with pm.Model():
+        a = pm.LogNormal("a", np.log(1.2), 0.5, shape=n_items)
+        b = pm.Normal("b", 0, 2, shape=n_items)
+        c = pt.zeros(n_items)[d.guessed].set(pm.Beta("c", 4, 16, shape=len(d.guessed)))
+        beta, sd = pm.Normal("beta", shape=d.z.shape[1]), pm.HalfNormal("sd")
+        gamma = d.z @ beta + sd * pm.Normal("u", shape=d.n_areas)
+        mean = gamma[d.area]
+        if d.x.shape[1]:
+            mean += d.x @ pm.Normal("slopes", shape=d.x.shape[1])
+        origin, unit = mean.mean(), pt.sqrt(1 + mean.var())
+        theta = (pm.Normal("ability", mean, 1, shape=n_students) - origin) / unit
+        pm.Deterministic("area_mean", (gamma - origin) / unit)
+        j, i = student[~stepped], item[~stepped]
+        p = c[i] + (1 - c[i]) * pm.math.sigmoid(a[i] * (theta[j] - b[i]))
+        pm.Bernoulli("y", p, observed=score[~stepped])
+        if len(d.partial):  # scored 0, 1, 2
+            step = pm.Normal("steps", 0, 2, shape=len(d.partial)) / np.sqrt(2)
+            j, i = student[stepped], item[stepped]
+            logit = a[i] * (theta[j] - b[i])
+            first = logit + a[i] * step[np.searchsorted(d.partial, i)]
+            logits = pt.stack([pt.zeros_like(logit), first, 2 * logit], axis=1)
+            pm.Categorical("credit", logit_p=logits, observed=score[stepped])
+        trace = pm.sample(draws, chains=chains, nuts_sampler="nutpie", random_seed=1, quiet=True)
+    found = {name: trace["posterior"][name].values for name in ("area_mean", "a", "b", "c")}
+    return found | {"diverging": trace["sample_stats"]["diverging"].values}
+
+
+def dense_numpyro(model, chains: int, draws: int) -> dict[str, np.ndarray]:
+    """A masked students by items matrix in float32, one chain per core. 3PL items only."""
+    import numpyro
+
+    numpyro.set_host_device_count(chains)
+    import jax
+    import jax.numpy as jnp
+    from numpyro import distributions as dist
+    from numpyro.infer import MCMC, NUTS, init_to_median
+
+    d = arrays(model)
+    n_items = d.responses.shape[1]
+
+    def joint(right, seen):
+        a = numpyro.sample("a", dist.LogNormal(np.log(1.2), 0.5).expand([n_items]))
+        b = numpyro.sample("b", dist.Normal(0, 2).expand([n_items]))
+        c = numpyro.sample("c", dist.Beta(4, 16).expand([n_items]))
+        beta = numpyro.sample("beta", dist.Normal().expand([d.z.shape[1]]))
+        slopes = numpyro.sample("slopes", dist.Normal().expand([d.x.shape[1]]))
+        sd = numpyro.sample("sd", dist.HalfNormal())
+        gamma = d.z @ beta + sd * numpyro.sample("u", dist.Normal().expand([d.n_areas]))
+        mean = gamma[d.area] + d.x @ slopes
+        origin, unit = mean.mean(), jnp.sqrt(1 + mean.var())
+        theta = (numpyro.sample("ability", dist.Normal(mean, 1)) - origin) / unit
+        numpyro.deterministic("area_mean", (gamma - origin) / unit)
+        wrong = (1 - c) * jax.nn.sigmoid(a * (b - theta[:, None]))
+        numpyro.factor("y", (seen * jnp.log(jnp.where(right, 1 - wrong, wrong))).sum())
+
+    kernel = NUTS(joint, init_strategy=init_to_median)
+    run = MCMC(kernel, num_warmup=400, num_samples=draws, num_chains=chains, progress_bar=False)
+    run.run(jax.random.key(1), d.responses == 1, (d.responses >= 0).astype(np.float32))
+    found = run.get_samples(group_by_chain=True) | run.get_extra_fields(group_by_chain=True)
+    return {name: np.asarray(found[name]) for name in ("area_mean", "a", "b", "c", "diverging")}
