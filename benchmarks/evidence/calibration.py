@@ -1,0 +1,185 @@
+"""Simulation-based calibration of the joint model on its default, integrated path.
+
+The generator restates the default priors and the model in NumPy, and uses nothing of the package.
+"""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import irtsae
+from benchmarks.evidence import common
+
+CASES = {"areas": 200, "schools": 100}
+STUDENTS, ITEMS, AREAS, SAMPLED, SCHOOLS_PER_AREA = 300, 10, 12, 10, 3
+KEPT = 99  # draws after thinning, so ranks run from 0 to 99
+BINS, DEGREE = 10, 4
+
+Truth = dict[str, Any]
+
+
+def centred(values: np.ndarray, index: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Differences from the weighted mean of each value of `index`."""
+    return values - (np.bincount(index, weights * values) / np.bincount(index, weights))[index]
+
+
+def draw_students(level: np.ndarray, rng: np.random.Generator) -> tuple[pd.DataFrame, Truth]:
+    """Students drawn within areas, with a covariate whose population means are unknown."""
+    area = np.r_[np.arange(SAMPLED), rng.choice(SAMPLED, STUDENTS - SAMPLED, p=_unequal())]
+    x, slope = rng.normal(size=STUDENTS), rng.normal()
+    within = centred(x, area, np.ones(STUDENTS)) / x.std()
+    variance = slope**2 * (within**2).sum() / (STUDENTS - SAMPLED) / np.bincount(area)
+    sample_level = rng.normal(level[:SAMPLED], np.sqrt(variance))
+    mean = sample_level[area] + slope * within
+    students = pd.DataFrame({"area": area, "x": x, "weight": 1.0, "mean": mean})
+    return students, {"Gamma": slope / x.std()}
+
+
+def _unequal() -> np.ndarray:
+    sizes = np.geomspace(1, 10, SAMPLED)
+    return sizes / sizes.sum()
+
+
+def draw_schools(level: np.ndarray, rng: np.random.Generator) -> tuple[pd.DataFrame, Truth]:
+    """Weighted schools within areas. A school's effect depends on its relative weight."""
+    area = np.repeat(np.arange(SAMPLED), SCHOOLS_PER_AREA)
+    weight = rng.uniform(1, 3, len(area))
+    share = weight / np.bincount(area, weight)[area]
+    relative = centred(share, area, share) / share.std()
+    slope, sd = rng.normal(), abs(rng.normal())
+    effect = centred(rng.normal(slope * relative, sd), area, share)
+    effective = 1 / np.bincount(area, share**2)
+    spread = (share * effective[area] * relative**2).sum() / (effective - 1).sum()
+    sample_level = rng.normal(level[:SAMPLED], np.sqrt((sd**2 + slope**2 * spread) / effective))
+    schools = pd.DataFrame({"area": area, "weight": weight, "mean": sample_level[area] + effect})
+    students = schools.loc[schools.index.repeat(STUDENTS // len(area))]
+    return students.reset_index(names="school"), {"sigma_v": sd}
+
+
+def draw(case: str, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame, Truth]:
+    """Students, areas and the true values, all from the priors."""
+    z, slope, area_sd = rng.normal(size=AREAS), rng.normal(), abs(rng.normal())
+    level = rng.normal(slope * (z - z[:SAMPLED].mean()) / z[:SAMPLED].std(), area_sd)
+    students, own = (draw_students if case == "areas" else draw_schools)(level, rng)
+    mean, weights = students.pop("mean").to_numpy(), students["weight"]
+    origin = np.average(mean, weights=weights)
+    unit = np.sqrt(1 + np.average((mean - origin) ** 2, weights=weights))
+    theta = (rng.normal(mean) - origin) / unit
+    items = {
+        "a": rng.lognormal(rng.normal(np.log(1.2), 0.5), 0.5, ITEMS),
+        "b": rng.normal(rng.normal(0, 1.5), rng.lognormal(0, 0.5), ITEMS),
+    }
+    if case == "areas":
+        items["c"] = rng.beta(4, 16, ITEMS)
+    c = items.get("c", 0.0)
+    right = c + (1 - c) * special.expit(items["a"] * (theta[:, None] - items["b"]))
+    students[[f"M{i}" for i in range(ITEMS)]] = (rng.random(right.shape) < right).astype(int)
+    own |= {"sigma_u": area_sd, "beta": slope / z[:SAMPLED].std()}
+    truth = {"area_mean": 500 + 100 * (level - origin) / unit}
+    truth |= {name: 100 * value / unit for name, value in own.items()} | items
+    return students, pd.DataFrame({"area": range(AREAS), "z": z}), truth
+
+
+def build(case: str, students: pd.DataFrame, areas: pd.DataFrame) -> Any:
+    if case == "areas":
+        data = irtsae.Assessment(students, "M*", "area", areas=areas)
+        return irtsae.JointModel(data, student_formula="x", area_formula="z")
+    data = irtsae.Assessment(students, "M*", "area", areas=areas, weight="weight", cluster="school")
+    return irtsae.JointModel(data, area_formula="z", item_model="2pl")
+
+
+def replicate(case: str, rng: np.random.Generator) -> list[common.Row]:
+    """The rank of each true value among the thinned draws."""
+    refused = 0
+    while True:
+        students, areas, truth = draw(case, rng)
+        try:
+            model = build(case, students, areas)
+            break
+        except irtsae.IrtsaeError as error:
+            # A rule that looks only at the data leaves the posterior, and so the ranks, unchanged.
+            if "Everybody got" not in str(error):
+                raise
+            refused += 1
+    fit = common.short_fit(model, rng)
+    rows, shared = [], {"refused": refused, **common.health(fit)}
+    for name, values in truth.items():
+        draws = fit.idata["posterior"][name].values[0].reshape(-1, np.size(values))
+        thinned = draws[:: len(draws) // KEPT][:KEPT]
+        for k, value in enumerate(np.atleast_1d(values)):
+            label = name + ", unsampled" * (name == "area_mean" and k >= SAMPLED)
+            row = {"quantity": label, "rank": (thinned[:, k] < value).sum(), "truth": value}
+            rows.append(row | {"estimate": draws[:, k].mean()} | shared)
+    return rows
+
+
+def uniformity(rows: pd.DataFrame) -> float:
+    """The p-value of Neyman's smooth test, with fits as the independent units.
+
+    Under uniform ranks each fit's mean of a Legendre polynomial has expectation 0, however its
+    ranks depend on one another. Degree 1 finds bias and degree 2 a wrong width.
+    """
+    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, KEPT + 1), DEGREE)[:, 1:]
+    terms = pd.DataFrame((basis - basis.mean(axis=0))[rows["rank"]])
+    by_fit = terms.groupby(rows["replicate"].to_numpy()).mean()
+    n, mean = len(by_fit), by_fit.mean().to_numpy()
+    if n <= 2 * DEGREE:
+        return np.nan
+    hotelling = n * mean @ np.linalg.solve(by_fit.cov(), mean)
+    return stats.f.sf(hotelling * (n - DEGREE) / (DEGREE * (n - 1)), DEGREE, n - DEGREE)
+
+
+def summary(rows: pd.DataFrame) -> pd.Series:
+    fits = rows.groupby("replicate")
+    inside = 100 * rows["rank"].between(5, 94).groupby(rows["replicate"]).mean()
+    error = rows["estimate"] - rows["truth"]
+    return pd.Series(
+        {
+            "fits": fits.ngroups,
+            "ranks": len(rows),
+            "p_value": uniformity(rows),
+            "coverage_90": inside.mean(),
+            "coverage_90_mcse": common.standard_error(inside),
+            # A sampler that returned the prior would have uniform ranks too, and 1 here.
+            "rmse_over_prior_sd": np.sqrt((error**2).mean()) / rows["truth"].std(),
+            "refused": fits["refused"].first().sum(),
+            "divergent_fits": (fits["divergences"].first() > 0).sum(),
+        }
+    )
+
+
+def rank_figure(rows: pd.DataFrame, title: str) -> Any:
+    groups = rows.groupby("quantity", sort=False)
+    figure, axes = plt.subplots(2, 4, figsize=(9.5, 4.8), layout="constrained", sharey=True)
+    for ax in axes.flat[groups.ngroups :]:
+        ax.remove()
+    for ax, (name, part) in zip(axes.flat, groups, strict=False):
+        bins = pd.Categorical(part["rank"] * BINS // (KEPT + 1), range(BINS))
+        by_fit = 100 * pd.crosstab(part["replicate"], bins, normalize="index", dropna=False)
+        half = 1.96 * np.sqrt(by_fit.var().mean() / len(by_fit))
+        ax.bar(np.arange(BINS) * 10 + 5, by_fit.mean(), 9.2, color=common.COLOURS[0])
+        ax.axhspan(10 - half, 10 + half, color=common.COLOURS[3], alpha=0.45, linewidth=0)
+        ax.set_title(f"{name}\np = {uniformity(part):.2g}", fontsize="medium")
+        ax.spines[["top", "right"]].set_visible(False)
+    figure.suptitle(title)
+    figure.supxlabel("Rank of the true value among 99 draws. Band: 95% for one bar", size="medium")
+    figure.supylabel("Share of ranks (%)", size="medium")
+    return figure
+
+
+def main() -> None:
+    chosen = common.options(__doc__)
+    rows = common.run("calibration", replicate, CASES, chosen)
+    table = rows.groupby(["case", "quantity"], sort=False).apply(summary).reset_index()
+    common.publish(table, "calibration", chosen)
+    titles = {"areas": "3PL, students in areas", "schools": "2PL, weighted schools in areas"}
+    for case, part in rows.groupby("case"):
+        title = f"{titles[str(case)]}: {part['replicate'].nunique()} simulated data sets"
+        common.save(rank_figure(part, title), f"ranks_{case}", chosen)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""Samples from the Saber 11 census (ICFES), scored against the true municipal means."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import irtsae
+from benchmarks.evidence import common
+
+FRACTION, COVARIATES = 0.1, ["stratum", "mother_edu", "internet"]
+CASES = {"10% sample": 100}
+SIZES = {"1-9": 10, "10-99": 100, "100 or more": np.inf}  # students in the census
+
+
+def municipalities(census: pd.DataFrame) -> pd.DataFrame:
+    groups = census.groupby("municipality")
+    table = groups[COVARIATES].mean().fillna(census[COVARIATES].mean())
+    table["true_mean"], table["students"] = groups["math"].mean(), groups.size()
+    size = pd.cut(table["students"], [0, *SIZES.values()], right=False, labels=list(SIZES))
+    table["size"], variance = size.astype(str), groups["math"].var()
+    # The variance of a handful of students says little, so small places share theirs.
+    small = table["students"] < SIZES["1-9"]
+    table["true_variance"] = variance.mask(small, variance[small].mean())
+    return table.reset_index()
+
+
+def area_model(direct: pd.DataFrame, method: str = "reml") -> pd.DataFrame:
+    fit = irtsae.fay_herriot(direct, formula=" + ".join(COVARIATES), method=method)
+    return fit.table.rename(columns={"eblup": "estimate"})
+
+
+def finite(model: pd.DataFrame, direct: pd.DataFrame, student_variance: pd.Series) -> pd.DataFrame:
+    """From the model's mean to that of a municipality's own students, sampled or not."""
+    untested = 1 - direct["n"] / direct["students"]
+    estimate = untested * model["estimate"] + (1 - untested) * direct["estimate"].fillna(0)
+    mse = untested**2 * model["mse"] + untested * student_variance / direct["students"]
+    return common.normal_interval(estimate, mse)
+
+
+def replicate(
+    census: pd.DataFrame, areas: pd.DataFrame, case: str, rng: np.random.Generator
+) -> list[common.Row]:
+    sample, estimates = census.sample(frac=FRACTION, random_state=rng), {}
+    for name in ("pooled", "gvf"):
+        table = irtsae.direct(sample, "math", "municipality", areas=areas, variance=name).table
+        estimates[f"direct, {name}"] = common.normal_interval(table["estimate"], table["variance"])
+        estimates[f"EBLUP, {name}"] = area_model(table)
+    estimates["Bayes, gvf"] = bayes = area_model(table, "bayes")
+    per_student = table["variance"] * table["n"]
+    estimates["Bayes, gvf, finite"] = finite(bayes, table, per_student.fillna(per_student.median()))
+    # No user has the census's variances. They show how much of the fault lies in the smoothing.
+    known = table.assign(variance=table["true_variance"] / table["n"].where(table["n"] > 0))
+    estimates["EBLUP, census variances"] = best = area_model(known)
+    estimates["EBLUP, census variances, finite"] = finite(best, table, table["true_variance"])
+    sampled = table["n"] > 0
+    subsets = {"sampled, all": sampled}
+    subsets |= {f"sampled, {size}": sampled & (table["size"] == size) for size in SIZES}
+    subsets["unsampled"] = ~sampled
+    return [
+        common.score(own[rows], table["true_mean"][rows], areas=subset, method=name)
+        for subset, rows in subsets.items()
+        for name, own in estimates.items()
+        if not (subset == "unsampled" and name.startswith("direct"))
+    ]
+
+
+def main() -> None:
+    chosen = common.options(__doc__)
+    census = pd.read_csv(chosen.data / "saber11_2014_1" / "students.csv")
+    rows = common.run("saber", partial(replicate, census, municipalities(census)), CASES, chosen)
+    table = common.summarise(rows, ["areas", "method"]).dropna(axis=1, how="all")
+    common.publish(table, "saber", chosen)
+
+
+if __name__ == "__main__":
+    main()
