@@ -29,8 +29,8 @@ def textbook_pymc(model, chains: int, draws: int) -> dict[str, np.ndarray]:
     student, item = np.nonzero(d.responses >= 0)
     score, stepped = d.responses[student, item], np.isin(item, d.partial)
     with pm.Model():
-        a = pm.LogNormal("a", np.log(1.2), 0.5, shape=n_items)
-        b = pm.Normal("b", 0, 2, shape=n_items)
+        a = pm.LogNormal("a", pm.Normal("a_mu", np.log(1.2), 0.5), 0.5, shape=n_items)
+        b = pm.Normal("b", pm.Normal("b_mu", 0, 1.5), pm.LogNormal("b_sd", 0, 0.5), shape=n_items)
         c = pt.zeros(n_items)[d.guessed].set(pm.Beta("c", 4, 16, shape=len(d.guessed)))
         beta, sd = pm.Normal("beta", shape=d.z.shape[1]), pm.HalfNormal("sd")
         gamma = d.z @ beta + sd * pm.Normal("u", shape=d.n_areas)
@@ -44,7 +44,9 @@ def textbook_pymc(model, chains: int, draws: int) -> dict[str, np.ndarray]:
         p = c[i] + (1 - c[i]) * pm.math.sigmoid(a[i] * (theta[j] - b[i]))
         pm.Bernoulli("y", p, observed=score[~stepped])
         if len(d.partial):  # scored 0, 1, 2
-            step = pm.Normal("steps", 0, 2, shape=len(d.partial)) / np.sqrt(2)
+            step = pm.Normal(
+                "steps", 0, pm.LogNormal("steps_sd", 0, 0.5), shape=len(d.partial)
+            ) / np.sqrt(2)
             j, i = student[stepped], item[stepped]
             logit = a[i] * (theta[j] - b[i])
             first = logit + a[i] * step[np.searchsorted(d.partial, i)]
@@ -69,8 +71,11 @@ def dense_numpyro(model, chains: int, draws: int) -> dict[str, np.ndarray]:
     n_items = d.responses.shape[1]
 
     def joint(right, seen):
-        a = numpyro.sample("a", dist.LogNormal(np.log(1.2), 0.5).expand([n_items]))
-        b = numpyro.sample("b", dist.Normal(0, 2).expand([n_items]))
+        a_mu = numpyro.sample("a_mu", dist.Normal(np.log(1.2), 0.5))
+        b_mu = numpyro.sample("b_mu", dist.Normal(0, 1.5))
+        b_sd = numpyro.sample("b_sd", dist.LogNormal(0, 0.5))
+        a = numpyro.sample("a", dist.LogNormal(a_mu, 0.5).expand([n_items]))
+        b = numpyro.sample("b", dist.Normal(b_mu, b_sd).expand([n_items]))
         c = numpyro.sample("c", dist.Beta(4, 16).expand([n_items]))
         beta = numpyro.sample("beta", dist.Normal().expand([d.z.shape[1]]))
         slopes = numpyro.sample("slopes", dist.Normal().expand([d.x.shape[1]]))

@@ -9,7 +9,7 @@ from scipy import stats
 from irtsae.checks.result import LEVEL, Check, require_fit, require_share
 from irtsae.errors import listing
 from irtsae.inference.fit import Fit
-from irtsae.models.priors import pymc_class
+from irtsae.models.priors import Prior, hyperpriors, pymc_class
 
 _ITEM_PRIORS = ("a", "b", "c", "rasch_slope", "steps")
 _POWERS = (0.99, 1.01)  # ArviZ's defaults
@@ -60,17 +60,24 @@ def prior_sensitivity(fit: Fit, *, threshold: float = 0.05) -> Check:
 
 def log_priors(fit: Fit) -> xr.Dataset:
     """The log-density of each of the model's priors at each draw, summed over its parameters."""
+    posterior, dims = fit.idata["posterior"].to_dataset(), ("chain", "draw")
+    densities = {
+        name: (dims, _log_prior(posterior, name, prior)) for name, prior in fit.model.priors.items()
+    }
+    return xr.Dataset(densities, coords={dim: posterior[dim] for dim in dims})
+
+
+def _log_prior(posterior: xr.Dataset, name: str, prior: Prior) -> np.ndarray:
+    """Of a hierarchical prior only the top level counts: the rest is learnt from the data."""
     import pymc as pm
 
-    posterior, densities = fit.idata["posterior"].dataset, {}
-    for name, prior in fit.model.priors.items():
-        values = posterior[f"{name}_free" if f"{name}_free" in posterior else name].values
-        density = pm.logp(pymc_class(prior).dist(**prior.parameters), values)
-        # Interpreted, as it runs once; both sides of a density's switch are evaluated.
-        with np.errstate(all="ignore"):
-            by_parameter = density.eval(mode="FAST_COMPILE").reshape(*values.shape[:2], -1)
-        densities[name] = (("chain", "draw"), by_parameter.sum(axis=2))
-    return xr.Dataset(densities, coords={dim: posterior[dim] for dim in ("chain", "draw")})
+    if inner := hyperpriors(name, prior):
+        return np.sum([_log_prior(posterior, *pair) for pair in inner.values()], axis=0)
+    values = posterior[f"{name}_free" if f"{name}_free" in posterior else name].values
+    density = pm.logp(pymc_class(prior).dist(**prior.parameters), values)
+    # Interpreted, as it runs once; both sides of a density's switch are evaluated.
+    with np.errstate(all="ignore"):
+        return density.eval(mode="FAST_COMPILE").reshape(*values.shape[:2], -1).sum(axis=2)
 
 
 def _effects(means: np.ndarray, log_prior: np.ndarray) -> pd.DataFrame:

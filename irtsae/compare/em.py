@@ -155,6 +155,7 @@ class _EM:
         u, beta, sigma = self.unpack(point)
         if self.items.free_scale:  # an extrapolated point may be off the scale that priors assume
             u, beta, sigma = self._standardised(u, beta, sigma)
+        self.step.pool(u)
         state = Population(self.step.values(u), self.x @ beta, sigma)
         moments = self.likelihood.integrate(state, self.grid, self.weights, dtype=np.float64)
         objective = moments.total + self.step.log_prior(u).sum()

@@ -9,20 +9,47 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from irtsae.errors import IrtsaeError
-from irtsae.models.priors import Prior, pymc_class
+from irtsae.models.priors import Prior, hyperpriors, pymc_class
 
 type LogDensity = Callable[[np.ndarray], np.ndarray]
 
 _LINKS = {"a": "log", "rasch_slope": "log", "b": "identity", "c": "logit", "steps": "identity"}
 _PLAUSIBLE = {"log": (-2.0, 2.0), "identity": (-6.0, 6.0), "logit": (-5.0, 0.0)}
+_WIDE = 2.0
+
+
+def pooling(prior: Prior, values: np.ndarray) -> float:
+    """How far the items' `values` move the centre of a prior that learns it: to its mode."""
+    centre = prior.parameters.get("mu")
+    if not isinstance(centre, Prior):
+        return 0.0
+    ratio = (_spread(prior) / centre.parameters["sigma"]) ** 2
+    return float((values - centre.parameters["mu"]).sum() / (len(values) + ratio))
+
+
+def _spread(prior: Prior) -> float:
+    """A spread's joint mode with its items is 0, so one that is to be learnt is held wide."""
+    return _WIDE if isinstance(prior.parameters["sigma"], Prior) else prior.parameters["sigma"]
+
+
+def _is_normal(link: str, prior: Prior) -> bool:
+    normal = {"log": "LogNormal", "identity": "Normal"}.get(link)
+    return prior.distribution == normal and sorted(prior.parameters) == ["mu", "sigma"]
 
 
 def log_density(name: str, prior: Prior) -> LogDensity:
-    """The prior's log-density in its parameter's coordinate, up to a constant."""
+    """The prior's log-density in its parameter's coordinate, up to a constant, before `pooling`."""
     link, given = _LINKS[name], prior.parameters
-    kind = (link, prior.distribution, *sorted(given))
-    if kind in (("log", "LogNormal", "mu", "sigma"), ("identity", "Normal", "mu", "sigma")):
-        return lambda u: -(((u - given["mu"]) / given["sigma"]) ** 2) / 2
+    kind, centre = (link, prior.distribution, *sorted(given)), given.get("mu")
+    if isinstance(centre, Prior) and _is_normal("identity", centre) and not hyperpriors("", centre):
+        centre = centre.parameters["mu"]
+    if _is_normal(link, prior) and isinstance(centre, float):
+        return lambda u: -(((u - centre) / _spread(prior)) ** 2) / 2
+    if hyperpriors(name, prior):
+        raise IrtsaeError(
+            f"EM cannot use the prior {prior} for {name!r}. It learns only the centre of a Normal "
+            "or LogNormal, under a Normal prior. Give plain numbers, or pass priors=False."
+        )
     if kind == ("logit", "Beta", "alpha", "beta"):
         return lambda u: given["alpha"] * log_expit(u) + given["beta"] * log_expit(-u)
     density = _from_pymc(prior, link)

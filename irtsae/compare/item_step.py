@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import helmert
 from scipy.special import expit, logit
 
-from irtsae.compare.item_priors import log_density
+from irtsae.compare.item_priors import log_density, pooling
 from irtsae.models.curves import score_probabilities
 from irtsae.models.items import ItemParameters, ItemSet
 from irtsae.models.priors import Prior
@@ -37,11 +37,12 @@ class ItemStep:
         self._own = self.free & ~self._shared
         entries = {name: self._own & (column == k) for k, name in enumerate("abc")}
         entries |= {"rasch_slope": self._shared, "steps": self._own & (column > 2)}
-        self._priors = [
-            (where, log_density(name, priors[name]), where.sum() if name == "rasch_slope" else 1)
+        self._priors = {
+            name: (where, priors[name], log_density(name, priors[name]))
             for name, where in entries.items()
             if priors is not None and where.any()
-        ]
+        }
+        self._centres = dict.fromkeys(self._priors, 0.0)
         self._limits = np.full((2, len(column)), [[-_FARTHEST], [_FARTHEST]])
         self._limits[:, 0] = np.log(np.divide(_SLOPES, items.scaling_constant))
         self._limits[:, 2] = logit(_GUESSING)
@@ -71,11 +72,17 @@ class ItemStep:
         )
         return np.where(self.free, moved, 0.0)
 
+    def pool(self, u: np.ndarray) -> None:
+        """Move the centres of the priors that learn them to their modes, given `u`."""
+        for name, (where, prior, _) in self._priors.items():
+            self._centres[name] = pooling(prior, u[where])
+
     def log_prior(self, u: np.ndarray) -> np.ndarray:
         """Each coordinate's term. A shared slope's is split between its items."""
         terms = np.zeros(u.shape)
-        for where, density, sharers in self._priors:
-            terms[where] = density(u[where]) / sharers
+        for name, (where, _, density) in self._priors.items():
+            sharers = where.sum() if name == "rasch_slope" else 1
+            terms[where] = density(u[where] - self._centres[name]) / sharers
         return terms
 
     def expected(self, values: ItemParameters, counts: np.ndarray, nodes: np.ndarray) -> np.ndarray:

@@ -136,8 +136,7 @@ def _mixing_problems(table: pd.DataFrame, divergences: int) -> Iterable[str]:
     scarce = table[~((table["ess_bulk"] >= LEAST_ESS) & (table["ess_tail"] >= LEAST_ESS))]
     if len(scarce):
         yield (
-            f"The effective sample size is below {LEAST_ESS} for {_named(scarce)}. "
-            "Take more draws."
+            f"The effective sample size is below {LEAST_ESS} for {_named(scarce)}. Take more draws."
         )
     if divergences:
         yield (
@@ -158,6 +157,6 @@ def _run_problems(posterior: xr.Dataset) -> Iterable[str]:
         )
 
 
-def grid_faults(attrs: Mapping[str, Any]) -> list[str]:
+def grid_faults(attrs: Mapping[Any, Any]) -> list[str]:
     """Which of "coarse" and "narrow" the grid's check found."""
     return [fault for fault in ("coarse", "narrow") if not attrs.get(f"grid_too_{fault}", 0) <= 1]

@@ -175,7 +175,7 @@ class Fit(Summarised):
         tables = []
         for name in (name for name in _COEFFICIENTS if name in self._draws.values):
             variable, draws = self.idata["posterior"][name], self._draws.values[name]
-            terms = variable[variable.dims[-1]].values if variable.ndim > 2 else [""]
+            terms = variable.coords[variable.dims[-1]].values if variable.ndim > 2 else [""]
             labels = pd.DataFrame({"parameter": name, "term": terms})
             tables.append(
                 pd.concat([labels, summarise(draws.reshape(len(draws), -1), prob)], axis=1)

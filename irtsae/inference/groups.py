@@ -9,7 +9,7 @@ from irtsae.data.assessment import Assessment
 from irtsae.data.labels import as_label, sort_labels
 from irtsae.errors import IrtsaeError, listing, warn
 
-Grouping = str | Mapping[str, str] | pd.Series | None
+type Grouping = str | Mapping[str, str] | pd.Series | None
 
 
 def area_weights(data: Assessment) -> np.ndarray:

@@ -25,7 +25,7 @@ class Draws:
     def __len__(self) -> int:
         return self._length
 
-    def __getitem__(self, position: int) -> Draw:
+    def __getitem__(self, position: int | np.integer) -> Draw:
         return {name: values[position] for name, values in self.values.items()}
 
     def __iter__(self) -> Iterator[Draw]:

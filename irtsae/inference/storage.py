@@ -19,7 +19,7 @@ from irtsae.data.output import atomic_path, check_target
 from irtsae.errors import IrtsaeError
 from irtsae.models.items import ItemParameters, ItemSet
 from irtsae.models.joint import JointModel
-from irtsae.models.priors import Prior
+from irtsae.models.priors import from_plain
 from irtsae.models.terms import Terms
 
 FORMAT_VERSION = 1
@@ -60,7 +60,7 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[JointModel, xr.DataTree]:
         with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as opened:
             _check_version(opened.attrs, file)
             tree = opened.load()
-        data = Assessment.from_datatree(tree[f"{_OWN}/data"])
+        data = Assessment.from_datatree(tree.children[_OWN].children["data"])
         model = _model_from_dataset(tree[f"{_OWN}/model"].to_dataset(), data)
         idata = tree.drop_nodes(_OWN)
         _check_draws(model, idata)
@@ -88,7 +88,7 @@ def _check_version(attrs: Any, file: Path) -> None:
 
 
 def _check_draws(model: JointModel, idata: xr.DataTree) -> None:
-    posterior = idata["posterior"]
+    posterior = idata["posterior"].to_dataset()
     matches = list(posterior["area"].values) == model.data.area_labels
     if not (
         matches and "diverging" in idata["sample_stats"] and posterior["area_mean"].notnull().all()
@@ -103,7 +103,7 @@ def _model_to_dataset(model: JointModel) -> xr.Dataset:
         "area_formula": model.area_formula,
         "scale": model.scale,
         "abilities": model.abilities,
-        "priors": {name: vars(prior) for name, prior in model.priors.items()},
+        "priors": model.priors,
         "item_models": list(items.models),
         "scaling_constant": items.scaling_constant,
         "student_terms": list(terms.student),
@@ -118,7 +118,7 @@ def _model_to_dataset(model: JointModel) -> xr.Dataset:
         "area_values": (("area", "area_term"), terms.area.to_numpy(float)),
         "population_means": (("area", "student_term"), terms.population_means),
     }
-    return xr.Dataset(arrays, attrs={"specification": json.dumps(specification)})
+    return xr.Dataset(arrays, attrs={"specification": json.dumps(specification, default=vars)})
 
 
 def _model_from_dataset(stored: xr.Dataset, data: Assessment) -> JointModel:
@@ -150,7 +150,5 @@ def _model_from_dataset(stored: xr.Dataset, data: Assessment) -> JointModel:
     model = JointModel.__new__(JointModel)
     formulas, (mean, sd) = (spec["student_formula"], spec["area_formula"]), spec["scale"]
     model._assemble(data, items, terms, *formulas, (mean, sd), spec["abilities"])
-    model.priors = {
-        k: Prior(v["distribution"], **v["parameters"]) for k, v in spec["priors"].items()
-    }
+    model.priors = {name: from_plain(plain) for name, plain in spec["priors"].items()}
     return model

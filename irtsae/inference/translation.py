@@ -176,7 +176,7 @@ def _direct(operation: Do) -> Callable[..., Value]:
 
 
 # PyTensor's scalar operations in terms of the machine's. Truth values are 0 and 1.
-_SCALAR: dict[str, Callable[..., Value]] = {
+_SCALAR: dict[str, Any] = {
     "Add": lambda do, *terms: reduce(lambda x, y: do(Do.ADD, x, y), terms),
     "Mul": lambda do, *terms: reduce(lambda x, y: do(Do.MULTIPLY, x, y), terms),
     "Sub": _direct(Do.SUBTRACT),

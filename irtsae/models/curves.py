@@ -38,7 +38,8 @@ def probability_table(
     `layout` stands in for the index arrays of `items` when they are symbolic.
     """
     a, b, c, d = values
-    layout, slope, blocks = layout or items, items.scaling_constant * a, []
+    layout, slope = layout or items, items.scaling_constant * a
+    blocks: list[Any] = []
     if len(items.binary):
         chosen = [v[layout.binary] if len(items.partial) else v for v in (slope, b, c)]
         blocks += binary_curves(

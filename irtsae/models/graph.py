@@ -19,7 +19,7 @@ from irtsae.models.grid import Grid
 from irtsae.models.integral import AbilityIntegral
 from irtsae.models.items import ItemSet
 from irtsae.models.likelihood import Likelihood
-from irtsae.models.priors import Prior, pymc_class
+from irtsae.models.priors import Prior, hyperpriors, pymc_class
 
 Tensor = Any
 _LEAST_VARIANCE = 1e-8  # keeps a density proper where every covariate effect is exactly 0
@@ -45,8 +45,7 @@ class Graph:
 
     def variable(self, prior: str, name: str | None = None, dims: str | None = None) -> Tensor:
         """A new random variable with the prior of that name."""
-        chosen = self.priors[prior]
-        return pymc_class(chosen)(name or prior, **chosen.parameters, dims=dims)
+        return _variable(self.priors[prior], prior, name, dims)
 
     def data(self, name: str, value: Any) -> Tensor:
         """The data container of that name, made on first use."""
@@ -56,6 +55,11 @@ class Graph:
     def standard(self, ability: Tensor) -> Tensor:
         """Restate on the items' scale."""
         return (ability - self.origin) / self.unit
+
+
+def _variable(prior: Prior, stem: str, name: str | None = None, dims: str | None = None) -> Tensor:
+    inner = {key: _variable(own, label) for key, (label, own) in hyperpriors(stem, prior).items()}
+    return pymc_class(prior)(name or stem, **(prior.parameters | inner), dims=dims)
 
 
 def build_graph(

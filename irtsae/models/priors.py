@@ -19,30 +19,45 @@ _SUPPORT = {
 
 
 class Prior:
-    """A continuous PyMC distribution, by name, with numeric parameters.
+    """A continuous PyMC distribution, by name. A parameter is a number or another `Prior`.
 
     Examples
     --------
-    >>> Prior("Beta", alpha=2, beta=20)
-    Beta(alpha=2, beta=20)
+    >>> Prior("Normal", mu=0, sigma=Prior("HalfNormal", sigma=2))
+    Normal(mu=0, sigma=HalfNormal(sigma=2))
     """
 
-    def __init__(self, distribution: str, **parameters: float) -> None:
+    def __init__(self, distribution: str, **parameters: "float | Prior") -> None:
         self.distribution = distribution
         try:
-            self.parameters = {name: float(value) for name, value in parameters.items()}
+            self.parameters: dict[str, Any] = {
+                name: value if isinstance(value, Prior) else float(value)
+                for name, value in parameters.items()
+            }
         except (TypeError, ValueError) as error:
             raise IrtsaeError(
-                f"The parameters of Prior({distribution!r}) must be single numbers; "
+                f"Each parameter of Prior({distribution!r}) must be one number or a Prior; "
                 f"got {parameters}."
             ) from error
 
     def __repr__(self) -> str:
-        listed = ", ".join(f"{name}={value:.3g}" for name, value in self.parameters.items())
-        return f"{self.distribution}({listed})"
+        shown = {k: v if isinstance(v, Prior) else f"{v:.3g}" for k, v in self.parameters.items()}
+        return f"{self.distribution}({', '.join(f'{k}={v}' for k, v in shown.items())})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Prior) and vars(self) == vars(other)
+
+
+def hyperpriors(name: str, prior: Prior) -> dict[str, tuple[str, Prior]]:
+    """By parameter: the name of the variable that stands for it, and that variable's prior."""
+    return {k: (f"{name}_{k}", v) for k, v in prior.parameters.items() if isinstance(v, Prior)}
+
+
+def from_plain(plain: Mapping[str, Any]) -> Prior:
+    """The inverse of ``json.dumps(prior, default=vars)``, once parsed."""
+    given = plain["parameters"].items()
+    parameters = {k: from_plain(v) if isinstance(v, Mapping) else v for k, v in given}
+    return Prior(plain["distribution"], **parameters)
 
 
 def pymc_class(prior: Prior) -> Any:
@@ -59,14 +74,18 @@ def pymc_class(prior: Prior) -> Any:
 
 
 def default_priors(scaling_constant: float) -> dict[str, Prior]:
-    """Weak priors. Coefficients are per SD of their covariate, so units do not matter."""
-    slope = Prior("LogNormal", mu=math.log(1.2 / scaling_constant), sigma=0.5)
+    """Weak priors. Coefficients are per SD of their covariate, so units do not matter.
+
+    The items' priors learn their centre and spread. Fixed ones would add up over a long test to a
+    strong pull on the scale, which then shrinks or stretches every area.
+    """
+    log_slope, spread = math.log(1.2 / scaling_constant), Prior("LogNormal", mu=0, sigma=0.5)
     return {
-        "a": slope,
-        "rasch_slope": slope,
-        "b": Prior("Normal", mu=0, sigma=2),
+        "a": Prior("LogNormal", mu=Prior("Normal", mu=log_slope, sigma=0.5), sigma=0.5),
+        "rasch_slope": Prior("LogNormal", mu=log_slope, sigma=0.5),
+        "b": Prior("Normal", mu=Prior("Normal", mu=0, sigma=1.5), sigma=spread),
         "c": Prior("Beta", alpha=4, beta=16),
-        "steps": Prior("Normal", mu=0, sigma=2),
+        "steps": Prior("Normal", mu=0, sigma=spread),
         "intercept": Prior("Normal", mu=0, sigma=2.5),
         "residual_sd": Prior("LogNormal", mu=0, sigma=0.5),
         "student_slopes": Prior("Normal", mu=0, sigma=1),
@@ -91,11 +110,21 @@ def choose_priors(
     return {name: replacements.get(name, defaults[name]) for name in used}
 
 
+def _parameters(prior: Prior) -> dict[str, Any]:
+    """With an unnamed PyMC variable in place of each inner prior."""
+    return {
+        name: pymc_class(value).dist(**_parameters(value)) if isinstance(value, Prior) else value
+        for name, value in prior.parameters.items()
+    }
+
+
 def _check(name: str, prior: Prior) -> None:
     import pymc as pm
 
     if not isinstance(prior, Prior):
         raise IrtsaeError(f"Give the prior for {name!r} as irtsae.Prior('Normal', mu=0, sigma=1).")
+    for inner_name, inner in hyperpriors(name, prior).values():
+        _check(inner_name, inner)
     family = pymc_class(prior)
     # PyMC passes over a misspelt parameter in silence.
     known = [
@@ -108,7 +137,7 @@ def _check(name: str, prior: Prior) -> None:
         raise IrtsaeError(f"{prior} has no parameter {listing(strays)}. It takes {listing(known)}.")
     try:
         draws = pm.draw(
-            family.dist(**prior.parameters, size=4000), random_seed=0, mode="FAST_COMPILE"
+            family.dist(**_parameters(prior), size=4000), random_seed=0, mode="FAST_COMPILE"
         )
     except (TypeError, ValueError, NotImplementedError) as error:
         reason = str(error).splitlines()[0]
@@ -118,7 +147,7 @@ def _check(name: str, prior: Prior) -> None:
     low, high = _SUPPORT.get(name, (-math.inf, math.inf))
     if name in _SUPPORT:
         with pm.Model(model=None) as probe:
-            variable = family(name, **prior.parameters)
+            variable = family(name, **_parameters(prior))
         transform = probe.rvs_to_transforms[variable]
         ends = pm.math.as_tensor([-500.0, 500.0])
         if transform is not None:

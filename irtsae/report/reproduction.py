@@ -8,7 +8,7 @@ import numpy as np
 
 from irtsae.inference.fit import Fit
 from irtsae.models.joint import JointModel
-from irtsae.models.priors import default_priors
+from irtsae.models.priors import Prior, default_priors
 
 _LIBRARIES = ("pymc", "pytensor", "nutpie", "numba", "arviz", "numpy", "scipy", "pandas")
 
@@ -78,11 +78,17 @@ def _model_line(model: JointModel) -> str:
     defaults, priors = default_priors(constant), []
     for name, prior in model.priors.items():
         if prior != defaults[name]:
-            values = "".join(f", {key}={value!r}" for key, value in prior.parameters.items())
-            priors.append(f"{name!r}: irtsae.Prior({prior.distribution!r}{values})")
+            priors.append(f"{name!r}: {_prior_code(prior)}")
     if priors:
         lines.append(f"priors={{{', '.join(priors)}}},")
     return "\n    ".join(["model = irtsae.JointModel(", *lines]) + "\n)"
+
+
+def _prior_code(prior: Prior | float) -> str:
+    if not isinstance(prior, Prior):
+        return repr(prior)
+    values = "".join(f", {key}={_prior_code(value)}" for key, value in prior.parameters.items())
+    return f"irtsae.Prior({prior.distribution!r}{values})"
 
 
 def _item_model(model: JointModel) -> str | None:

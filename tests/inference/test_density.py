@@ -127,13 +127,16 @@ def test_graph_is_the_stated_model():
             stats.norm.logpdf(gamma, prediction, sd),
             stats.norm.logpdf([*slopes, beta]),
             stats.halfnorm.logpdf(sd),
-            stats.lognorm.logpdf(a, 0.5, scale=1.2 / 1.7),
-            stats.norm.logpdf(b, 0, 2),
+            stats.lognorm.logpdf(a, 0.5, scale=np.exp(-0.1)),
+            stats.norm.logpdf([-0.1, 0.2], [np.log(1.2 / 1.7), 0], [0.5, 1.5]),
+            stats.norm.logpdf(b, 0.2, 1.3),
+            stats.lognorm.logpdf(1.3, 0.5),
             stats.beta.logpdf(c, 4, 16),
         )
     )
     point = {"a_log__": np.log(a), "b": b, "c_logodds__": special.logit(c), "area_level": gamma}
     point |= {"student_slopes": slopes, "area_slopes": [beta], "area_sd_log__": np.log(sd)}
+    point |= {"a_mu": -0.1, "b_mu": 0.2, "b_sigma_log__": np.log(1.3)}
     logp = model.pymc_model.compile_logp(jacobian=False, mode="FAST_COMPILE")
     assert logp(point) == pytest.approx(expected, abs=1e-6)
 

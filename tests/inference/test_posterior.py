@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import irtsae
+from irtsae.data.simulated import simulate_responses
 from tests.helpers import assert_same_posterior, short_fit, z_limit
 
 BOTH = {"student_formula": "female + ses", "area_formula": "spending"}
@@ -161,3 +162,20 @@ def test_a_replaced_prior_and_an_added_term_are_used(tiny):
     assert fit.areas()["estimate"][0] == pytest.approx(640, abs=2)
     assert fit.idata["posterior"]["doubled"].mean() == pytest.approx(6, abs=4 / np.sqrt(1200))
     assert "extra" in set(fit.diagnostics().table["variable"])
+
+
+def test_a_long_test_of_steep_items_does_not_shrink_the_areas():
+    """Item priors with a fixed centre would add up to a pull on the scale."""
+    simulation = irtsae.simulate(
+        students=1200, areas=30, items=200, booklets=16, item_model="2pl", random_seed=8
+    )
+    students, rng = simulation.students.copy(), np.random.default_rng(8)
+    steep = simulation.items.assign(a=1.7 * simulation.items["a"], b=0.6 * simulation.items["b"])
+    truth = students["true_score"]
+    answers = simulate_responses((truth.to_numpy() - 500) / 100, steep, rng)
+    students[steep["item"]] = np.where(students[steep["item"]].isna(), np.nan, answers)
+    model = irtsae.JointModel(irtsae.Assessment(students, "M*", "area"), item_model="2pl")
+    for result in (short_fit(model), irtsae.two_stage(model, conditioning="areas", random_seed=1)):
+        # The scale is that on which the students have SD 100, which a sample meets to 1 / √(2n).
+        slopes = np.log(result.items()["a"] / steep["a"] / truth.std() * 100)
+        assert abs(slopes.mean()) < 3.3 * np.hypot(slopes.sem(), 1 / np.sqrt(2 * 1200))
