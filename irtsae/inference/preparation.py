@@ -15,6 +15,7 @@ from irtsae.models.joint import JointModel
 from irtsae.models.likelihood import Population
 
 _CENTRED = ("area_level", "sample_level", "cluster_effect", "ability", "area_slopes", SHIFT)
+_RESPONSES = {"responses", "partial_credit"}
 
 
 class Prepared(NamedTuple):
@@ -72,9 +73,13 @@ class _Search:
         return self.density.bind(self.pilot, Whitening.diagonal(self.point, self.scales))
 
     def climb(self, steps: int) -> None:
-        self.point = self.point + self.scales * curvature.climb(
-            self.bound(), len(self.point), steps
-        )
+        scales, graph = self.scales.copy(), self.model.pymc_model
+        if {v.name for v in graph.observed_RVs + graph.potentials} - _RESPONSES:
+            # Left free, abilities would fit an added outcome exactly, and the density would grow
+            # without bound as that outcome's SD went to 0.
+            scales[self.density.pieces.get("ability", slice(0))] = 0
+        density = self.density.bind(self.pilot, Whitening.diagonal(self.point, scales))
+        self.point = self.point + scales * curvature.climb(density, len(self.point), steps)
 
     def rescale(self, step: float) -> None:
         pieces = self.density.pieces.values()
