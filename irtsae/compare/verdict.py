@@ -34,7 +34,10 @@ def verdict(fit: Fit, table: pd.DataFrame, route: AreaRoute) -> str:
     )
     reasons = [*route.cautions, *_model_reasons(fit), *_sample_reasons(fit, table)]
     if not (agree or reasons):
-        reasons = ["No usual cause applies: check both models' residuals before publishing."]
+        reasons = [
+            "No usual cause applies. Rule out chance with more plausible values, such as 200; "
+            "then check both models' residuals before publishing."
+        ]
     distance = table["standardised_difference"].abs()
     if len(far := distance[distance > 1].sort_values(ascending=False)):
         labels = listing(table["area"][far.index], 3)
