@@ -1,8 +1,11 @@
 """The root exception and warning, and the wording they share."""
 
+import math
 import os
 import warnings
 from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -32,3 +35,19 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
     valid = list(choices)
     if value not in valid:
         raise IrtsaeError(f"{name}={value!r} is not known. Choose one of {listing(valid)}.")
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """The argument called `name`, which must be a whole number of at least `least`."""
+    if isinstance(value, bool) or not (isinstance(value, Integral) and least <= int(value) < 2**63):
+        raise IrtsaeError(f"{name} is {value!r}. Give a whole number, at least {least}.")
+    return int(value)
+
+
+def number(
+    name: str, value: Any, wanted: str, low: float = -math.inf, high: float = math.inf
+) -> float:
+    """The argument called `name`, which must lie strictly between `low` and `high`."""
+    if not (isinstance(value, Real) and low < float(value) < high):
+        raise IrtsaeError(f"{name} is {value!r}. Give {wanted}.")
+    return float(value)

@@ -48,6 +48,8 @@ def test_an_install_outside_the_checkout_runs_the_example(source, tmp_path):
         str(site / "irtsae" / "__init__.py"),
         "55",
     ]
-    printed = run(sys.executable, "-S", site / "bin" / "irtsae", "example", "--out", "out", **outside)
+    printed = run(
+        sys.executable, "-S", site / "bin" / "irtsae", "example", "--out", "out", **outside
+    )
     assert "hold the truth" in printed
     assert (tmp_path / "out" / "report.html").stat().st_size > 100_000

@@ -1,12 +1,12 @@
 """The result of a check, and the rules that all checks share."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 import pandas as pd
 
 from irtsae.display import Summarised, Summary
-from irtsae.errors import IrtsaeError
+from irtsae.errors import IrtsaeError, whole
 from irtsae.inference.fit import Fit
 
 LEVEL = 0.01  # the chance that a family of comparisons flags anything in a sound model
@@ -55,8 +55,8 @@ def require_fit(fit: object, caller: str) -> None:
 
 def require_count(name: str, value: object) -> None:
     """Raise unless `value` is None or a workable number of draws."""
-    if value is not None and not (isinstance(value, Integral) and int(value) >= LEAST_DRAWS):
-        raise IrtsaeError(f"{name} is {value!r}. Give a whole number, at least {LEAST_DRAWS}.")
+    if value is not None:
+        whole(name, value, LEAST_DRAWS)
 
 
 def require_share(name: str, value: object) -> None:

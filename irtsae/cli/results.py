@@ -44,6 +44,7 @@ def write_results(
     from irtsae.data.output import write_table
 
     fit.save(folder / "fit.nc", overwrite=True)
+    print(f"The fit is saved in {folder / 'fit.nc'}.", file=sys.stderr)
     for name in RESULT_FILES[1:]:  # nothing from an earlier run may pass for part of this one
         (folder / name).unlink(missing_ok=True)
     write_table(fit.areas(), folder / "areas.csv")

@@ -1,7 +1,7 @@
 """The two-stage method, without MCMC: EM, plausible values, direct estimates and the EBLUP."""
 
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from irtsae.compare.em import MAX_ITERATIONS, TOLERANCE, EMFit, fit_em
 from irtsae.compare.em_levels import LevelFit, fit_levels
 from irtsae.compare.fay_herriot import FayHerriotResult
 from irtsae.display import Summarised, Summary
-from irtsae.errors import IrtsaeError, require_choice, warn
+from irtsae.errors import IrtsaeError, require_choice, warn, whole
 from irtsae.inference.plausible import draw_abilities, plausible_table
 from irtsae.models.joint import JointModel
 
@@ -86,7 +86,7 @@ class TwoStageResult(Summarised):
         """
         conditioning = self.conditioning if conditioning is None else conditioning
         require_choice("conditioning", conditioning, _CONDITIONINGS)
-        _require_count("n", n, 1)
+        whole("n", n, 1)
         rng = np.random.default_rng(self._seed if random_seed is None else _seed(random_seed))
         draws = [self._draw(conditioning, rng) for _ in range(n)]
         return plausible_table(self.model, np.column_stack(draws))
@@ -167,8 +167,8 @@ def two_stage(
     if not isinstance(model, JointModel):
         raise IrtsaeError("two_stage takes an irtsae.JointModel(data, ...) first.")
     _check_arguments(conditioning, variance, priors, tolerance)
-    _require_count("plausible_values", plausible_values, 2)
-    _require_count("max_iterations", max_iterations, 1)
+    whole("plausible_values", plausible_values, 2)
+    whole("max_iterations", max_iterations, 1)
     design, seed = model._design, _seed(random_seed)
     if design.has_area_layer:
         check_route(model, variance, method)
@@ -194,13 +194,8 @@ def _check_arguments(conditioning: str, variance: str, priors: object, tolerance
         raise IrtsaeError(f"tolerance is {tolerance!r}. Give a number above 0 and up to 0.01.")
 
 
-def _require_count(name: str, value: object, least: int) -> None:
-    if not (isinstance(value, Integral) and int(value) >= least):
-        raise IrtsaeError(f"{name} is {value!r}. Give a whole number, {least} or more.")
-
-
 def _seed(random_seed: int | None) -> int:
     if random_seed is None:
         return int(np.random.default_rng().integers(2**63))
-    _require_count("random_seed", random_seed, 0)
+    whole("random_seed", random_seed, 0)
     return random_seed

@@ -13,6 +13,7 @@ from irtsae.display import Summarised, Summary
 from irtsae.errors import listing
 
 MOST_RHAT, LEAST_ESS = 1.01, 400
+_LEAST_DRAWS = 8  # per chain: fewer give no R-hat, and do not show what is fixed
 _BLOCK = 500  # parameters at a time, which bounds the memory
 # Each of these has a restated twin among the reported variables, which is checked in its place.
 _INTERNAL = {
@@ -91,7 +92,8 @@ def _statistics(variable: xr.DataArray) -> pd.DataFrame:
     axes = [variable[dim].values.astype(str) for dim in variable.dims[2:]]
     labels = [", ".join(parts) for parts in pd.MultiIndex.from_product(axes)] if axes else [""]
     size = np.abs(draws[0, 0]) + 1e-300
-    varying = np.flatnonzero(~(np.ptp(draws, axis=(0, 1)) <= 1e-12 * size))
+    constant = (np.ptp(draws, axis=(0, 1)) <= 1e-12 * size) & (draws.shape[1] >= _LEAST_DRAWS)
+    varying = np.flatnonzero(~constant)
     values = np.full((3, len(varying)), np.nan)
     for start in range(0, len(varying), _BLOCK):
         block = np.ascontiguousarray(
@@ -107,7 +109,7 @@ def _statistics(variable: xr.DataArray) -> pd.DataFrame:
 def _mixing(draws: np.ndarray) -> np.ndarray:
     """R-hat, bulk and tail ESS of an array of parameters by chains by draws."""
     chains, length = draws.shape[1:]
-    if length < 8:
+    if length < _LEAST_DRAWS:
         return np.full((3, len(draws)), np.nan)
     # ArviZ gives no R-hat for one chain, whose halves can still be compared.
     halves = draws if chains > 1 else draws[:, 0, : length // 2 * 2].reshape(len(draws), 2, -1)
@@ -127,6 +129,8 @@ def _named(rows: pd.DataFrame) -> str:
 
 
 def _mixing_problems(table: pd.DataFrame, divergences: int) -> Iterable[str]:
+    if table.empty:
+        yield "No parameter moved: the chains are stuck. Check the model's priors and fixed values."
     unmixed = table[~(table["r_hat"] <= MOST_RHAT)].sort_values("r_hat", ascending=False)
     if len(unmixed):
         yield (

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from irtsae.errors import IrtsaeError
-from irtsae.inference.finite import area_shares, sample_offsets
+from irtsae.inference.finite import area_shares, untested_levels
 from irtsae.inference.plausible import draw_abilities
 from irtsae.inference.states import Draws, population
 from irtsae.models.joint import JointModel
@@ -51,7 +51,8 @@ class Distribution:
             return self.mean + self.sd * ndtri(p)
         luck = rng.normal(size=len(self.mean)) * np.sqrt(p * (1 - p) / np.maximum(self.untested, 1))
         target = np.clip(p + (1 - self.tested) * luck, p / 4, 1 - (1 - p) / 4)
-        low, high = self.mean - 12 * self.sd, self.mean + 12 * self.sd
+        low = np.minimum(self.mean - 8 * self.sd, self.scores.min() - 1)
+        high = np.maximum(self.mean + 8 * self.sd, self.scores.max())
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             seen = np.bincount(
@@ -99,8 +100,9 @@ def distributions(
         location, variance = spreads[-1 if finite else count % _DRAWS_FOR_SPREAD]
         spread = np.exp((location + np.sqrt(variance) * rng.normal(size=data.n_areas)) / 2)
         tested = design.tested_shares
-        odds = tested / np.maximum(1 - tested, 1 / sizes)
-        rest = centre - sd * sample_offsets(model, draw) * odds
+        level, from_schools = untested_levels(model, draw)
+        rest = mean + sd * rng.normal(level, np.sqrt(from_schools))
+        spread = np.sqrt(np.maximum(spread**2 - sd**2 * from_schools, spread**2 / 4))
         untested = sizes * (1 - tested)
         yield Distribution(rest, spread, tested, untested, scores, data.area_index, shares)
 

@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from irtsae.errors import IrtsaeError
+from irtsae.errors import number
 
 
 def interval(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
     """The columns of an equal-tailed interval."""
-    if not 0 < prob < 1:
-        raise IrtsaeError(f"prob is {prob}. Give the interval's probability, such as 0.95.")
+    number("prob", prob, "the interval's probability, such as 0.95", 0, 1)
     lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     return {"lower": lower, "upper": upper}
 

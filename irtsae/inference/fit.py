@@ -11,7 +11,7 @@ import xarray as xr
 
 from irtsae.data.labels import as_label, match_labels
 from irtsae.display import Summarised, Summary
-from irtsae.errors import IrtsaeError, require_choice
+from irtsae.errors import IrtsaeError, number, require_choice, warn, whole
 from irtsae.inference import groups
 from irtsae.inference.diagnostics import Diagnostics, diagnose
 from irtsae.inference.distributions import checked_cuts, distributions
@@ -90,6 +90,11 @@ class Fit(Summarised):
             A column of the areas table, a student column that is constant within areas, or a
             mapping from areas to groups. By default all areas form one group.
         """
+        if by is None and self.model._items.free_location:
+            warn(
+                "With estimated difficulties the overall mean is the scale's origin, and says "
+                "nothing about the population. Fix published items with item_table."
+            )
         labels, draws = groups.aggregate(self._draws.values["area_mean"], self.model.data, by)
         return self._flagged(pd.concat([labels, summarise(draws, prob)], axis=1), max_se)
 
@@ -111,6 +116,7 @@ class Fit(Summarised):
             raise IrtsaeError("Give exceedance either a threshold or an area, such as area='A01'.")
         draws = self._draws.values["area_mean"]
         if area is None:
+            threshold = number("threshold", threshold, "a score, or name an area with area=")
             return self._labels().assign(probability=(draws > threshold).mean(axis=0))
         labels = self.model.data.area_labels
         other = match_labels(
@@ -220,13 +226,19 @@ class Fit(Summarised):
 
     def _rng(self, random_seed: int | None) -> np.random.Generator:
         own = [int(self.idata["posterior"].attrs["random_seed"]), 2]
-        return np.random.default_rng(own if random_seed is None else random_seed)
+        return np.random.default_rng(
+            own if random_seed is None else whole("random_seed", random_seed, 0)
+        )
 
     def _labels(self) -> pd.DataFrame:
         return pd.DataFrame({"area": self.model.data.area_labels, "n": self.model.data.area_sizes})
 
     def _flagged(self, table: pd.DataFrame, max_se: float | None) -> pd.DataFrame:
-        limit = _PUBLISHABLE_SE * self.model.scale[1] if max_se is None else max_se
+        limit = (
+            _PUBLISHABLE_SE * self.model.scale[1]
+            if max_se is None
+            else number("max_se", max_se, "a positive error in scores", 0)
+        )
         table.insert(table.columns.get_loc("se") + 1, "imprecise", table["se"] > limit)
         return table
 

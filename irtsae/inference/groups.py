@@ -7,7 +7,7 @@ import pandas as pd
 
 from irtsae.data.assessment import Assessment
 from irtsae.data.labels import as_label, sort_labels
-from irtsae.errors import IrtsaeError, listing, warn
+from irtsae.errors import IrtsaeError, listing, number, warn
 
 type Grouping = str | Mapping[str, str] | pd.Series | None
 
@@ -31,8 +31,7 @@ def benchmarked(table: pd.DataFrame, data: Assessment, target: float) -> pd.Data
     The shifts are the least in units of each area's posterior variance, so imprecise areas move
     most. The posterior has not moved, so a shifted estimate's MSE grows by the squared shift.
     """
-    if not np.isfinite(target):
-        raise IrtsaeError(f"benchmark is {target}. Give the overall mean score to agree with.")
+    number("benchmark", target, "the overall mean score to agree with")
     weights = area_weights(data)
     weights = weights / weights.sum()
     give = weights * (table["mse"] + 1e-12)
@@ -69,6 +68,8 @@ def _groups(data: Assessment, by: Grouping) -> list[str]:
         return ["all"] * data.n_areas
     if isinstance(by, str):
         return list(data.area_table([by]).labels(by))
+    if not isinstance(by, Mapping | pd.Series):
+        raise IrtsaeError("`by` must be a column's name, or a mapping from areas to aggregates.")
     given = {as_label(area): as_label(group) for area, group in by.items() if pd.notna(group)}
     absent = [area for area in data.area_labels if area not in given]
     if absent:

@@ -6,10 +6,15 @@ offsets into one array of doubles, except where an operation says otherwise.
 
 from enum import IntEnum
 
+import numba
 import numpy as np
 
 from irtsae.models import kernel, lanes
-from irtsae.models.kernel import Array, dot, entry, inner
+from irtsae.models.kernel import FLAGS, Array, dot
+
+# Nothing here allocates. Without Numba's reference counts a short instruction is far quicker.
+_inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **FLAGS)
+_entry = numba.njit(cache=True, nogil=True, **FLAGS)
 
 
 class Do(IntEnum):
@@ -35,13 +40,13 @@ class Do(IntEnum):
     ROWS = 18  # the same, stored by row
 
 
-@inner
+@_inner
 def _add_scaled(out: Array, values: Array, factor: float) -> None:
     for i in range(len(out)):
         out[i] += factor * values[i]
 
 
-@inner
+@_inner
 def _elementwise(do: int, out: Array, x: Array, y: Array, test: Array) -> None:
     each = range(len(out))
     if do == Do.ADD:
@@ -85,7 +90,7 @@ def _elementwise(do: int, out: Array, x: Array, y: Array, test: Array) -> None:
                 out[i] = max(x[i], 0.0) + np.log1p(np.exp(-abs(x[i])))
 
 
-@inner
+@_inner
 def _elementwise_back(
     do: int, out: Array, x: Array, y: Array, test: Array, back: Array, dx: Array, dy: Array
 ) -> None:
@@ -131,7 +136,7 @@ def _elementwise_back(
                 dx[i] += back[i] * np.exp(x[i] - out[i])
 
 
-@inner
+@_inner
 def _linear(do: int, out: Array, x: Array, indices: Array, matrix: Array) -> None:
     """Add a linear map of x to `out`. Each operation's transpose is its neighbour in `Do`."""
     n, m = len(out), len(x)
@@ -159,8 +164,8 @@ def _linear(do: int, out: Array, x: Array, indices: Array, matrix: Array) -> Non
             out[k] += dot(matrix[k * m : (k + 1) * m], x)
 
 
-@entry
-def forward(tape: Array, values: Array, indices: Array, matrices: Array) -> None:
+@_inner
+def _forward(tape: Array, values: Array, indices: Array, matrices: Array) -> None:
     for row in range(len(tape)):
         do, at, n, first, second, third = tape[row]
         out = values[at : at + n]
@@ -172,9 +177,8 @@ def forward(tape: Array, values: Array, indices: Array, matrices: Array) -> None
             _linear(do, out, values[first : first + third], indices[second:], matrices[second:])
 
 
-@entry
-def backward(tape: Array, values: Array, indices: Array, matrices: Array, back: Array) -> None:
-    """Pass derivatives from outputs to operands, leaving the outputs' at 0 for the next run."""
+@_inner
+def _backward(tape: Array, values: Array, indices: Array, matrices: Array, back: Array) -> None:
     for row in range(len(tape) - 1, -1, -1):
         do, at, n, first, second, third = tape[row]
         own = back[at : at + n]
@@ -190,3 +194,15 @@ def backward(tape: Array, values: Array, indices: Array, matrices: Array, back: 
             )
         for i in range(n):
             own[i] = 0
+
+
+@_entry
+def forward(tape: Array, values: Array, indices: Array, matrices: Array) -> None:
+    """Fill in `values`, whose inputs and constants are set."""
+    _forward(tape, values, indices, matrices)
+
+
+@_entry
+def backward(tape: Array, values: Array, indices: Array, matrices: Array, back: Array) -> None:
+    """Pass derivatives from outputs to operands, leaving the outputs' at 0 for the next run."""
+    _backward(tape, values, indices, matrices, back)

@@ -8,6 +8,7 @@ import nutpie
 import pyarrow as pa
 from nutpie.compiled_pyfunc import from_pyfunc
 
+from irtsae.errors import IrtsaeError
 from irtsae.inference.curvature import Gradient
 
 _STATISTICS = ("diverging", "depth", "maxdepth_reached", "n_steps", "energy", "logp", "step_size")
@@ -79,6 +80,11 @@ def run_nuts(
             continue
         except KeyboardInterrupt:
             trace = sampler.abort()
+        except RuntimeError as error:
+            raise IrtsaeError(
+                f"The sampler stopped: {str(error).splitlines()[0]}. Check any priors or variables "
+                "that you added, for instance with model.pymc_model.debug()."
+            ) from error
     return _whole_draws(trace, settings["chains"] * settings["draws"], counts["gradients"])
 
 

@@ -46,7 +46,9 @@ class Rounds:
         reporter.stage("Finding the mode")
         self.prepared = prepare(model, density, request.grid, cores, self.rng)
 
-    def until_converged(self) -> Fit:
+    def until_converged(self, room: int) -> Fit:
+        """Sample. `room` is how many rounds' draws the memory holds."""
+        self.extensions = min(self.extensions, room - 1)
         chains = self._chains("Sampling")
         fit = self._fit(chains)
         while not fit.partial:

@@ -3,12 +3,11 @@
 import os
 import secrets
 from concurrent.futures import ThreadPoolExecutor
-from numbers import Integral
 
 from threadpoolctl import threadpool_limits
 
-from irtsae.data.limits import require_memory
-from irtsae.errors import IrtsaeError, warn
+from irtsae.data.limits import free_memory, require_memory
+from irtsae.errors import IrtsaeError, number, warn, whole
 from irtsae.inference.density import Density
 from irtsae.inference.fit import Fit
 from irtsae.inference.progress import Reporter
@@ -58,23 +57,23 @@ def sample(
     """
     if not isinstance(model, JointModel):
         raise IrtsaeError("sample takes an irtsae.JointModel(data, ...).")
-    cores = available_cores() if cores is None else cores
+    cores = _available_cores() if cores is None else cores
     seed = secrets.randbelow(2**31) if random_seed is None else random_seed
     request = Request(chains, draws, tune, target_accept, None if grid is None else Grid.of(grid))
     _check_settings(request, cores, seed)
-    _check_memory(model, chains, draws or DRAWS)
+    room = _rounds_in_memory(model, chains, draws or DRAWS)
     work = len(model._likelihood.patterns.members) + 10 * model.data.n_students
     threads = max(min(cores // chains, work // _WORK_PER_THREAD), 1)
     with ThreadPoolExecutor(cores) as pool, threadpool_limits(1), Reporter(progressbar) as reporter:
         density = Density(model, threads, pool)
-        fit = Rounds(model, density, request, seed, cores, reporter).until_converged()
+        fit = Rounds(model, density, request, seed, cores, reporter).until_converged(room)
     if not fit.converged:
         report = fit.diagnostics()
         warn(" ".join([report.verdict, *report.problems]))
     return fit
 
 
-def available_cores() -> int:
+def _available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -86,19 +85,21 @@ def _check_settings(request: Request, cores: int, seed: int) -> None:
         ("cores", cores, 1),
         ("random_seed", seed, 0),
     ):
-        if not (isinstance(value, Integral) and least <= int(value) < 2**63):
-            raise IrtsaeError(f"{name} is {value!r}. Give a whole number, at least {least}.")
-    if request.target_accept is not None and not 0 < request.target_accept < 1:
-        raise IrtsaeError(f"target_accept is {request.target_accept}. Give a rate such as 0.95.")
+        whole(name, value, least)
+    if request.target_accept is not None:
+        number("target_accept", request.target_accept, "a rate such as 0.95", 0, 1)
 
 
-def _check_memory(model: JointModel, chains: int, draws: int) -> None:
+def _rounds_in_memory(model: JointModel, chains: int, draws: int) -> int:
+    """How many times `draws` the free memory holds. A job that does not fit once is refused."""
     data, sampled = model.data, model.abilities == "sampled"
     per_draw = 3 * (data.n_areas + model._design.n_groups) + 6 * data.n_items
     per_draw += 4 * data.n_students * sampled
     working = 600 * (int((data.responses >= 0).sum()) if sampled else data.n_students)
+    working, stored = working * min(chains, 4), 12 * per_draw * chains * draws
     require_memory(
-        12 * per_draw * chains * draws + working * min(chains, 4),
+        stored + working,
         f"sampling {chains} chains of {draws:,} draws",
         "Take fewer draws" + (", or use abilities='integrated'." if sampled else " or chains."),
     )
+    return max((free_memory() - working) // stored, 1)

@@ -14,7 +14,8 @@ from irtsae.errors import IrtsaeError, require_choice, warn
 from irtsae.models.curves import starting_values
 from irtsae.models.design import Design
 from irtsae.models.grid import Grid
-from irtsae.models.items import ItemSet, item_set
+from irtsae.models.item_table import item_set
+from irtsae.models.items import ItemSet
 from irtsae.models.likelihood import Likelihood, Population
 from irtsae.models.priors import Prior, choose_priors
 from irtsae.models.terms import Terms, evaluate_terms
@@ -79,7 +80,7 @@ class JointModel(Summarised):
         if not isinstance(data, Assessment):
             raise IrtsaeError("JointModel takes an irtsae.Assessment(students, items=...) first.")
         require_choice("abilities", abilities, ("integrated", "sampled"))
-        items = item_set(data, item_model, item_table, float(scaling_constant))
+        items = item_set(data, item_model, item_table, scaling_constant)
         terms = evaluate_terms(data, student_formula, area_formula, population_means)
         self._assemble(data, items, terms, student_formula, area_formula, _scale(scale), abilities)
         self.priors = choose_priors(self._prior_names(), items.scaling_constant, priors)
@@ -156,6 +157,14 @@ class JointModel(Summarised):
                 f"Every area has one school in {self.data.cluster!r}, so only the priors tell "
                 "school effects from area effects. If schools are the areas, leave cluster out."
             )
+        if design.n_groups == self.data.n_students > 1 and (
+            design.clustered or design.has_area_layer
+        ):
+            kind = "school" if design.clustered else "area"
+            warn(
+                f"Every {kind} has one student, so only the priors tell differences between "
+                f"{kind}s from those between students. Use larger {kind}s."
+            )
         spare = len(design.sampled_areas) - design.terms.area.shape[1] - 1
         if design.has_area_layer and spare < 3:
             warn(
@@ -169,9 +178,8 @@ class JointModel(Summarised):
         data, design, items = self.data, self._design, self._items
         schools = f" in {design.n_groups:,} schools" if design.clustered else ""
         weighted = f", weighted by {data.weight}" if data.weight else ""
-        anchor = (
-            "in the weighted sample" if items.free_scale else "at θ = 0 and 1 of the fixed items"
-        )
+        origin = "the weighted sample's mean" if items.free_location else "θ = 0 of the fixed items"
+        unit = "its SD" if items.free_scale else "one unit of the fixed items' θ"
         facts = {
             "students": f"{data.n_students:,}{schools}{weighted}",
             "areas": f"{data.n_areas:,} ({len(design.sampled_areas):,} sampled)",
@@ -179,8 +187,10 @@ class JointModel(Summarised):
             **data.scoring,
             "student formula": self.student_formula or "none",
             "area formula": self.area_formula or "none",
-            "scale": f"mean {self.scale[0]:g} and SD {self.scale[1]:g} {anchor}",
+            "scale": f"{self.scale[0]:g} is {origin}, {self.scale[1]:g} {unit}",
         }
+        if items.free_location and not design.has_area_layer:
+            facts["areas"] = "one, whose mean is the scale's origin and not an estimate"
         if design.terms.student.shape[1]:
             facts["population means"] = "unknown" if design.unknown_means.all() else "known"
         if design.terms.missing_counts:

@@ -21,15 +21,15 @@ _TILE = 32  # students per pass: independent work for the processor to overlap
 _THREE = 3 * WIDTH  # the usual grid; one walk over a student's patterns serves three vectors
 _MANY_PATTERNS = 14
 _TINY = 1e-300
-_FLAGS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FLAGS)
+FLAGS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)
 _summing = numba.njit(
     fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
 )
-entry = numba.njit(cache=True, nogil=True, **_FLAGS)
+_entry = numba.njit(cache=True, nogil=True, **FLAGS)
 
 
-@inner
+@_inner
 def _aligned(size: int, like: Array) -> Array:
     """Zeros that start on a cache line, so that no vector straddles two."""
     room = np.zeros(size + WIDTH, like.dtype)
@@ -37,7 +37,7 @@ def _aligned(size: int, like: Array) -> Array:
     return room[skip : skip + size]
 
 
-@inner
+@_inner
 def _pattern_logs(table: Array, nodes: Array, parents: Array, cells: Array) -> tuple[Array, Array]:
     """Each pattern's log-probability at each node, and what rounding took from each cell."""
     n_nodes = len(nodes)
@@ -119,7 +119,7 @@ def _add_counts(
                 store(counts, row, load(counts, row) + part)
 
 
-@inner
+@_inner
 def _sweep(
     rows: Array, nodes: Array, starts: Array, members: Array, means: Array, inverse_sd: float,
     weights: Array, students: Array,
@@ -167,7 +167,7 @@ def _sweep(
     return counts
 
 
-@inner
+@_inner
 def _collect(
     counts: Array, lost: Array, nodes: Array, parents: Array, cells: Array,
     students: Array, weights: Array, constant: float,
@@ -205,7 +205,7 @@ def dot(left: Array, right: Array) -> float:
     return result
 
 
-@inner
+@_inner
 def _normalise(nodes: Array, sigma: float) -> tuple[float, float]:
     """1 / sigma in the working precision, and the log of the rule's constant that matches it."""
     inverse_sd = np.float64(np.float32(1 / sigma)) if nodes.itemsize == 4 else 1 / sigma
@@ -213,7 +213,7 @@ def _normalise(nodes: Array, sigma: float) -> tuple[float, float]:
     return inverse_sd, np.log(spacing * inverse_sd / np.sqrt(2 * np.pi))
 
 
-@entry
+@_entry
 def integrate(
     table: Array, nodes: Array, parents: Array, cells: Array, starts: Array, members: Array,
     means: Array, sigma: float, weights: Array,
@@ -223,7 +223,7 @@ def integrate(
     `table` holds the (cell, node) probabilities, flattened. The dtype of `nodes`, whose number is
     a multiple of WIDTH, sets the working precision. All arrays are contiguous.
 
-    Returns the weighted log-likelihood; the weighted expected count for each entry of `table`;
+    Returns the weighted log-likelihood; the weighted expected count for each _entry of `table`;
     and three rows per student: log-likelihood, E[z] and E[z²], with z = (θ - mean) / sigma.
     """
     rows, lost = _pattern_logs(table, nodes, parents, cells)
@@ -234,7 +234,7 @@ def integrate(
     return value, expected, students
 
 
-@entry
+@_entry
 def draw(
     table: Array, nodes: Array, parents: Array, cells: Array, starts: Array, members: Array,
     means: Array, sigma: float, uniforms: Array,
@@ -270,7 +270,7 @@ def draw(
     return result
 
 
-@entry
+@_entry
 def differentiate(
     table: Array, nodes: Array, parents: Array, cells: Array, starts: Array, members: Array,
     means: Array, sigma: float, weights: Array,

@@ -127,11 +127,8 @@ def _check(name: str, prior: Prior) -> None:
         _check(inner_name, inner)
     family = pymc_class(prior)
     # PyMC passes over a misspelt parameter in silence.
-    known = [
-        p.name
-        for p in signature(family.dist).parameters.values()
-        if p.kind is p.POSITIONAL_OR_KEYWORD
-    ]
+    taken = signature(family.dist).parameters.values()
+    known = [p.name for p in taken if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     strays = [given for given in prior.parameters if given not in known]
     if strays:
         raise IrtsaeError(f"{prior} has no parameter {listing(strays)}. It takes {listing(known)}.")

@@ -34,11 +34,15 @@ def evaluate_terms(
     if found.missing_counts:
         counts = ", ".join(f"{name} ({n:,})" for name, n in found.missing_counts.items())
         warn(f"Students with missing covariates are kept, with a missing indicator: {counts}.")
+    # An indicator that marks whole areas is part of their levels, and has no effect of its own.
+    varies = student.groupby(data.area_index).nunique().max() > 1 if found.indicators else {}
+    kept = [name in stated or bool(varies[name]) for name in student]
+    student, filled = student.loc[:, kept], found.filled[:, kept]
     means = np.full((data.n_areas, student.shape[1]), np.nan)
     if population_means:
         means[:, : len(stated)] = _population_means(data, student[stated])
         own = means[data.area_index]
-        student = student.mask(found.filled & ~np.isnan(own), own)
+        student = student.mask(filled & ~np.isnan(own), own)
     _check_within_areas(data, student[stated], means[:, : len(stated)])
     return Terms(student, _area_terms(data, area_formula), means, dict(found.missing_counts))
 

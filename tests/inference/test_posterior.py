@@ -17,7 +17,7 @@ REPORTED = ["area_mean", "a", "b", "sigma", "sigma_u", "Gamma", "beta"]
 
 @pytest.fixture(scope="module")
 def tiny():
-    return irtsae.simulate(students=160, areas=14, sampled_areas=12, items=7, random_seed=4)
+    return irtsae.simulate(students=160, areas=14, sampled_areas=12, items=14, random_seed=4)
 
 
 @pytest.fixture(scope="module")
@@ -27,11 +27,11 @@ def tiny_fit(tiny):
 
 def test_integrated_and_sampled_abilities_give_one_posterior(tiny, tiny_fit):
     model = irtsae.JointModel(tiny.assessment(), abilities="sampled", **BOTH)
-    sampled = irtsae.sample(model, **QUIET)
+    sampled = irtsae.sample(model, target_accept=0.95, **QUIET)
     assert_same_posterior(tiny_fit.idata, sampled.idata, [*REPORTED, "c"])
 
     # Plausible values are draws of the θ that the textbook form samples.
-    theta = 500 + 100 * sampled.idata["posterior"]["theta"].values.reshape(4000, -1)[::4]
+    theta = 500 + 100 * sampled.idata["posterior"]["theta"].values.reshape(-1, 160)[:4000:4]
     values = tiny_fit.plausible_values(1000).filter(like="pv").to_numpy().T
     error = np.sqrt((theta.var(axis=0) + values.var(axis=0)) / 1000)
     assert (np.abs(theta.mean(axis=0) - values.mean(axis=0)) / error).max() < z_limit(160)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import irtsae
+from irtsae.inference.finite import untested_levels
 from tests.helpers import short_fit, z_limit
 
 CUTS = [420, 500, 580]
@@ -132,9 +133,44 @@ def test_students_with_no_responses_or_covariates_stay_in(small_simulation):
         (lambda fit: fit.areas(prob=95), "such as 0.95"),
         (lambda fit: fit.plausible_values(0), "Ask for 1 to"),
         (lambda fit: fit.plausible_values(conditioning="area"), "'joint', 'areas', 'covariates'"),
+        (lambda fit: fit.exceedance("A01"), "name an area with area="),
+        (lambda fit: fit.aggregate(["north"]), "a mapping"),
+        (lambda fit: fit.plausible_values(random_seed=-1), "random_seed is -1"),
         (lambda fit: fit.exceedance(), "either a threshold or an area"),
     ],
 )
 def test_bad_arguments_are_named(small_fit, call, message):
     with pytest.raises(irtsae.IrtsaeError, match=message):
         call(small_fit)
+
+
+def test_a_wrong_covariate_mean_cannot_move_an_area_that_is_nearly_all_tested():
+    simulation = irtsae.simulate(students=600, areas=6, items=30, random_seed=3)
+    students = simulation.students.groupby("area")
+    areas = simulation.areas.assign(
+        ses=students["ses"].mean().to_numpy() + 0.4, N=students.size().to_numpy() + np.arange(6) % 2
+    )
+    data = irtsae.Assessment(simulation.students, "M*", "area", areas=areas, population_size="N")
+    model = irtsae.JointModel(
+        data, student_formula="ses", population_means=True, item_table=simulation.items
+    )
+    fit = short_fit(model)
+    for table, truth in (
+        (fit.areas(), students["true_score"].mean()),
+        (fit.percentiles([10]), students["true_score"].quantile(0.1)),
+    ):
+        assert ((table["estimate"] - truth.to_numpy()) / table["se"]).abs().max() < z_limit(6)
+
+
+def test_a_small_areas_untested_schools_count_in_its_error():
+    """Given the model's mean, an area of four schools strays by half the schools' SD."""
+    simulation = irtsae.simulate(
+        students=600, areas=31, sampled_areas=30, schools_per_area=2, items=5, random_seed=1
+    )
+    data = irtsae.Assessment(
+        simulation.students, "M*", "area", areas=simulation.areas.assign(N=400), cluster="school",
+        population_size="N",
+    )  # fmt: skip
+    draw = {"area_mean": np.full(31, 500.0), "group_mean": 500 + np.tile([-50.0, 50.0], 30)}
+    _, variance = untested_levels(irtsae.JointModel(data), draw)
+    assert 100 * np.sqrt(variance[data.area_sizes == 0]) == pytest.approx(25)

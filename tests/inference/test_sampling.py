@@ -121,3 +121,7 @@ def test_a_job_past_the_free_memory_is_refused_with_its_size(model, monkeypatch)
     monkeypatch.setattr(limits, "free_memory", lambda: 10**9)
     with pytest.raises(irtsae.IrtsaeError, match=r"needs about [\d.]+ GB .* 1.0 GB is free"):
         irtsae.sample(model, draws=1_000_000)
+
+
+def test_a_single_draw_is_not_converged(model):
+    assert not short_fit(model, draws=1).converged

@@ -15,7 +15,7 @@ from irtsae.inference.quadrature import check_grid, fit_grid
 from irtsae.models.curves import probability_table
 from irtsae.models.grid import Grid
 from irtsae.models.integral import AbilityIntegral
-from irtsae.models.items import item_set
+from irtsae.models.item_table import item_set
 from irtsae.models.likelihood import Likelihood, Population
 from irtsae.models.patterns import compress
 

@@ -145,3 +145,44 @@ def test_weights_are_scaled_to_each_groups_effective_size(complex_simulation):
     np.testing.assert_allclose(
         design.group_shares[design.group_index], schools.transform("sum") / in_area
     )
+
+
+def test_zeros_that_pad_a_table_add_no_scores(simulation):
+    plain = JointModel(simulation.assessment(), item_table=simulation.items)._items
+    padded = simulation.items.fillna(0).assign(d3=0)
+    items = JointModel(simulation.assessment(), item_table=padded)._items
+    assert list(items.max_scores) == [2, 1, 1, 1, 1, 1]
+    np.testing.assert_array_equal(np.column_stack(items.fixed), np.column_stack(plain.fixed))
+    with pytest.warns(IrtsaeWarning, match="scores that nobody has"):
+        JointModel(simulation.assessment(), item_table=simulation.items[:1].assign(d3=-1))
+    few = with_tables(simulation, simulation.students[::5])
+    with pytest.warns(IrtsaeWarning, match="taken as padding"):
+        JointModel(few, item_table=padded)
+
+
+def test_the_one_step_of_a_right_or_wrong_item_is_its_difficulty(simulation):
+    table = pd.DataFrame({"item": ["M02"], "model": "gpcm", "a": 1, "b": 0.25, "d1": -0.5})
+    assert JointModel(simulation.assessment(), item_table=table)._items.fixed.b[1] == 0.75
+
+
+def test_a_table_that_would_fix_nothing_is_said(simulation):
+    renamed = simulation.items[["item", "model", "a", "b"]].rename(
+        columns={"a": "Slope", "b": "difficulty"}
+    )
+    with pytest.warns(IrtsaeWarning, match="'Slope', 'difficulty' of .* are not used"):
+        JointModel(simulation.assessment(), item_table=renamed)
+    blank = with_tables(simulation, simulation.students.assign(M02=np.nan))
+    with pytest.raises(IrtsaeError, match="'M02', which nobody answered"):
+        JointModel(blank, item_table=simulation.items[1:2])
+
+
+def test_one_student_an_area_is_said(simulation):
+    with pytest.warns(IrtsaeWarning, match="Every area has one student"):
+        JointModel(irtsae.Assessment(simulation.students, "M*", "student"))
+
+
+def test_a_covariate_missing_for_whole_areas_gets_no_indicator(simulation):
+    students = simulation.students.assign(ses=lambda t: t["ses"].mask(t["area"] == "A1"))
+    with pytest.warns(IrtsaeWarning, match="missing covariates"):
+        model = JointModel(with_tables(simulation, students), student_formula="ses")
+    assert list(model._design.terms.student) == ["ses"]

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 from irtsae.data.limits import check_size
-from irtsae.errors import IrtsaeError, listing, require_choice
+from irtsae.errors import IrtsaeError, listing, require_choice, whole
 
 CORRELATIONS = {"high": 0.9, "medium": 0.7, "low": 0.5}
 CONDITIONINGS = ("covariates", "areas")
@@ -120,12 +120,6 @@ def factor_levels(given: dict[str, Any]) -> dict[str, list]:
             raise IrtsaeError(f"{name} is [{listing(levels)}]. Give one or more distinct values.")
         factors[name] = levels
     return factors
-
-
-def whole(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise IrtsaeError(f"{name} is {value!r}. Give a whole number, at least {least}.")
-    return int(value)
 
 
 def _missing(name: str, value: Any) -> float:

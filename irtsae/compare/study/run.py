@@ -12,13 +12,13 @@ import pandas as pd
 
 from irtsae import __version__
 from irtsae.compare.study.folder import Folder
-from irtsae.compare.study.plan import Block, Plan, factor_levels, whole
+from irtsae.compare.study.plan import Block, Plan, factor_levels
 from irtsae.compare.study.summary import results_table
 from irtsae.compare.study.tasks import Record
 from irtsae.compare.study.workers import require_dask, run_locally, run_on_cluster
 from irtsae.data.limits import require_memory
 from irtsae.display import Summarised, Summary
-from irtsae.errors import IrtsaeError, warn
+from irtsae.errors import IrtsaeError, warn, whole
 from irtsae.inference.progress import Reporter
 
 _SECONDS_BETWEEN_TABLES = 60
