@@ -16,6 +16,7 @@ _HOMES = {
     "read": "irtsae.data.tables",
     "simulate": "irtsae.data.simulated",
     "pisa2015": "irtsae.data.published",
+    "paper_simulation": "irtsae.data.published",
     "JointModel": "irtsae.models.joint",
     "Prior": "irtsae.models.priors",
     "sample": "irtsae.inference.sampling",
