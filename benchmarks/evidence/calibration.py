@@ -13,7 +13,7 @@ from scipy import special, stats
 import irtsae
 from benchmarks.evidence import common
 
-CASES = {"areas": 200, "schools": 100}
+CASES = {"areas": 200, "schools": 0}  # schools run only with --replicates
 STUDENTS, ITEMS, AREAS, SAMPLED, SCHOOLS_PER_AREA = 300, 10, 12, 10, 3
 KEPT = 99  # draws after thinning, so ranks run from 0 to 99
 BINS, DEGREE = 10, 4

@@ -140,7 +140,7 @@ def standard_error(values: pd.Series) -> float:
 
 
 def summarise(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    """Means with Monte Carlo errors. Areas of one fit are dependent, so replicates are the units."""
+    """Means, with Monte Carlo errors across replicates: the areas of one fit are dependent."""
     return rows.groupby(keys, sort=False).apply(_summary).reset_index()
 
 

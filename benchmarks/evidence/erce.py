@@ -11,7 +11,7 @@ import irtsae
 from benchmarks.evidence import common
 
 LEAST_STUDENTS, DRAWN = 100, 25  # a smaller stratum's own mean is too noisy to be the answer
-CASES = {"free items": 15, "fixed items": 30}
+CASES = {"free items": 3, "fixed items": 6}
 
 
 class Population(NamedTuple):

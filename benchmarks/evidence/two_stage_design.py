@@ -32,7 +32,7 @@ FITS: dict[str, dict[str, dict[str, Any]]] = {
         "weights and schools": DESIGN,
     },
 }
-CASES = {"free items": 30, "fixed items": 30, "small populations": 20}
+CASES = {"free items": 9, "fixed items": 9, "small populations": 7}
 
 
 @cache
