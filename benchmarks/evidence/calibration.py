@@ -53,7 +53,9 @@ def draw_schools(level: np.ndarray, rng: np.random.Generator) -> tuple[pd.DataFr
     effect = centred(rng.normal(slope * relative, sd), area, share)
     effective = 1 / np.bincount(area, share**2)
     spread = (share * effective[area] * relative**2).sum() / (effective - 1).sum()
-    sample_level = rng.normal(level[:SAMPLED], np.sqrt((sd**2 + slope**2 * spread) / effective))
+    bias = -slope * (share**2 @ relative) / ((1 - 1 / effective) / effective).sum() / effective
+    expected = level[:SAMPLED] + bias
+    sample_level = rng.normal(expected, np.sqrt((sd**2 + slope**2 * spread) / effective))
     schools = pd.DataFrame({"area": area, "weight": weight, "mean": sample_level[area] + effect})
     students = schools.loc[schools.index.repeat(STUDENTS // len(area))]
     return students.reset_index(names="school"), {"sigma_v": sd}

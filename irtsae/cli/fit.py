@@ -43,7 +43,7 @@ def fit(
     draws: Annotated[int | None, option("N", "Per chain. By default 1000, more if needed.")] = None,
     tune: Annotated[int, option("N", "Warm-up draws per chain.")] = 200,
     target_accept: Annotated[
-        float | None, option("P", "By default 0.85, raised after divergences.")
+        float | None, option("P", "By default up to 0.85, raised after divergences.")
     ] = None,
     grid: Annotated[
         str | None, option("LOW,HIGH,NODES", "The grid for θ. By default fitted to the data.")

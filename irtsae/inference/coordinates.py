@@ -159,7 +159,8 @@ class Coordinates:
         shift, intercept = self._regression((1 / (variance + 1 / pooled[1])).sum())
         mean = intercept + self.at(graph.area_prediction)
         if self.design.has_sample_level:
-            own_mean = mean[sampled] if "area_slopes" in model else mean
+            bias = self.at(graph.sampling_bias)
+            own_mean = bias + (mean[sampled] if "area_slopes" in model else mean)
             level = self._blup(values["sample_level"], *pooled, own_mean, variance)
             if self.design.clustered:
                 centre = level[model["group_parent"]]
@@ -167,7 +168,7 @@ class Coordinates:
                 effect = self._blup(z, estimate, precision, centre, cluster_variance) - centre
                 values["cluster_effect"] = effect + self.at(graph.cluster_prediction)
                 level += sum_by_area(graph, self.design, model["group_shares"] * effect)
-            values["sample_level"], pooled = level - shift, (level, 1 / sampling_variance)
+            values["sample_level"], pooled = level - shift, (level - bias, 1 / sampling_variance)
         if self.design.has_area_layer:
             z = values["area_level"]
             seen, certainty = (pt.zeros_like(z)[sampled].set(part) for part in pooled)

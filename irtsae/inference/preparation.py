@@ -15,7 +15,6 @@ from irtsae.models.joint import JointModel
 from irtsae.models.likelihood import Population
 
 _CENTRED = ("area_level", "sample_level", "cluster_effect", "ability", "area_slopes", SHIFT)
-_RESPONSES = {"responses", "partial_credit"}
 
 
 class Prepared(NamedTuple):
@@ -28,6 +27,8 @@ def prepare(
     model: JointModel, density: Density, grid: Grid | None, workers: int, rng: np.random.Generator
 ) -> Prepared:
     """Climb twice: once on rough pilot estimates, and again on those of the first summit."""
+    if model.abilities == "sampled":
+        return _prepare_with_abilities(model, density, workers, rng)
     search = _Search(model, density, grid or model._first_grid, rng)
     search.rescale(step=0.01)
     search.climb(80)
@@ -41,6 +42,35 @@ def prepare(
     directions, sds = curvature.extreme_directions(search.bound(), len(search.point), rng)
     whitening = Whitening(search.point, search.scales, directions, sds - 1)
     return Prepared(search.pilot, whitening, search.grid)
+
+
+def _prepare_with_abilities(
+    model: JointModel, density: Density, workers: int, rng: np.random.Generator
+) -> Prepared:
+    """Start from the integrated form's mode, and climb only in the variables a user has added.
+
+    The density with abilities in it may have no mode of its own: abilities can fit the responses,
+    or an added outcome, ever better as a slope grows or an SD shrinks.
+    """
+    twin = model._integrated()
+    known = Density(twin)
+    pilot, found, grid = prepare(twin, known, None, workers, rng)
+    search = _Search(model, density, grid, rng)
+    search.pilot, held = pilot, np.zeros(len(search.point), bool)
+    directions = np.zeros((len(found.directions), len(held)))
+    held[density.pieces["ability"]] = True
+    for name, theirs in known.pieces.items():
+        own = density.pieces[name]
+        search.point[own], search.scales[own] = found.centre[theirs], found.scales[theirs]
+        directions[:, own], held[own] = found.directions[:, theirs], True
+    if not held.all():
+        scales, search.scales = search.scales, 1.0 * ~held
+        for step in (0.01, 0.5):
+            search.rescale(step)
+            search.climb(80)
+        search.rescale(0.5)
+        search.scales = np.where(held, scales, search.scales)
+    return Prepared(pilot, Whitening(search.point, search.scales, directions, found.stretch), grid)
 
 
 class _Search:
@@ -73,13 +103,8 @@ class _Search:
         return self.density.bind(self.pilot, Whitening.diagonal(self.point, self.scales))
 
     def climb(self, steps: int) -> None:
-        scales, graph = self.scales.copy(), self.model.pymc_model
-        if {v.name for v in graph.observed_RVs + graph.potentials} - _RESPONSES:
-            # Left free, abilities would fit an added outcome exactly, and the density would grow
-            # without bound as that outcome's SD went to 0.
-            scales[self.density.pieces.get("ability", slice(0))] = 0
-        density = self.density.bind(self.pilot, Whitening.diagonal(self.point, scales))
-        self.point = self.point + scales * curvature.climb(density, len(self.point), steps)
+        move = curvature.climb(self.bound(), len(self.point), steps)
+        self.point = self.point + self.scales * move
 
     def rescale(self, step: float) -> None:
         pieces = self.density.pieces.values()

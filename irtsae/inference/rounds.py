@@ -1,6 +1,7 @@
 """Sampling in rounds: more draws, smaller steps or a safer grid, as the diagnostics ask."""
 
 import json
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,16 @@ class Request:
     grid: Grid | None
 
 
+def _first_acceptance(size: int) -> float:
+    """A target that keeps the step near 0.225, at which 15 steps cross a standard normal.
+
+    With thousands of parameters a higher one gives smaller steps, and NUTS doubles them to 31.
+    The constant is measured.
+    """
+    at_that_step = math.erfc(0.0049 * math.sqrt(size / 2))
+    return min(_ACCEPTANCES[0], round(max(at_that_step, 0.6), 2))
+
+
 class Rounds:
     """One prepared model, sampled in as many rounds as it needs."""
 
@@ -40,7 +51,8 @@ class Rounds:
     ) -> None:  # fmt: skip
         self.model, self.density, self.request, self.reporter = model, density, request, reporter
         self.seed, self.cores, self.rng = seed, cores, np.random.default_rng(seed)
-        self.acceptances = [request.target_accept] if request.target_accept else [*_ACCEPTANCES]
+        usual = [_first_acceptance(len(density.start)), *_ACCEPTANCES[1:]]
+        self.acceptances = [request.target_accept] if request.target_accept else usual
         self.extensions = 0 if request.draws else _EXTENSIONS
         self.new_grids = 0 if request.grid else _NEW_GRIDS
         reporter.stage("Finding the mode")

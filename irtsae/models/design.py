@@ -186,18 +186,33 @@ class Design:
         return np.array(columns).reshape(len(columns), self.n_groups).T.copy()
 
     @cached_property
+    def _school_terms(self) -> np.ndarray:
+        return np.hstack([self._between_groups * self.unknown_means, self.cluster_covariates])
+
+    @cached_property
     def sampling_covariance(self) -> np.ndarray:
         """Pooled within areas, of the student terms with unknown means and then the school terms.
 
         It is a covariance between schools when they are what is sampled, else between students.
         """
         if self.clustered:
-            x = np.hstack([self._between_groups * self.unknown_means, self.cluster_covariates])
+            x = self._school_terms
             weights = self.group_shares / self.inverse_sizes[self.group_parent]
         else:
             x, weights = self.student_covariates * self.unknown_means, self.student_weights
         degrees_of_freedom = (1 / self.inverse_sizes - 1).sum()
         return x.T @ (x * weights[:, None]) / max(degrees_of_freedom, 1)
+
+    @cached_property
+    def ratio_bias(self) -> np.ndarray:
+        """Sampled areas by those same terms: the bias of their weighted mean over a few schools.
+
+        A weighted mean is a ratio, whose bias is -Σ w² (x - mean) to first order for shares w.
+        That is pooled over areas, and falls with each one's number of schools.
+        """
+        inverse = self.inverse_sizes
+        pooled = -(self.group_shares**2) @ self._school_terms / (inverse @ (1 - inverse))
+        return np.outer(inverse, pooled)
 
     @cached_property
     def area_centre(self) -> np.ndarray:

@@ -14,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from irtsae.models.curves import binary_curves, partial_credit_curves, probability_table
-from irtsae.models.design import Design
+from irtsae.models.design import RELATIVE_WEIGHT, Design
 from irtsae.models.grid import Grid
 from irtsae.models.integral import AbilityIntegral
 from irtsae.models.items import ItemSet
@@ -37,6 +37,7 @@ class Graph:
     area_prediction: Tensor = 0.0
     group_offset: Tensor = 0.0
     cluster_prediction: Tensor = 0.0
+    sampling_bias: Tensor = 0.0
     sampling_variance: Tensor = 0.0
     student_mean: Tensor = 0.0
     residual_sd: Tensor = 1.0
@@ -186,12 +187,14 @@ def _sample_level(graph: Graph, design: Design, area_level: Tensor) -> Tensor:
         variance += _quadratic(
             graph.data("sampling_covariance", design.sampling_covariance), stacked
         )
+        if RELATIVE_WEIGHT in design.cluster_terms:
+            graph.sampling_bias = graph.data("ratio_bias", design.ratio_bias) @ stacked
     if design.clustered:
         variance += model["cluster_sd"] ** 2
     graph.sampling_variance = variance * graph.data("inverse_sizes", design.inverse_sizes)
     model.add_coord("sampled_area", [design.data.area_labels[d] for d in design.sampled_areas])
     sd = pt.sqrt(graph.sampling_variance)
-    return pm.Normal("sample_level", area_level, sd, dims="sampled_area")
+    return pm.Normal("sample_level", area_level + graph.sampling_bias, sd, dims="sampled_area")
 
 
 def _quadratic(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The joint model that users build and inspect."""
 
+import copy
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -100,6 +101,13 @@ class JointModel(Summarised):
         self.data, self.scale, self.abilities = data, scale, abilities
         self.student_formula, self.area_formula = student_formula, area_formula
         self._items, self._design = items, Design(data, terms)
+
+    def _integrated(self) -> "JointModel":
+        """The same model with abilities integrated out, less anything added to the graph."""
+        twin = copy.copy(self)
+        vars(twin).pop("_graph", None)
+        twin.abilities = "integrated"
+        return twin
 
     @property
     def pymc_model(self) -> Any:

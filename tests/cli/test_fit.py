@@ -2,6 +2,9 @@
 
 import inspect
 import re
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -120,3 +123,22 @@ def test_every_flag_is_a_keyword_of_the_library(small_fit):
     homes = irtsae.Assessment, irtsae.JointModel, irtsae.sample, small_fit.levels, small_fit.save
     keywords = {name for home in homes for name in inspect.signature(home).parameters}
     assert set(inspect.signature(fit_command).parameters) - keywords == {"context", "out"}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+def test_a_real_ctrl_c_writes_the_partial_fit(files):
+    flags = ["--chains", "1", "--draws", "12000", "--tune", "50"]
+    # A background job passes on an ignored SIGINT, so the default is put back.
+    with subprocess.Popen(
+        [sys.executable, "-m", "irtsae", *files, *flags], stderr=subprocess.PIPE, text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:  # fmt: skip
+        next(line for line in process.stderr if "25%" in line)
+        process.send_signal(signal.SIGINT)
+        printed = process.stderr.read()
+    assert process.returncode == 3, printed
+    fit = irtsae.load("out/fit.nc")
+    assert fit.partial
+    assert 2000 < fit.idata["posterior"].sizes["draw"] < 12000
+    assert pd.read_csv("out/areas.csv").notna().all(axis=None)

@@ -50,13 +50,23 @@ def log_posterior(model, a, b, c, d, mean, slope, sigma):
             table -= logsumexp(table, axis=0)
         logs += table[y] * (y >= 0)[:, None]
     weights = data.weights * data.weights.sum() / (data.weights**2).sum()
-    slopes = a[:1] if model._items.shared_slope.all() else a
+    items = model._items
+    shared = stats.norm.logpdf(np.log(a[items.shared_slope][:1]), np.log(1.2), 0.5)
     return (
         weights @ logsumexp(logs, axis=1)
-        + stats.norm.logpdf(np.log(slopes), np.log(1.2), 0.5).sum()
-        + stats.norm.logpdf(np.r_[b, d[:, 0] * np.sqrt(2)], 0, 2).sum()
+        + shared.sum()
+        + at_best_centre(np.log(a[items.free("a")]), 0.5, np.log(1.2), 0.5)
+        + at_best_centre(b[items.free("b")], 2, 0, 1.5)
+        + stats.norm.logpdf(d[:, 0] * np.sqrt(2), 0, 2).sum()
         + stats.beta.logpdf(c[c > 0], 5, 17).sum()  # Beta(4, 16) as a density of logit c
     )
+
+
+def at_best_centre(values, sd, centre, centre_sd):
+    """A normal prior with a normal centre: maximising over it leaves the marginal's exponent."""
+    gaps = values - centre
+    covariance = sd**2 * np.eye(len(gaps)) + centre_sd**2
+    return -gaps @ np.linalg.solve(covariance, gaps) / 2
 
 
 @pytest.mark.parametrize(

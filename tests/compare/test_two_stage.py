@@ -109,10 +109,10 @@ def test_stopping_early_is_said(small_simulation):
     [
         ({"conditioning": "joint"}, "'areas', 'covariates'"),
         ({"priors": {}}, "JointModel"),
-        ({"plausible_values": 1}, "2 or more"),
+        ({"plausible_values": 1}, "at least 2"),
         ({"tolerance": 0}, "above 0"),
-        ({"max_iterations": 0}, "1 or more"),
-        ({"random_seed": -1}, "0 or more"),
+        ({"max_iterations": 0}, "at least 1"),
+        ({"random_seed": -1}, "at least 0"),
     ],
 )
 def test_bad_arguments(small_simulation, arguments, message):

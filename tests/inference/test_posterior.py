@@ -12,6 +12,8 @@ from tests.helpers import assert_same_posterior, short_fit, z_limit
 
 BOTH = {"student_formula": "female + ses", "area_formula": "spending"}
 QUIET = {"random_seed": 1, "progressbar": False}
+# With so few students the default allows slopes so steep that the textbook form diverges.
+GENTLE = {"a": irtsae.Prior("LogNormal", mu=0.3, sigma=0.25)}
 REPORTED = ["area_mean", "a", "b", "sigma", "sigma_u", "Gamma", "beta"]
 
 
@@ -22,12 +24,12 @@ def tiny():
 
 @pytest.fixture(scope="module")
 def tiny_fit(tiny):
-    return irtsae.sample(irtsae.JointModel(tiny.assessment(), **BOTH), **QUIET)
+    return irtsae.sample(irtsae.JointModel(tiny.assessment(), priors=GENTLE, **BOTH), **QUIET)
 
 
 def test_integrated_and_sampled_abilities_give_one_posterior(tiny, tiny_fit):
-    model = irtsae.JointModel(tiny.assessment(), abilities="sampled", **BOTH)
-    sampled = irtsae.sample(model, target_accept=0.95, **QUIET)
+    model = irtsae.JointModel(tiny.assessment(), abilities="sampled", priors=GENTLE, **BOTH)
+    sampled = irtsae.sample(model, **QUIET)
     assert_same_posterior(tiny_fit.idata, sampled.idata, [*REPORTED, "c"])
 
     # Plausible values are draws of the θ that the textbook form samples.
@@ -98,7 +100,9 @@ def test_units_of_covariates_and_the_scaling_constant_change_nothing(tiny, tiny_
     students = tiny.students.assign(ses=1000 * tiny.students["ses"] + 7)
     areas = tiny.areas.assign(spending=tiny.areas["spending"] / 1e6)
     data = irtsae.Assessment(students, "M*", "area", areas=areas)
-    fit = irtsae.sample(irtsae.JointModel(data, scaling_constant=1.7, **BOTH), **QUIET)
+    priors = {"a": irtsae.Prior("LogNormal", mu=0.3 - np.log(1.7), sigma=0.25)}
+    model = irtsae.JointModel(data, scaling_constant=1.7, priors=priors, **BOTH)
+    fit = irtsae.sample(model, **QUIET)
     posterior = fit.idata["posterior"]
     posterior["a"] = 1.7 * posterior["a"]
     posterior["beta"] = posterior["beta"] / 1e6

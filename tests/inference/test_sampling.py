@@ -1,7 +1,5 @@
 """Seeds, convergence verdicts, interruptions and refusals."""
 
-import _thread
-
 import arviz as az
 import numpy as np
 import pytest
@@ -79,7 +77,8 @@ def interrupt_after(monkeypatch, n_draws):
 
     def advance_to(self, done):
         if done >= n_draws and not pressed:
-            pressed.append(_thread.interrupt_main())
+            pressed.append(done)
+            raise KeyboardInterrupt
 
     monkeypatch.setattr(progress.Reporter, "advance_to", advance_to)
 

@@ -186,3 +186,18 @@ def test_a_covariate_missing_for_whole_areas_gets_no_indicator(simulation):
     with pytest.warns(IrtsaeWarning, match="missing covariates"):
         model = JointModel(with_tables(simulation, students), student_formula="ses")
     assert list(model._design.terms.student) == ["ses"]
+
+
+def test_ratio_bias_matches_that_of_repeated_weighted_means():
+    """Strong schools, one above the mean, are drawn three times as often as weak ones."""
+    strong = np.random.default_rng(0).random((4000, 6)) < 0.75
+    effect, weight = np.where(strong, 1.0, -1.0), np.where(strong, 1.0, 3.0)
+    means = np.average(effect, axis=1, weights=weight)
+    schools = pd.DataFrame({"area": np.arange(4000).repeat(6), "w": weight.ravel()})
+    schools = schools.assign(x=effect.ravel(), school=schools.index, M1=schools.index % 2)
+    data = irtsae.Assessment(schools, "M*", "area", weight="w", cluster="school")
+    with pytest.warns(IrtsaeWarning, match="Every school has one student"):
+        design = JointModel(data, student_formula="x")._design
+    predicted = design.ratio_bias[:, 0].mean() * design.student_scale[0]
+    assert means.mean() > 0.1
+    assert predicted == pytest.approx(means.mean(), abs=3.3 * means.std() / np.sqrt(4000))
