@@ -105,16 +105,6 @@ def prior_predictive(
         draws = _prior_draws(model, replicate_count(model, replicates), rng)
         data_sets = (replicate(model, population(model, draw), rng) for draw in draws)
         table = measure.judge(np.array([measure(y, y) for y in data_sets]), prob, tolerance)
-    # Many independent difficulties average out, so however wide their prior, it expects a test of
-    # middling difficulty. The totals of an easy or hard test then look extreme, and do no harm.
-    excused = table["flagged"] & (table["statistic"] != _ITEMS) & (len(model._items.free("b")) > 0)
-    table["flagged"] &= ~excused
-    if excused.any() and not table["flagged"].any():
-        message = (
-            "The priors leave room for every item's proportion. They did not expect "
-            f"{excused.sum():,} of the score bands and area means, which is usual for a long test."
-        )
-        return Check("Prior predictive", True, message, table)
     remedy = "The priors or fixed item values all but rule out these data. Widen or correct them."
     return _verdict("Prior predictive", table, [remedy])
 

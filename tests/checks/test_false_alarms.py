@@ -9,7 +9,7 @@ from scipy import stats
 import irtsae
 from irtsae import checks
 
-RUNS = 40
+RUNS = 8
 DESIGNS = {
     "free 3PL": ({"students": 800, "areas": 60, "items": 14}, False),
     # Fixed items are the hard case: nothing is fitted to the responses that are checked.

@@ -87,7 +87,6 @@ def test_a_long_easy_test_does_not_fail_the_default_priors():
     data = with_abilities(simulation, np.random.default_rng(1).normal(0.7, 1, 400))
     check = checks.prior_predictive(irtsae.JointModel(data, item_model="2pl"))
     assert check.passed
-    assert "usual for a long test" in check.message
 
 
 @pytest.mark.parametrize(("n", "p"), [(2000, 0.3), (200, 0.02), (1000, 0.0002), (30, 0.9)])

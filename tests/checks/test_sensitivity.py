@@ -27,7 +27,10 @@ def test_only_the_priors_are_scaled(complex_fit):
     densities, posterior = log_priors(complex_fit), complex_fit.idata["posterior"]
     assert set(densities) == set(complex_fit.model.priors)
     assert not {"area_level", "sample_level", "cluster_effect"} & set(densities)
-    np.testing.assert_allclose(densities["b"], stats.norm.logpdf(posterior["b"], 0, 2).sum(axis=2))
+    top = stats.norm.logpdf(posterior["b_mu"], 0, 1.5) + stats.lognorm.logpdf(
+        posterior["b_sigma"], 0.5
+    )
+    np.testing.assert_allclose(densities["b"], top)
     np.testing.assert_allclose(densities["area_sd"], stats.halfnorm.logpdf(posterior["area_sd"]))
 
 
