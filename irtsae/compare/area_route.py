@@ -68,7 +68,7 @@ def area_route(
     data, kept = model.data, _informative(model)
     clustered = data.cluster_index is not None and variance != "students"
     cluster = model._design.group_index[kept] if clustered else None
-    design = survey.Design(data.area_index[kept], data.n_areas, data.weights[kept], cluster)
+    design = survey.SurveyDesign(data.area_index[kept], data.n_areas, data.weights[kept], cluster)
     each = estimators.hajek(design, scores[kept])
     sampling, cautions = _sampling_variance(model, design, each, variance)
     combined = rubin.combine(each.estimates, sampling[:, None])
@@ -89,7 +89,7 @@ def area_route(
 
 
 def _sampling_variance(
-    model: JointModel, design: survey.Design, each: estimators.PerValue, variance: str
+    model: JointModel, design: survey.SurveyDesign, each: estimators.PerValue, variance: str
 ) -> tuple[np.ndarray, list[str]]:
     """Each area's sampling variance in an infinite population, and cautions about it."""
     if variance == "pooled":
@@ -130,7 +130,9 @@ def _fay_herriot(model: JointModel, combined: rubin.Combined, method: str) -> Fa
     return replace(fitted, coefficients=fitted.coefficients.assign(term=["Intercept", *terms]))
 
 
-def _finite_variance(model: JointModel, design: survey.Design, sampling: np.ndarray) -> np.ndarray:
+def _finite_variance(
+    model: JointModel, design: survey.SurveyDesign, sampling: np.ndarray
+) -> np.ndarray:
     """The variance of each finite population's mean about its model mean; 0 without sizes."""
     sizes = model.data.population_sizes
     if sizes is None:
@@ -180,14 +182,14 @@ def _with_monte_carlo_errors(table: pd.DataFrame, between: np.ndarray, m: int) -
     )
 
 
-def _silent_areas(model: JointModel, design: survey.Design) -> tuple[str, ...]:
+def _silent_areas(model: JointModel, design: survey.SurveyDesign) -> tuple[str, ...]:
     silent = np.array(model.data.area_labels)[(model.data.area_sizes > 0) & (design.sizes == 0)]
     note = f"Nobody answered anything in {listing(silent)}, so there is no direct estimate."
     return (note,) if len(silent) else ()
 
 
 def _ratio_bias(
-    design: survey.Design, each: estimators.PerValue, table: pd.DataFrame
+    design: survey.SurveyDesign, each: estimators.PerValue, table: pd.DataFrame
 ) -> tuple[str, ...]:
     """A weighted mean of few units is biased if weights go with scores. No MSE here counts that."""
     totals = design.unit_totals(design.shares * each.residuals.mean(axis=1))

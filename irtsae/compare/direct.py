@@ -7,7 +7,7 @@ import pandas as pd
 
 from irtsae.compare import estimators, rubin
 from irtsae.compare.smoothing import gvf_variance, pooled_variance
-from irtsae.compare.survey import Design
+from irtsae.compare.survey import SurveyDesign
 from irtsae.compare.survey_input import (
     DesignColumns,
     Names,
@@ -185,7 +185,7 @@ def _check_variance(variance: str, estimator: str, columns: DesignColumns) -> No
 
 
 def _weighted_means(
-    sample: Sample, design: Design, formula: str | None
+    sample: Sample, design: SurveyDesign, formula: str | None
 ) -> tuple[estimators.PerValue, np.ndarray]:
     """Hájek or, with covariates, calibrated means; and the synthetic estimates."""
     values = sample.values
@@ -215,8 +215,8 @@ def _weighted_means(
 
 
 def _horvitz_thompson(
-    sample: Sample, design: Design, columns: DesignColumns, name: str
-) -> tuple[Design, estimators.PerValue]:
+    sample: Sample, design: SurveyDesign, columns: DesignColumns, name: str
+) -> tuple[SurveyDesign, estimators.PerValue]:
     sizes = constant_within(
         sample.per_student(name), design.area, design.n_areas, name=name, unit="area"
     )
@@ -246,7 +246,7 @@ def _horvitz_thompson(
 
 
 def _area_table(
-    labels: list[str], design: Design, each: estimators.PerValue, variance: str
+    labels: list[str], design: SurveyDesign, each: estimators.PerValue, variance: str
 ) -> pd.DataFrame:
     sampling = each.variances
     flags = np.where(design.sizes > 0, "ok", "no sample").astype(object)

@@ -11,7 +11,8 @@ import numpy as np
 
 from irtsae.compare.em import MAX_ITERATIONS, TOLERANCE
 from irtsae.compare.squarem import squarem
-from irtsae.models.design import Design, group_sums
+from irtsae.data.sums import group_sums
+from irtsae.models.design import Design
 from irtsae.models.grid import Grid
 from irtsae.models.likelihood import Likelihood, Population
 

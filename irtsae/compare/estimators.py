@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irtsae.compare.survey import Design, group_sum, replicated_variance
+from irtsae.compare.survey import SurveyDesign, replicated_variance
+from irtsae.data.sums import group_sums
 
 
 class PerValue(NamedTuple):
@@ -27,7 +28,7 @@ class Composite(NamedTuple):
     weight: float
 
 
-def hajek(design: Design, values: np.ndarray) -> PerValue:
+def hajek(design: SurveyDesign, values: np.ndarray) -> PerValue:
     """The weighted mean."""
     estimates = design.mean(values)
     residuals = design.centre(values, estimates)
@@ -40,12 +41,14 @@ def hajek(design: Design, values: np.ndarray) -> PerValue:
     return PerValue(estimates, variances, residuals)
 
 
-def horvitz_thompson(design: Design, values: np.ndarray, population_sizes: np.ndarray) -> PerValue:
+def horvitz_thompson(
+    design: SurveyDesign, values: np.ndarray, population_sizes: np.ndarray
+) -> PerValue:
     """The weighted total over the known population size."""
     scaled = values / population_sizes[design.area, None]
 
     def statistic(weights: np.ndarray) -> np.ndarray:
-        totals = group_sum(design.area, scaled * weights[:, None], design.n_areas)
+        totals = group_sums(scaled * weights[:, None], design.area, design.n_areas)
         return np.where(design.sizes[:, None] > 0, totals, np.nan)
 
     estimates = statistic(design.weights)
@@ -57,7 +60,7 @@ def horvitz_thompson(design: Design, values: np.ndarray, population_sizes: np.nd
 
 
 def greg(
-    design: Design, values: np.ndarray, x: np.ndarray, population_means: np.ndarray
+    design: SurveyDesign, values: np.ndarray, x: np.ndarray, population_means: np.ndarray
 ) -> PerValue:
     """The calibration estimator ȳ_d + (X̄_d - x̄_d)ᵀb.
 
@@ -87,7 +90,7 @@ def greg(
 
 
 def synthetic(
-    design: Design, values: np.ndarray, x: np.ndarray, population_means: np.ndarray
+    design: SurveyDesign, values: np.ndarray, x: np.ndarray, population_means: np.ndarray
 ) -> np.ndarray:
     """One weighted regression for all students, at each area's population means: (areas,)."""
     shares = design.weights / design.weights.sum()

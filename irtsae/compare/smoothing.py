@@ -6,13 +6,14 @@ as `smoothed[:, None]`, which adds the part between plausible values.
 
 import numpy as np
 
-from irtsae.compare.survey import MINIMUM_CAPTURED, Design, group_sum
+from irtsae.compare.survey import MINIMUM_CAPTURED, SurveyDesign
+from irtsae.data.sums import group_sums
 from irtsae.errors import IrtsaeError
 
 _SLOPE_SD = 0.5  # how far the GVF's exponent is expected to lie from 1
 
 
-def pooled_variance(design: Design, residuals: np.ndarray) -> np.ndarray:
+def pooled_variance(design: SurveyDesign, residuals: np.ndarray) -> np.ndarray:
     """The variance of each weighted mean, if all areas share their variance components.
 
     There is one component for students and, with clusters, one for clusters within areas. Both
@@ -22,7 +23,7 @@ def pooled_variance(design: Design, residuals: np.ndarray) -> np.ndarray:
     return _model_variance(design, *_components(design, residuals))
 
 
-def gvf_variance(design: Design, residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def gvf_variance(design: SurveyDesign, residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """A generalised variance function: a · pooled^b, fitted to the design's own `variances`.
 
     Unlike pooling, it learns what stratification and unequal spread do to large and small areas.
@@ -48,7 +49,7 @@ def gvf_variance(design: Design, residuals: np.ndarray, variances: np.ndarray) -
     return pooled * level * np.exp(slope * size.clip(size[usable].min(), size[usable].max()))
 
 
-def _components(design: Design, residuals: np.ndarray) -> tuple[float, np.ndarray]:
+def _components(design: SurveyDesign, residuals: np.ndarray) -> tuple[float, np.ndarray]:
     """The variance between units, and that which each unit's students add to its mean."""
     units, shares = design.units, design.unit_shares
     means, noise = residuals, np.zeros(len(shares))
@@ -63,18 +64,18 @@ def _components(design: Design, residuals: np.ndarray) -> tuple[float, np.ndarra
     return max(0.0, float((observed - expected @ noise) / expected.sum())), noise
 
 
-def _model_variance(design: Design, between: float, noise: np.ndarray) -> np.ndarray:
+def _model_variance(design: SurveyDesign, between: float, noise: np.ndarray) -> np.ndarray:
     area = design.units.area
     parts = design.unit_shares**2 * (between * design.unsampled_fraction[area] + noise)
     return np.where(design.sizes > 0, np.bincount(area, parts, design.n_areas), np.nan)
 
 
 def _cluster_means(
-    design: Design, cluster: np.ndarray, residuals: np.ndarray
+    design: SurveyDesign, cluster: np.ndarray, residuals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cluster's mean residual, and the variance that its students give that mean."""
     shares = design.shares / design.unit_shares[cluster]
-    means = group_sum(cluster, residuals * shares[:, None], len(design.unit_shares))
+    means = group_sums(residuals * shares[:, None], cluster, len(design.unit_shares))
     counts, squares = np.bincount(cluster), np.bincount(cluster, shares**2)
     observed = (counts[cluster] * shares) @ _mean_square(residuals - means[cluster])
     within = observed / (counts @ (1 - squares)) if counts.max() > 1 else 0.0
@@ -102,7 +103,7 @@ def _mean_square(values: np.ndarray) -> np.ndarray:
     return np.einsum("jm,jm->j", values, values) / values.shape[1]
 
 
-def _nothing_to_pool(design: Design) -> str:
+def _nothing_to_pool(design: SurveyDesign) -> str:
     if design.cluster is None:
         return "No area has two students, so there is no variance to pool. Use larger areas."
     return (

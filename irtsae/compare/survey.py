@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irtsae.data.sums import group_sums
+
 # A variance estimator that sees less than this share of the variance is of no use. One school
 # under PISA's replicates gives almost 0, and two equal schools give about 0.5 or more.
 MINIMUM_CAPTURED = 0.1
@@ -56,7 +58,7 @@ class Units(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Design:
+class SurveyDesign:
     """How the students were sampled.
 
     Parameters
@@ -117,7 +119,7 @@ class Design:
             return np.ones(self.n_areas)
         squares = self.unit_shares**2
         kept = squares * (1 - self.sampled_fraction[self.units.block_stratum[self.units.block]])
-        totals = group_sum(self.units.area, np.column_stack([kept, squares]), self.n_areas)
+        totals = group_sums(np.column_stack([kept, squares]), self.units.area, self.n_areas)
         return ratio(totals[:, 0], totals[:, 1])
 
     @cached_property
@@ -147,7 +149,7 @@ class Design:
     def mean(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """Weighted area means, under the design's weights unless others are given."""
         weights = self.weights if weights is None else weights
-        totals = group_sum(self.area, values * weights[:, None], self.n_areas)
+        totals = group_sums(values * weights[:, None], self.area, self.n_areas)
         return ratio(totals, np.bincount(self.area, weights, self.n_areas)[:, None])
 
     def centre(self, values: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -156,7 +158,7 @@ class Design:
 
     def unit_totals(self, values: np.ndarray) -> np.ndarray:
         index = self.units.of_student
-        return values if index is None else group_sum(index, values, len(self.units.area))
+        return values if index is None else group_sums(values, index, len(self.units.area))
 
     def linearised_variance(self, influence: np.ndarray) -> np.ndarray:
         """The variance of each area's total of `influence`, with units drawn within strata.
@@ -166,11 +168,11 @@ class Design:
         """
         totals, units = self.unit_totals(influence), self.units
         n_blocks = len(units.block_area)
-        squares = group_sum(units.block, totals**2, n_blocks)
-        variance = self._spread(squares, group_sum(units.block, totals, n_blocks) ** 2)
+        squares = group_sums(totals**2, units.block, n_blocks)
+        variance = self._spread(squares, group_sums(totals, units.block, n_blocks) ** 2)
         if self.sampled_fraction is not None:
             variance *= 1 - self.sampled_fraction[units.block_stratum, None]
-        by_area = group_sum(units.block_area, variance, self.n_areas)
+        by_area = group_sums(variance, units.block_area, self.n_areas)
         return np.where(self.sizes[:, None] > 0, by_area, np.nan)
 
     def _spread(self, squares: np.ndarray, squared_sums: np.ndarray) -> np.ndarray:
@@ -193,7 +195,7 @@ class Design:
         # The total of a set of units then has the variance Σq - 2 Σp Σq + (Σp)² Var(ȳ).
         shares, units = self.unit_shares, self.units
         terms = np.column_stack([shares, shares**2, parts, shares * parts])
-        p, pp, q, pq = group_sum(units.block, terms, len(units.block_area)).T
+        p, pp, q, pq = group_sums(terms, units.block, len(units.block_area)).T
         of_mean = true[units.block_area]
         squares, squared_sums = q - 2 * pq + pp * of_mean, q - 2 * p * q + p**2 * of_mean
         seen = self._spread(squares[:, None], squared_sums[:, None])
@@ -223,16 +225,6 @@ def cross(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray
     base = int(second.max()) + 1
     pairs, index = np.unique(first.astype(np.int64) * base + second, return_inverse=True)
     return index, pairs // base, pairs % base
-
-
-def group_sum(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
-    """Sum the rows of `values` by group."""
-    if values.ndim == 1:
-        return np.bincount(index, values, size)
-    totals = np.empty((size, values.shape[1]))
-    for k, column in enumerate(values.T):
-        totals[:, k] = np.bincount(index, column, size)
-    return totals
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

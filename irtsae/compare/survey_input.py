@@ -1,4 +1,4 @@
-"""From a table of students to a checked survey `Design`."""
+"""From a table of students to a checked survey `SurveyDesign`."""
 
 import re
 from collections.abc import Sequence
@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from irtsae.compare.survey import (
-    Design,
     Replicates,
+    SurveyDesign,
     count_units,
     fay_replicates,
     jackknife_replicates,
@@ -119,11 +119,11 @@ def read_sample(
     return Sample(students, areas, labels, kept, index, weights[kept], values[kept])
 
 
-def build_design(sample: Sample, columns: DesignColumns) -> Design:
+def build_design(sample: Sample, columns: DesignColumns) -> SurveyDesign:
     """Students who were left out still count towards the units of their stratum."""
     students, kept = sample.students, sample.kept
     cluster = None if columns.cluster is None else _codes(students, columns.cluster)
-    design = Design(
+    design = SurveyDesign(
         sample.area,
         len(sample.labels),
         sample.weights,

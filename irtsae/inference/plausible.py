@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from irtsae.models.design import Design, group_sums
+from irtsae.data.sums import group_sums
+from irtsae.models.design import Design
 from irtsae.models.joint import JointModel
 from irtsae.models.likelihood import Integrals, Likelihood, Population
 

@@ -10,15 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from irtsae.data.assessment import Assessment
+from irtsae.data.sums import group_sums
 from irtsae.models.terms import Terms
 
 RELATIVE_WEIGHT = "relative weight"
-
-
-def group_sums(values: np.ndarray, index: np.ndarray, size: int) -> np.ndarray:
-    """Sum the rows of a matrix by `index`."""
-    columns = [np.bincount(index, column, size) for column in values.T]
-    return np.array(columns).reshape(values.shape[1], size).T
 
 
 def shares(weights: np.ndarray, index: np.ndarray) -> np.ndarray:

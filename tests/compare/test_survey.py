@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from irtsae.compare.estimators import composite, greg, hajek, horvitz_thompson, synthetic
 from irtsae.compare.rubin import combine
 from irtsae.compare.smoothing import gvf_variance, pooled_variance
-from irtsae.compare.survey import Design, jackknife_replicates
+from irtsae.compare.survey import SurveyDesign, jackknife_replicates
 
 
 def assert_mean_is(samples, expected):
@@ -23,7 +23,9 @@ def clustered(rng, n_areas):
     school_area = np.repeat(np.arange(n_areas), np.arange(n_areas) % 5 + 1)
     sizes = np.r_[1, rng.integers(1, 10, len(school_area) - 1)]
     school = np.repeat(np.arange(len(school_area)), sizes)
-    return Design(school_area[school], n_areas, rng.uniform(1, 3, len(school)), cluster=school)
+    return SurveyDesign(
+        school_area[school], n_areas, rng.uniform(1, 3, len(school)), cluster=school
+    )
 
 
 def test_rubins_rules_by_hand():
@@ -55,7 +57,7 @@ def test_gvf_follows_a_spread_that_grows_with_size():
     rng = np.random.default_rng(0)
     sizes = rng.integers(2, 60, 400)
     area = np.repeat(np.arange(400), sizes)
-    design = Design(area, 400, np.ones(len(area)))
+    design = SurveyDesign(area, 400, np.ones(len(area)))
     each = hajek(design, rng.normal(0, sizes[area] ** 0.25)[:, None])
     errors = [
         np.abs(np.log(smoothed * np.sqrt(sizes))).mean()
@@ -95,7 +97,7 @@ def test_estimators_on_repeated_samples_of_a_finite_population():
     for _ in range(400):
         rows = rng.choice(6000, 1500, replace=False)
         whole = {"stratum": np.zeros(1500, dtype=int), "sampled_fraction": np.array([0.25])}
-        design = Design(area[rows], 30, np.full(1500, 4.0), **whole)
+        design = SurveyDesign(area[rows], 30, np.full(1500, 4.0), **whole)
         fits = [
             horvitz_thompson(design, y[rows], np.full(30, 200)),
             hajek(design, y[rows]),
@@ -114,11 +116,11 @@ def test_replicates_and_linearisation_agree_on_a_total():
     rng = np.random.default_rng(0)
     area, zone, half = rng.integers(0, [[3], [10], [2]], (3, 400))
     weights, y, sizes = rng.uniform(1, 2, 400), rng.normal(size=(400, 2)), np.full(4, 200)
-    linear = Design(area, 4, weights, cluster=half, stratum=zone)
+    linear = SurveyDesign(area, 4, weights, cluster=half, stratum=zone)
     expected = horvitz_thompson(linear, y, sizes).variances
     for full in (True, False):
         replicates = jackknife_replicates(weights, zone, half, full=full)
-        found = horvitz_thompson(Design(area, 4, weights, replicates=replicates), y, sizes)
+        found = horvitz_thompson(SurveyDesign(area, 4, weights, replicates=replicates), y, sizes)
         assert_allclose(found.variances, expected)
     assert np.isnan(expected[3]).all()
 

@@ -10,7 +10,7 @@ from irtsae.compare.rubin import combine
 from irtsae.compare.smoothing import pooled_variance
 from irtsae.compare.study.plan import Block
 from irtsae.compare.study.population import SAMPLE_STREAM, Population
-from irtsae.compare.survey import Design
+from irtsae.compare.survey import SurveyDesign
 from irtsae.errors import IrtsaeError
 
 SCORES = (
@@ -61,7 +61,7 @@ def frequentist_answers(
         raise IrtsaeError(f"A sample reached only {n_areas} areas. Sample more students or areas.")
     area = np.repeat(np.arange(n_areas), sample.sizes)
     fractions = sample.sizes / population.sizes[sample.areas]
-    design = Design(area, n_areas, 1 / fractions[area], sampled_fraction=fractions)
+    design = SurveyDesign(area, n_areas, 1 / fractions[area], sampled_fraction=fractions)
     # Transposed, because the estimators sum one column at a time.
     y, x = (rows.take(sample.students, axis=1).T for rows in (values, population.covariates))
     x_means = population.covariate_means[sample.areas]
@@ -101,7 +101,7 @@ def score(answers: dict[str, Answer], truth: np.ndarray) -> np.ndarray:
     return np.column_stack([means.T, np.tile(rivals, (len(answers), 1))])
 
 
-def _combined(design: Design, per_value: estimators.PerValue) -> Answer:
+def _combined(design: SurveyDesign, per_value: estimators.PerValue) -> Answer:
     pooled = pooled_variance(design, per_value.residuals)
     combined = combine(per_value.estimates, pooled[:, None])
     return _normal(combined.estimate, combined.variance)
