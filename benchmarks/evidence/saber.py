@@ -9,7 +9,7 @@ import irtsae
 from benchmarks.evidence import common
 
 FRACTION, COVARIATES = 0.1, ["stratum", "mother_edu", "internet"]
-CASES = {"10% sample": 30}
+CASES = {"10% sample": 100}
 SIZES = {"1-9": 10, "10-99": 100, "100 or more": np.inf}  # students in the census
 
 
@@ -25,17 +25,10 @@ def municipalities(census: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index()
 
 
-def area_model(direct: pd.DataFrame, method: str = "reml") -> pd.DataFrame:
-    fit = irtsae.fay_herriot(direct, formula=" + ".join(COVARIATES), method=method)
+def area_model(direct: pd.DataFrame, method: str, size: str | None = "students") -> pd.DataFrame:
+    formula = " + ".join(COVARIATES)
+    fit = irtsae.fay_herriot(direct, formula=formula, method=method, population_size=size)
     return fit.table.rename(columns={"eblup": "estimate"})
-
-
-def finite(model: pd.DataFrame, direct: pd.DataFrame, student_variance: pd.Series) -> pd.DataFrame:
-    """From the model's mean to that of a municipality's own students, sampled or not."""
-    untested = 1 - direct["n"] / direct["students"]
-    estimate = untested * model["estimate"] + (1 - untested) * direct["estimate"].fillna(0)
-    mse = untested**2 * model["mse"] + untested * student_variance / direct["students"]
-    return common.normal_interval(estimate, mse)
 
 
 def replicate(
@@ -45,14 +38,12 @@ def replicate(
     for name in ("pooled", "gvf"):
         table = irtsae.direct(sample, "math", "municipality", areas=areas, variance=name).table
         estimates[f"direct, {name}"] = common.normal_interval(table["estimate"], table["variance"])
-        estimates[f"EBLUP, {name}"] = area_model(table)
-    estimates["Bayes, gvf"] = bayes = area_model(table, "bayes")
-    per_student = table["variance"] * table["n"]
-    estimates["Bayes, gvf, finite"] = finite(bayes, table, per_student.fillna(per_student.median()))
+        estimates[f"EBLUP, {name}, model mean"] = area_model(table, "reml", size=None)
+        estimates[f"EBLUP, {name}"] = area_model(table, "reml")
+        estimates[f"Bayes, {name}"] = area_model(table, "bayes")
     # No user has the census's variances. They show how much of the fault lies in the smoothing.
     known = table.assign(variance=table["true_variance"] / table["n"].where(table["n"] > 0))
-    estimates["EBLUP, census variances"] = best = area_model(known)
-    estimates["EBLUP, census variances, finite"] = finite(best, table, table["true_variance"])
+    estimates["EBLUP, census variances"] = area_model(known, "reml")
     sampled = table["n"] > 0
     subsets = {"sampled, all": sampled}
     subsets |= {f"sampled, {size}": sampled & (table["size"] == size) for size in SIZES}
