@@ -25,6 +25,13 @@ def fay_herriot(
     method: Annotated[
         str, option("NAME", "reml, ml, prasad-rao, fay-herriot, adjusted-reml or bayes.")
     ] = "reml",
+    population_size: Annotated[
+        str | None,
+        option("COL", "Estimate the means of populations this size. Give variances with no fpc."),
+    ] = None,
+    sample_size: Annotated[
+        str | None, option("COL", "Sample sizes, for --population-size. By default 'n'.")
+    ] = None,
     offset: Annotated[str | None, option("COL", "A known part of each area's mean.")] = None,
     sigma2_u: Annotated[
         float | None, option("V", "Use this between-area variance; do not estimate it.")
@@ -51,6 +58,8 @@ def fay_herriot(
         se=se,
         formula=formula,
         method=method,
+        population_size=population_size,
+        sample_size=sample_size,
         offset=offset,
         sigma2_u=sigma2_u,
         bootstrap=bootstrap,

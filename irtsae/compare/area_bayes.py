@@ -17,17 +17,22 @@ _REACH = 60.0  # in log σ²_u; the heaviest tail allowed has then fallen to exp
 _BLOCK = 4096  # areas at a time, which bounds the memory of the nodes × areas arrays
 
 
-def area_posterior(direct: np.ndarray, variance: np.ndarray, x: np.ndarray) -> AreaEstimates:
+def area_posterior(
+    direct: np.ndarray, variance: np.ndarray, x: np.ndarray, scatter: np.ndarray | None = None
+) -> AreaEstimates:
     """Posterior means, variances and equal-tailed 95% intervals. Arguments are those of `eblup`.
 
     By the law of total variance `mse` is g1 + g2 + g3: the posterior means of the first two
-    terms, and the posterior variance of the predictor given σ²_u.
+    terms, and the posterior variance of the predictor given σ²_u. With `scatter`, the intervals
+    are for each area's mean plus independent normal noise of that variance.
     """
     likelihood = sampled_likelihood(direct, variance, x)
     nodes, weights = variance_posterior(likelihood)
     betas, covariances = map(np.array, zip(*map(likelihood.beta, nodes), strict=True))
+    scatter = np.zeros(len(direct)) if scatter is None else scatter
+    posterior = (nodes, weights, betas, covariances)
     blocks = [
-        _summarise(direct[rows], variance[rows], x[rows], nodes, weights, betas, covariances)
+        _summarise(direct[rows], variance[rows], x[rows], scatter[rows], *posterior)
         for rows in (slice(start, start + _BLOCK) for start in range(0, len(direct), _BLOCK))
     ]
     shrinkage, estimate, g1, g2, g3, lower, upper = np.concatenate(blocks, axis=1)
@@ -83,6 +88,7 @@ def _summarise(
     direct: np.ndarray,
     variance: np.ndarray,
     x: np.ndarray,
+    scatter: np.ndarray,
     nodes: np.ndarray,
     weights: np.ndarray,
     betas: np.ndarray,
@@ -92,7 +98,7 @@ def _summarise(
     g1 = nodes[:, None] * shrinkage
     g2 = shrinkage**2 * np.array([synthetic_variance(x, each) for each in covariances])
     estimate = weights @ means
-    centred, sds = means - estimate, np.sqrt(g1 + g2)
+    centred, sds = means - estimate, np.sqrt(g1 + g2 + scatter)
     bounds = [estimate + mixture_quantile(p, weights, centred, sds) for p in (0.025, 0.975)]
     parts = [weights @ g1, weights @ g2, weights @ centred**2]
     return np.array([weights @ shrinkage, estimate, *parts, *bounds])

@@ -8,8 +8,8 @@ import pandas as pd
 from irtsae.compare import estimators, rubin, survey
 from irtsae.compare.area_bayes import MINIMUM_DF
 from irtsae.compare.area_variance import METHODS
-from irtsae.compare.eblup import Z_95
 from irtsae.compare.fay_herriot import FayHerriotResult, fay_herriot
+from irtsae.compare.finite_population import finite_target, finite_variance
 from irtsae.compare.smoothing import gvf_variance, pooled_variance
 from irtsae.errors import IrtsaeError, listing, require_choice, warn
 from irtsae.models.joint import JointModel
@@ -137,38 +137,27 @@ def _finite_variance(
     sizes = model.data.population_sizes
     if sizes is None:
         return np.zeros(design.n_areas)
-    per_student = sampling * model._design.tested_shares * sizes
-    return np.where(design.sizes > 0, per_student, np.nanmean(per_student)) / sizes
+    sampling = np.where(design.sizes > 0, sampling, np.nan)
+    return finite_variance(sampling, model._design.tested_shares, sizes)
 
 
 def _table(model: JointModel, fitted: FayHerriotResult, finite: np.ndarray) -> pd.DataFrame:
-    """The EBLUP of the target, from that of the model mean.
-
-    A finite population's mean is the model mean plus a term of variance `finite`, which the direct
-    estimate shares. Correcting only the direct variance would miss that small populations stray
-    further from the regression.
-    """
-    own = fitted.table
-    left = (1 - finite / own["variance"]).fillna(1.0)
-    eblup = own["eblup"] + (1 - left) * (own["direct"] - own["eblup"]).fillna(0.0)
-    mse = left**2 * own["mse"] + left * finite
-    lower, upper = own["lower"], own["upper"]
-    if finite.any():
-        lower, upper = eblup - Z_95 * np.sqrt(mse), eblup + Z_95 * np.sqrt(mse)
+    """The EBLUP of the target, from that of the model mean."""
+    own = finite_target(fitted.table, finite)
     return pd.DataFrame(
         {
             "area": model.data.area_labels,
             "n": model.data.area_sizes,
             "direct": own["direct"],
-            "direct_variance": left * own["variance"],
-            "eblup": eblup,
-            "g1": left**2 * own["g1"] + left * finite,
-            "g2": left**2 * own["g2"],
-            "g3": left**2 * own["g3"],
-            "eblup_mse": mse,
-            "eblup_lower": lower,
-            "eblup_upper": upper,
-            "shrinkage": left * own["shrinkage"],
+            "direct_variance": own["variance"],
+            "eblup": own["eblup"],
+            "g1": own["g1"],
+            "g2": own["g2"],
+            "g3": own["g3"],
+            "eblup_mse": own["mse"],
+            "eblup_lower": own["lower"],
+            "eblup_upper": own["upper"],
+            "shrinkage": own["shrinkage"],
         }
     )
 

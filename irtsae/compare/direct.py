@@ -38,8 +38,9 @@ class DirectResult(Summarised):
     table : pandas.DataFrame
         One row for each area: `area`, `n`, `estimate`, `variance`, `se`; Rubin's `df` and the
         parts `within` (sampling) and `between` (plausible values); `variance_flag`, which is
-        "ok", "one student", "one cluster", "no sample" or "composite"; and then the columns of
-        the areas table.
+        "ok", "one student", "one cluster", "no sample" or "composite"; with `fpc`, the
+        correction `fpc_factor` that the sampling variances include; and then the columns of the
+        areas table.
     by_value : pandas.DataFrame
         `area`, `plausible_value`, `estimate` and the design's sampling `variance`, before any
         smoothing or compositing.
@@ -102,6 +103,7 @@ def direct(
         Sampling weights, first-stage units and strata. Without strata, the areas are the strata.
     fpc : str, optional
         The number of first-stage units in each stratum's population: a column of either table.
+        Leave it out if `irtsae.fay_herriot` will be given `population_size`.
     replicate_weights : str or list of str, optional
         Balanced repeated replication weights, with `fay`, their Fay factor (0.5 in PISA).
     jackknife : str or pair of str, optional
@@ -259,7 +261,7 @@ def _area_table(
         flags[bad] = np.where(alone[bad], "one student", "one cluster")
         _warn_degenerate(np.array(labels)[bad], flags[bad], int((design.sizes > 0).sum()))
     combined = rubin.combine(each.estimates, sampling)
-    return pd.DataFrame(
+    frame = pd.DataFrame(
         {
             "area": labels,
             "n": design.sizes,
@@ -272,6 +274,9 @@ def _area_table(
             "variance_flag": flags,
         }
     )
+    # The column survives a CSV file, so fay_herriot can refuse to correct a second time.
+    corrected = design.sampled_fraction is not None
+    return frame.assign(fpc_factor=design.unsampled_fraction) if corrected else frame
 
 
 def _warn_degenerate(labels: np.ndarray, flags: np.ndarray, sampled: int) -> None:

@@ -15,6 +15,8 @@ from irtsae.compare.area_checks import check_areas, standardised_residuals
 from irtsae.compare.area_variance import METHODS
 from irtsae.compare.direct import DirectResult
 from irtsae.compare.eblup import AreaEstimates, bootstrap_mse, eblup
+from irtsae.compare.finite_input import is_from_direct, read_finite_variance, refuse_corrected
+from irtsae.compare.finite_population import finite_target, unshared
 from irtsae.compare.survey import ratio
 from irtsae.compare.survey_input import has_column
 from irtsae.data.covariates import check_rank, design_matrix
@@ -41,7 +43,9 @@ class FayHerriotResult(Summarised):
         One row for each area, in input order: `area`, `direct`, `variance`, `eblup`, `mse`,
         `g1`, `g2`, `g3`, the 95% interval `lower` and `upper`, `shrinkage` (B_d), `synthetic`,
         `cv` (√mse / |eblup|), `variance_reduction` (1 - mse / variance), the standardised
-        `residual` and, if asked for, `bootstrap_mse`.
+        `residual` and, if asked for, `bootstrap_mse`. With `population_size`, estimates and
+        errors, `variance` too, are for the finite population's mean, and `finite_variance` is
+        the variance of that mean about the model's.
     coefficients : pandas.DataFrame
         `term`, `estimate`, `se`, `z` and the two-sided Wald `p_value`.
     sigma2_u : float
@@ -56,6 +60,7 @@ class FayHerriotResult(Summarised):
     sigma2_u: float
     sigma2_u_se: float
     method: str
+    _model_means: pd.DataFrame  # `table` before any finite population: what the checks test
 
     def diagnostics(self) -> pd.DataFrame:
         """Test the model: `check`, `statistic`, `p_value` and `passed` (at the 1% level).
@@ -64,7 +69,7 @@ class FayHerriotResult(Summarised):
         (the largest, with Bonferroni's correction), and the goodness of fit of `brown`.
         """
         names = ["direct", "variance", "eblup", "mse", "residual"]
-        return check_areas(*(self.table[name].to_numpy() for name in names))
+        return check_areas(*(self._model_means[name].to_numpy() for name in names))
 
     def _summary(self) -> Summary:
         table = self.table
@@ -73,13 +78,16 @@ class FayHerriotResult(Summarised):
             "sigma2_u": f"{self.sigma2_u:.6g} (se {self.sigma2_u_se:.3g})",
             "variance reduction": f"{table['variance_reduction'].median():.1%} (median)",
         }
+        if "finite_variance" in table:
+            facts["target"] = "the mean of each finite population"
         for term, estimate, se, _, p_value in self.coefficients.itertuples(index=False):
             facts[f"beta[{term}]"] = f"{estimate:.6g} (se {se:.3g}, p = {p_value:.2g})"
         columns = ["area", "direct", "variance", "eblup", "mse", "lower", "upper", "shrinkage"]
         return Summary(f"Fay-Herriot model ({self.method})", facts, table[columns], self._notes())
 
     def _notes(self) -> tuple[str, ...]:
-        notes = ["sigma2_u is zero: every estimate is synthetic."] if self.sigma2_u == 0 else []
+        what = "model mean" if "finite_variance" in self.table else "estimate"
+        notes = [f"sigma2_u is zero: every {what} is synthetic."] if self.sigma2_u == 0 else []
         failed = self.diagnostics().query("not passed")
         if failed.empty:
             return (*notes, "The checks of normality, outliers and fit find no fault.")
@@ -98,6 +106,8 @@ def fay_herriot(
     se: str | None = None,
     formula: str | None = None,
     method: str = "reml",
+    population_size: str | None = None,
+    sample_size: str | None = None,
     offset: str | None = None,
     sigma2_u: float | None = None,
     bootstrap: int = 0,
@@ -123,6 +133,12 @@ def fay_herriot(
     method : {"reml", "ml", "prasad-rao", "fay-herriot", "adjusted-reml", "bayes"}
         How σ²_u is estimated. "adjusted-reml" is never zero. "bayes" integrates over it; the
         columns `eblup` and `mse` are then the posterior mean and variance.
+    population_size : str, optional
+        The column of population sizes. The target is then the mean of each area's own students,
+        not its model mean. The variances must have no finite-population correction (no `fpc` in
+        `irtsae.direct`), because it is made here.
+    sample_size : str, optional
+        The column of sample sizes that goes with `population_size`. By default `n`.
     offset : str, optional
         A column added to the regression with coefficient 1.
     sigma2_u : float, optional
@@ -140,14 +156,21 @@ def fay_herriot(
     source = areas.table if isinstance(areas, DirectResult) else areas
     table = read_table(source, role="areas", encoding=encoding, decimal=decimal, sheet=sheet)
     labels = _labels(table, area)
-    y, psi = _direct_estimates(table, labels, direct, variance, se)
+    name, finite = se or variance or "variance", None
+    if population_size is not None:
+        refuse_corrected(table, name)
+    elif sample_size is not None:
+        raise IrtsaeError("sample_size is only used with population_size. Give both, or neither.")
+    y, psi = _direct_estimates(table, labels, direct, name, squared=bool(se))
     known = np.zeros(len(y)) if offset is None else table.numbers(offset)
     # The products are long and thin: on a busy machine, BLAS threads only slow them down.
     with _thread_pools().limit(limits=1, user_api="blas"):
         terms = design_matrix(table, formula, intercept=True, row_labels=labels).values
         _check_identified(table, terms, ~np.isnan(y), method, sigma2_u is None or bootstrap > 0)
+        if population_size is not None:
+            finite = read_finite_variance(table, labels, psi, name, population_size, sample_size)
         x, net = terms.to_numpy(dtype=float), y - known
-        fit = _fit(net, psi, x, method, sigma2_u)
+        fit = _fit(net, psi, x, method, sigma2_u, finite)
         frame = _area_table(labels, y, psi, known, fit)
         frame["residual"] = standardised_residuals(net, psi, x, fit)
         if bootstrap:
@@ -155,7 +178,8 @@ def fay_herriot(
             frame["bootstrap_mse"] = bootstrap_mse(net, psi, x, fit, method, bootstrap, rng)
     coefficients = _coefficient_table(list(terms.columns), fit)
     spread = float(np.sqrt(fit.sigma2_u_variance))
-    return FayHerriotResult(frame, coefficients, float(fit.sigma2_u), spread, method)
+    target = frame if finite is None else _finite_table(frame, finite, method)
+    return FayHerriotResult(target, coefficients, float(fit.sigma2_u), spread, method, frame)
 
 
 @cache
@@ -171,9 +195,18 @@ def _generator(random_seed: int | np.random.Generator | None) -> np.random.Gener
 
 
 def _fit(
-    y: np.ndarray, psi: np.ndarray, x: np.ndarray, method: str, sigma2_u: float | None
+    y: np.ndarray,
+    psi: np.ndarray,
+    x: np.ndarray,
+    method: str,
+    sigma2_u: float | None,
+    finite: np.ndarray | None,
 ) -> AreaEstimates:
-    fit = area_posterior(y, psi, x) if method == "bayes" else eblup(y, psi, x, method, sigma2_u)
+    if method == "bayes":
+        # The part of a population outside the sample strays this far from the model mean.
+        scatter = None if finite is None else np.nan_to_num(ratio(finite, unshared(psi, finite)))
+        return area_posterior(y, psi, x, scatter)
+    fit = eblup(y, psi, x, method, sigma2_u)
     if fit.sigma2_u == 0 and sigma2_u is None:
         warn(
             "The variance between areas is estimated at zero, so every estimate is synthetic and "
@@ -223,10 +256,9 @@ def _are_plain(table: Table, name: str) -> bool:
 
 
 def _direct_estimates(
-    table: Table, labels: pd.Index, direct: str, variance: str | None, se: str | None
+    table: Table, labels: pd.Index, direct: str, name: str, *, squared: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The estimates and their variances, both NaN for an area with no sample."""
-    name = se or variance or "variance"
     y, given = (table.numbers(column, allow_missing=True) for column in (direct, name))
     sampled = ~np.isnan(y)
     _refuse_flagged(table, labels, sampled, name)
@@ -242,7 +274,7 @@ def _direct_estimates(
             f"{where} has a value for areas {listing(labels[stray])}, but {direct!r} has none. "
             "They are treated as having no sample."
         )
-    psi = np.where(sampled, given**2 if se else given, np.nan)
+    psi = np.where(sampled, given**2 if squared else given, np.nan)
     if sampled.any() and (tiny := psi < _NEARLY_EXACT * np.median(psi[sampled])).any():
         warn(
             f"{where} is almost zero for areas {listing(labels[tiny])}, so their direct estimates "
@@ -253,7 +285,7 @@ def _direct_estimates(
 
 def _refuse_flagged(table: Table, labels: pd.Index, sampled: np.ndarray, name: str) -> None:
     """Stop at the variances that `irtsae.direct` marked as unusable."""
-    if "variance_flag" not in table.frame or table.column(name) not in ("variance", "se"):
+    if not is_from_direct(table, name):
         return
     flags = table.frame["variance_flag"]
     if flags.isin(["composite"]).any():
@@ -306,6 +338,15 @@ def _area_table(
             "variance_reduction": 1 - fit.mse / psi,
         }
     )
+
+
+def _finite_table(model: pd.DataFrame, finite: np.ndarray, method: str) -> pd.DataFrame:
+    table = finite_target(model, finite).assign(finite_variance=finite)
+    if method == "bayes":  # `_fit` gave quantiles for the part outside the sample
+        left = unshared(model["variance"].to_numpy(), finite)
+        for end in ("lower", "upper"):
+            table[end] = table["eblup"] + left * (model[end] - model["eblup"])
+    return table
 
 
 def _coefficient_table(terms: list[str], fit: AreaEstimates) -> pd.DataFrame:
