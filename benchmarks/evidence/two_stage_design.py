@@ -32,7 +32,7 @@ FITS: dict[str, dict[str, dict[str, Any]]] = {
         "weights and schools": DESIGN,
     },
 }
-CASES = {"free items": 9, "fixed items": 9, "small populations": 7}
+CASES = {"free items": 20, "fixed items": 14, "small populations": 14}
 
 
 @cache
