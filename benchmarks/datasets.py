@@ -43,9 +43,10 @@ def timss() -> irtsae.JointModel:
 
 
 def erce(area: str, cluster: str | None = None) -> irtsae.JointModel:
+    """2PL and partial credit: the file does not say which items can be guessed."""
     students = DATA / "erce2019_math6" / "students.csv.gz"
     data = irtsae.Assessment(students, "M6*", area, weight="WT", cluster=cluster)
-    return irtsae.JointModel(data, student_formula="ISECF")
+    return irtsae.JointModel(data, student_formula="ISECF", item_model="2pl")
 
 
 def pisa2009(rows: slice = slice(None)) -> irtsae.JointModel:

@@ -91,8 +91,9 @@ def prior_predictive(
 ) -> Check:
     """Check that the priors leave room for the data. It needs no sampling.
 
-    The statistics, keywords and table are those of `posterior_predictive`. Where difficulties are
-    estimated, only the item proportions can fail the check. The same model gives the same result
+    The statistics, keywords and table are those of `posterior_predictive`. Bands of the total and
+    middle scores of an item cannot fail it, since any vague prior expects few students there.
+    The same model gives the same result
     each time, unless given a ``random_seed``.
     """
     model = model.model if isinstance(model, Fit) else model
@@ -104,7 +105,8 @@ def prior_predictive(
         measure = _Statistics(model)
         draws = _prior_draws(model, replicate_count(model, replicates), rng)
         data_sets = (replicate(model, population(model, draw), rng) for draw in draws)
-        table = measure.judge(np.array([measure(y, y) for y in data_sets]), prob, tolerance)
+        replicated = np.array([measure(y, y) for y in data_sets])
+        table = measure.judge(replicated, prob, tolerance, middling=False)
     remedy = "The priors or fixed item values all but rule out these data. Widen or correct them."
     return _verdict("Prior predictive", table, [remedy])
 
@@ -143,6 +145,8 @@ class _Statistics:
         rows += [(_SCORES, band, answered.sum()) for band in _BANDS]
         rows += [(_AREAS, data.area_labels[d], sizes[d]) for d in self._areas]
         self.rows = pd.DataFrame(rows, columns=["statistic", "label", "n"])
+        self._middling = (self.rows["statistic"] == _SCORES).to_numpy(copy=True)
+        self._middling[: self._cells.sum()] = ((scores > 0) & (scores < top))[self._cells]
 
     def __call__(self, responses: np.ndarray, for_areas: np.ndarray) -> np.ndarray:
         weights, area = self._weights, self._data.area_index
@@ -158,8 +162,13 @@ class _Statistics:
     def _share(self, responses: np.ndarray) -> np.ndarray:
         return total_scores(responses) / np.maximum(self._possible, 1)
 
-    def judge(self, replicated: np.ndarray, prob: float, tolerance: float) -> pd.DataFrame:
-        """Set the real data's statistics against replicates, with Bonferroni's correction."""
+    def judge(
+        self, replicated: np.ndarray, prob: float, tolerance: float, middling: bool = True
+    ) -> pd.DataFrame:
+        """Set the real data's statistics against replicates, with Bonferroni's correction.
+
+        Without `middling`, only statistics that rise or fall with ability can be flagged.
+        """
         observed, expected = self(*[self._data.responses] * 2), replicated.mean(axis=0)
         table = self.rows.assign(observed=observed, expected=expected, **interval(replicated, prob))
         # An area's statistic is a mean of shares, which can vary less than a count of students.
@@ -170,7 +179,8 @@ class _Statistics:
         families = table.groupby("statistic")["n"]
         significant = table["p_value"] < LEVEL / families.ngroups / families.transform("size")
         large = (table["observed"] - table["expected"]).abs() > tolerance
-        return table.assign(flagged=significant & large)
+        judged = middling | ~self._middling[~impossible]
+        return table.assign(flagged=significant & large & judged)
 
 
 def tail_probabilities(observed: np.ndarray, replicated: np.ndarray, n: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ density. The posterior is the same whatever the `Pilot` holds; a good one only m
 - A level is its BLUP under Gaussian pilot data plus √g1 times a coordinate, which removes the
   funnel between levels and their SD.
 - An SD is sampled as log(1 + σ²/ψ), in which its likelihood is near normal.
+- Guessing is sampled by the square root of its odds. Near 0 the log-odds has a steep upper wall.
 - An item is sampled by its intercept, sheared against its slope and guessing.
 """
 
@@ -14,7 +15,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.transforms import LogTransform
+from pymc.logprob.transforms import LogOddsTransform, LogTransform
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
@@ -25,6 +26,7 @@ from irtsae.models.items import ItemSet
 SHIFT = "(shift)"
 # σ²/ψ stays above this. Near 1e-32 the levels round to their means, which makes a false mode.
 _LEAST_RATIO = 1e-14
+_ROOT_AT_CENTRE = 3.0  # about four posterior SDs from where the softplus bends
 Pilot = dict[str, np.ndarray]
 
 
@@ -47,6 +49,7 @@ class Coordinates:
         self.model = model = self.graph.model
         self.pieces = [rv.name for rv in model.free_RVs] + [SHIFT] * self.items.free_location
         self.values = {rv.name: self._piece(rv.name, rv.ndim) for rv in model.free_RVs}
+        self.restated_guessing = self._restate_guessing()
         self._shear_items()
         self.restated_sds = [
             name
@@ -105,6 +108,19 @@ class Coordinates:
         if f"{parameter}_free" in self.values:
             return f"{parameter}_free", self.model[f"{parameter}_index"]
         return None
+
+    def _restate_guessing(self) -> str | None:
+        """Return the variable's name, if it has the usual transform and so is restated."""
+        name, _ = self._item_variable("c") or (None, None)
+        if name is None or not isinstance(
+            self.model.rvs_to_transforms[self.model[name]], LogOddsTransform
+        ):
+            return None
+        x = self.values[name] + _ROOT_AT_CENTRE
+        root = pt.softplus(x) / np.logaddexp(0, _ROOT_AT_CENTRE)
+        self.values[name] = self.input("log_odds_centre") + 2 * pt.log(root)
+        self.log_jacobian -= (pt.softplus(-x) + pt.log(root)).sum()
+        return name
 
     def _shear_items(self) -> None:
         slope, difficulty = self._item_variable("a"), self._item_variable("b")

@@ -51,6 +51,7 @@ class Density:
             variable.name = f"({name})"
             coordinates.inputs[variable.name] = variable
         self.restated_sds = coordinates.restated_sds
+        self.restated_guessing = coordinates.restated_guessing
 
         named = [*graph.model.free_RVs, *graph.model.deterministics]
         self._names = [variable.name for variable in named] + [UNIT, SHIFT]

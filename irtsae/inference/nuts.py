@@ -35,17 +35,23 @@ class Chains(NamedTuple):
         return Chains(np.hstack([self.draws, more.draws]), joined, gradients, more.interrupted)
 
 
+class DivergedError(Exception):
+    """A transition after warm-up diverged, and the run was not to go on if one did."""
+
+
 def run_nuts(
-    density: Gradient, size: int, report: Callable[[int], None], **settings: Any
+    density: Gradient, size: int, report: Callable[[int], None], give_up: bool, **settings: Any
 ) -> Chains:
     """Sample a density that is close to a standard normal.
 
-    `report` is told how many draws are done. `settings` go to `nutpie.sample`.
+    `report` is told how many draws are done. With `give_up`, the first divergence raises
+    `DivergedError`. `settings` go to `nutpie.sample`.
     """
-    counts = {"draws": 0, "gradients": 0}
+    counts = {"draws": 0, "gradients": 0, "divergences": 0}
 
     def count(chains: list[Any]) -> None:
         counts["draws"] = sum(chain.finished_draws for chain in chains)
+        counts["divergences"] = sum(chain.divergences for chain in chains)
         counts["gradients"] = sum(chain.total_num_steps for chain in chains)
 
     def keep(*seeds: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
@@ -75,6 +81,9 @@ def run_nuts(
     while trace is None:
         try:
             report(counts["draws"])
+            if give_up and counts["divergences"]:
+                sampler.cancel()
+                raise DivergedError
             trace = sampler.wait(timeout=0.2)
         except TimeoutError:
             continue
@@ -85,7 +94,10 @@ def run_nuts(
                 f"The sampler stopped: {str(error).splitlines()[0]}. Check any priors or variables "
                 "that you added, for instance with model.pymc_model.debug()."
             ) from error
-    return _whole_draws(trace, settings["chains"] * settings["draws"], counts["gradients"])
+    chains = _whole_draws(trace, settings["chains"] * settings["draws"], counts["gradients"])
+    if give_up and not chains.interrupted and chains.statistics["diverging"].any():
+        raise DivergedError
+    return chains
 
 
 def _whole_draws(trace: Any, expected: int, n_gradients: int) -> Chains:

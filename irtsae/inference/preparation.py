@@ -26,15 +26,18 @@ class Prepared(NamedTuple):
 def prepare(
     model: JointModel, density: Density, grid: Grid | None, workers: int, rng: np.random.Generator
 ) -> Prepared:
-    """Climb twice: once on rough pilot estimates, and again on those of the first summit."""
+    """Climb in stages, each time in coordinates fitted to the point reached."""
     if model.abilities == "sampled":
         return _prepare_with_abilities(model, density, workers, rng)
     search = _Search(model, density, grid or model._first_grid, rng)
     search.rescale(step=0.01)
     search.climb(80)
     search.recentre(fit=grid is None)
-    search.rescale(step=0.5)
-    search.climb(60)
+    for _ in range(2):
+        search.recentre_guessing()
+        search.rescale(step=0.5)
+        search.climb(100)
+    search.recentre_guessing()
     search.shear_items(workers)
     search.climb(60)
     search.recentre(fit=grid is None)
@@ -88,6 +91,9 @@ class _Search:
         self.pilot["area_slopes_centre"] = np.zeros(design.terms.area.shape[1])
         self.pilot |= _pilot_levels(model, start, np.zeros(design.n_groups), 1.0, grid)
         self._start_sds()
+        if density.restated_guessing:
+            piece = density.pieces[density.restated_guessing]
+            self.pilot["log_odds_centre"], self.point[piece] = self.point[piece].copy(), 0
         self._zero(*_CENTRED, "intercept")
         for name in {"b", "b_free"} & density.pieces.keys():
             if model.pymc_model.rvs_to_transforms[model.pymc_model[name]] is None:
@@ -126,6 +132,12 @@ class _Search:
         self.pilot["intercept_centre"] = draw.get("intercept", draw[SHIFT])
         self.pilot["area_slopes_centre"] = draw.get("area_slopes", np.zeros(0))
         self._zero(*_CENTRED, "intercept")
+
+    def recentre_guessing(self) -> None:
+        if name := self.density.restated_guessing:
+            c = self._draw()[name]
+            self.pilot["log_odds_centre"] = np.log(c / (1 - c))
+            self.point[self.density.pieces[name]] = 0
 
     def shear_items(self, workers: int) -> None:
         """Regress each item's intercept on its slope and guessing, and its slope on its guessing.

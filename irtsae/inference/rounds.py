@@ -10,7 +10,7 @@ import numpy as np
 from irtsae.inference.density import Density
 from irtsae.inference.diagnostics import grid_faults
 from irtsae.inference.fit import Fit
-from irtsae.inference.nuts import Chains, run_nuts
+from irtsae.inference.nuts import Chains, DivergedError, run_nuts
 from irtsae.inference.posterior import label_draws
 from irtsae.inference.preparation import prepare
 from irtsae.inference.progress import Reporter
@@ -85,27 +85,30 @@ class Rounds:
             pilot = self.prepared.pilot | {"nodes": grid.nodes}
             self.prepared = self.prepared._replace(grid=grid, pilot=pilot)
             again = self._chains("Sampling again on a safer grid")
-        elif report.divergences and len(self.acceptances) > 1:
-            self.acceptances.pop(0)
-            again = self._chains("Sampling again with smaller steps")
-        elif not report.mixed and self.extensions:
+            if again.interrupted:
+                raise KeyboardInterrupt
+            return again
+        if not report.mixed and self.extensions:
             self.extensions -= 1
             return chains.followed_by(self._chains("Taking more draws"))
-        else:
-            return None
-        if again.interrupted:
-            raise KeyboardInterrupt
-        return again
+        return None
 
     def _chains(self, stage: str) -> Chains:
+        """One round, begun again with smaller steps at its first divergence while that may be."""
         chains, tune, draws = self.request.chains, self.request.tune, self.request.draws or DRAWS
-        self.reporter.stage(stage, chains * (tune + draws))
-        return run_nuts(
-            self.density.bind(self.prepared.pilot, self.prepared.whitening),
-            len(self.density.start), self.reporter.advance_to, chains=chains, tune=tune,
-            draws=draws, target_accept=self.acceptances[0], cores=self.cores,
-            seed=int(self.rng.integers(1, 2**62)),
-        )  # fmt: skip
+        density = self.density.bind(self.prepared.pilot, self.prepared.whitening)
+        while True:
+            self.reporter.stage(stage, chains * (tune + draws))
+            try:
+                return run_nuts(
+                    density, len(self.density.start), self.reporter.advance_to,
+                    give_up=len(self.acceptances) > 1, chains=chains, tune=tune, draws=draws,
+                    target_accept=self.acceptances[0], cores=self.cores,
+                    seed=int(self.rng.integers(1, 2**62)),
+                )  # fmt: skip
+            except DivergedError:
+                self.acceptances.pop(0)
+                stage = "Sampling again with smaller steps"
 
     def _fit(self, chains: Chains) -> Fit:
         self.reporter.stage("Checking convergence")

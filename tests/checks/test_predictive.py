@@ -102,3 +102,10 @@ def test_tail_probabilities_of_a_normal_statistic():
     near, far = (tail_probabilities(np.array([x]), replicated, np.inf)[0] for x in (0.48, 0.56))
     assert near == pytest.approx(2 * stats.norm.sf(2), abs=4 * 2 * np.sqrt(0.023 / 20_000))
     assert far < 1e-7
+
+
+def test_vague_priors_leave_room_for_fixed_partial_credit_items(complex_simulation):
+    model = irtsae.JointModel(
+        complex_simulation.assessment(), student_formula="ses", item_table=complex_simulation.items
+    )
+    assert checks.prior_predictive(model).passed
