@@ -33,7 +33,10 @@ def whole_process(data: str, tool: str, peer_draws: int) -> dict:
     peer = {"pymc": peers.textbook_pymc, "numpyro": peers.dense_numpyro}.get(tool)
     draws = peer(model, os.cpu_count(), peer_draws) if peer else irtsae_draws(model)
     seconds = time.time() - psutil.Process().create_time()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    own, child = (
+        resource.getrusage(who) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
+    peak = (own.ru_maxrss + child.ru_maxrss * os.cpu_count() * (tool == "numpyro")) * 1024 / 1e9
 
     from arviz_stats.base import array_stats
 
@@ -74,6 +77,7 @@ def gradients() -> dict:
                 function = chosen.bind(pilot, whitening)
                 figures[f"ms_{students}{label}"] = 1e3 * median_time(lambda: function(z), 60)  # noqa: B023
             figures[f"nodes_{students}"] = grid.size
+        figures["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
         return figures | limit.measure(model, density, pilot, whitening, grid, median_time)
 
 

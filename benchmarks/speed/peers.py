@@ -5,6 +5,10 @@ arrays. Area effects are non-centred and abilities centred, which suits few stud
 many items per student.
 """
 
+import os
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 from types import SimpleNamespace
 
 import numpy as np
@@ -52,22 +56,32 @@ def textbook_pymc(model, chains: int, draws: int) -> dict[str, np.ndarray]:
             first = logit + a[i] * step[np.searchsorted(d.partial, i)]
             logits = pt.stack([pt.zeros_like(logit), first, 2 * logit], axis=1)
             pm.Categorical("credit", logit_p=logits, observed=score[stepped])
-        trace = pm.sample(draws, chains=chains, nuts_sampler="nutpie", random_seed=1, quiet=True)
+        trace = pm.sample(
+            draws, chains=chains, cores=chains, nuts_sampler="nutpie", random_seed=1, quiet=True
+        )
     found = {name: trace["posterior"][name].values for name in ("area_mean", "a", "b", "c")}
     return found | {"diverging": trace["sample_stats"]["diverging"].values}
 
 
 def dense_numpyro(model, chains: int, draws: int) -> dict[str, np.ndarray]:
-    """A masked students by items matrix in float32, one chain per core. 3PL items only."""
-    import numpyro
+    """A masked students by items matrix in float32, a process for each chain. 3PL items only.
 
-    numpyro.set_host_device_count(chains)
+    NumPyro's own parallel chains ran out of 24 GB of memory on this model with JAX 0.12.
+    """
+    with ProcessPoolExecutor(chains, get_context("spawn")) as pool:
+        runs = list(pool.map(partial(_numpyro_chain, arrays(model), draws), range(chains)))
+    return {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
+
+
+def _numpyro_chain(d: SimpleNamespace, draws: int, chain: int) -> dict[str, np.ndarray]:
+    if hasattr(os, "sched_setaffinity"):  # else each chain's threads compete for every core
+        os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[chain]})
     import jax
     import jax.numpy as jnp
+    import numpyro
     from numpyro import distributions as dist
     from numpyro.infer import MCMC, NUTS, init_to_median
 
-    d = arrays(model)
     n_items = d.responses.shape[1]
 
     def joint(right, seen):
@@ -84,12 +98,16 @@ def dense_numpyro(model, chains: int, draws: int) -> dict[str, np.ndarray]:
         mean = gamma[d.area] + d.x @ slopes
         origin, unit = mean.mean(), jnp.sqrt(1 + mean.var())
         theta = (numpyro.sample("ability", dist.Normal(mean, 1)) - origin) / unit
-        numpyro.deterministic("area_mean", (gamma - origin) / unit)
         wrong = (1 - c) * jax.nn.sigmoid(a * (b - theta[:, None]))
         numpyro.factor("y", (seen * jnp.log(jnp.where(right, 1 - wrong, wrong))).sum())
 
     kernel = NUTS(joint, init_strategy=init_to_median)
-    run = MCMC(kernel, num_warmup=400, num_samples=draws, num_chains=chains, progress_bar=False)
-    run.run(jax.random.key(1), d.responses == 1, (d.responses >= 0).astype(np.float32))
+    run = MCMC(kernel, num_warmup=400, num_samples=draws)
+    run.run(jax.random.key(chain), d.responses == 1, (d.responses >= 0).astype(np.float32))
     found = run.get_samples(group_by_chain=True) | run.get_extra_fields(group_by_chain=True)
-    return {name: np.asarray(found[name]) for name in ("area_mean", "a", "b", "c", "diverging")}
+    found = {name: np.asarray(values) for name, values in found.items()}
+    # As a deterministic site this would replay the likelihood for every draw at once.
+    gamma = found["beta"] @ d.z.T + found["sd"][..., None] * found["u"]
+    mean = gamma[..., d.area] + found["slopes"] @ d.x.T
+    unit = np.sqrt(1 + mean.var(axis=-1, keepdims=True))
+    return found | {"area_mean": (gamma - mean.mean(axis=-1, keepdims=True)) / unit}

@@ -9,7 +9,7 @@ from irtsae.models.grid import Grid
 from irtsae.models.likelihood import Likelihood, Population
 
 _STUDENT_ERROR = 2e-3  # the most that one student's log-likelihood may be off at the mode
-_ROUNDS = 8
+_ROUNDS, _LEANEST = 8, 1.15
 # Past these the grid could move a posterior quantile by a noticeable share of its SD.
 _STUDENT_LIMIT, _TOTAL_LIMIT = 0.05, 0.2
 
@@ -39,11 +39,16 @@ def fit_grid(likelihood: Likelihood, state: Population, slack: np.ndarray) -> Gr
     reach = 4 * np.sqrt(moments.variance) + slack * moments.variance / state.sigma**2
     low, high = (moments.mean - reach).min(), (moments.mean + reach).max()
     spacing = likelihood.spacing(state)
+    # The rule for the spacing is cautious, so a vector fewer is tried where it nearly suffices.
+    lean = Grid.covering(low, high, _LEANEST * spacing)
+    if lean.size < Grid.covering(low, high, spacing).size:
+        errors = _errors(likelihood, state, lean)[0]
+        if (errors < _STUDENT_ERROR / 2).all():
+            return lean
     for _ in range(_ROUNDS):
         grid = Grid.covering(low, high, spacing)
-        spare = (grid.size - 1) * spacing - (
-            high - low
-        )  # whole vectors leave some: half to each use
+        # Whole vectors leave nodes to spare: half go to the range, and half to the spacing.
+        spare = (grid.size - 1) * spacing - (high - low)
         grid = Grid(float(low - spare / 4), float(high + spare / 4), grid.size)
         coarse, narrow = _errors(likelihood, state, grid)[0] > _STUDENT_ERROR
         if not (coarse or narrow):

@@ -16,6 +16,7 @@ from irtsae.models.grid import Grid
 from irtsae.models.joint import JointModel
 
 _WORK_PER_THREAD = 40_000  # patterns and students; below this a hand-over costs what it saves
+_WORK_FOR_TWO_CHAINS = 12_000  # below this, chains mostly wait for each other's turn at the GIL
 
 
 def sample(
@@ -63,6 +64,8 @@ def sample(
     _check_settings(request, cores, seed)
     room = _rounds_in_memory(model, chains, draws or DRAWS)
     work = len(model._likelihood.patterns.members) + 10 * model.data.n_students
+    if work < _WORK_FOR_TWO_CHAINS:
+        cores = 1
     threads = max(min(cores // chains, work // _WORK_PER_THREAD), 1)
     with ThreadPoolExecutor(cores) as pool, threadpool_limits(1), Reporter(progressbar) as reporter:
         density = Density(model, threads, pool)
