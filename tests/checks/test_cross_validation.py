@@ -83,8 +83,9 @@ def test_compare_finds_the_item_model_and_the_covariates(quick_fit):
 
 
 def test_a_weighted_student_against_a_refit_without_them(quick_fit):
-    simulation = irtsae.simulate(students=60, areas=6, items=20, random_seed=9)
-    students = simulation.students.assign(w=np.tile([1.0, 3.0], 30))
+    # With fewer students an area, one of them can sway it too much for importance sampling.
+    simulation = irtsae.simulate(students=120, areas=6, items=20, random_seed=9)
+    students = simulation.students.assign(w=np.tile([1.0, 3.0], 60))
     students.loc[0, "M01":"M20"] = np.nan
     model = {"item_table": simulation.items, "draws": 2000}
 
