@@ -7,7 +7,7 @@ from benchmarks.evidence import common
 
 STUDENTS_PER_AREA = 12
 SIZES = {f"{d} areas, {i} items": (d, i) for d in (15, 150) for i in (10, 60)}
-CASES = dict(zip(SIZES, (16, 16, 3, 3), strict=True))
+CASES = dict(zip(SIZES, (16, 70, 7, 7), strict=True))
 ROUTES = {
     "EBLUP, areas": {},
     "EBLUP, joint": {"conditioning": "joint"},

@@ -11,7 +11,7 @@ import irtsae
 from benchmarks.evidence import common
 
 LEAST_STUDENTS, DRAWN = 100, 25  # a smaller stratum's own mean is too noisy to be the answer
-CASES = {"free items": 3, "fixed items": 6}
+CASES = {"free items": 10, "fixed items": 16}
 
 
 class Population(NamedTuple):

@@ -11,7 +11,7 @@ from irtsae.data.simulated import simulate_items
 AREAS, STUDENTS_PER_AREA, ITEMS, OUTLYING = 60, 20, 20, 3
 SLOPE, AREA_SD, STUDENT_SD = 0.35, 0.3, 0.88
 CASES = dict.fromkeys(
-    ("correct", "skewed abilities", "heavy-tailed areas", "unequal spreads", "2PL on 3PL data"), 4
+    ("correct", "skewed abilities", "heavy-tailed areas", "unequal spreads", "2PL on 3PL data"), 10
 )
 
 
