@@ -104,12 +104,9 @@ class Density:
             for v in model.basic_RVs + model.potentials
             if not (integrated and v.name == "responses")
         ]
-        inputs = model.replace_rvs_by_values(self._integral_inputs()) if integrated else []
+        inputs = model.replace_rvs_by_values(model["responses"].owner.inputs) if integrated else []
         rest, *integral = coordinates.at_values([model.logp(terms), *inputs])
         return rest + coordinates.log_jacobian, integral
-
-    def _integral_inputs(self) -> list[Tensor]:
-        return list(self._model["responses"].owner.inputs)
 
     def _known(self, pilot: Pilot, whitening: Whitening) -> Pilot:
         given = pilot | whitening._asdict()

@@ -10,7 +10,7 @@ from irtsae.models.likelihood import Integrals, Likelihood, Population
 
 CONDITIONINGS = ("joint", "areas", "covariates")
 # Guessing can leave a likelihood flat or convex. Such students count as this reliable on average.
-_LEAST_RELIABILITY = 0.05
+LEAST_RELIABILITY = 0.05
 _SPARE_SCHOOLS = 5  # degrees of freedom that a regression of the schools' levels must leave
 
 
@@ -76,7 +76,7 @@ def _level_moves(
     group, parent, weights = design.group_index, design.group_parent, design.student_weights
     score = np.bincount(group, weights * (moments.mean - state.means)) / state.sigma**2
     seen = np.bincount(group, weights * answered * (1 - moments.variance / state.sigma**2))
-    least = _LEAST_RELIABILITY * np.bincount(group, weights * answered)
+    least = LEAST_RELIABILITY * np.bincount(group, weights * answered)
     information = np.maximum(seen, least) / state.sigma**2
     effects, variance = _school_effects(
         design, np.bincount(group, design.student_shares * state.means)

@@ -8,6 +8,7 @@ from irtsae.errors import IrtsaeError
 from irtsae.inference import curvature
 from irtsae.inference.coordinates import SHIFT, Pilot
 from irtsae.inference.density import UNIT, Density, Whitening
+from irtsae.inference.plausible import LEAST_RELIABILITY
 from irtsae.inference.quadrature import fit_grid
 from irtsae.inference.states import group_levels, population
 from irtsae.models.grid import Grid
@@ -213,7 +214,8 @@ def _pilot_levels(
     def by_group(values: np.ndarray) -> np.ndarray:
         return np.bincount(design.group_index, design.student_weights * values)
 
-    precision = np.maximum(by_group(reliability), 0.05 * by_group(answered) + 1e-4) / variance
+    least = LEAST_RELIABILITY * by_group(answered) + 1e-4
+    precision = np.maximum(by_group(reliability), least) / variance
     own = np.maximum(1 / np.maximum(moments.variance, 1e-6) - 1 / variance, 1e-3)
     return {
         "group_estimate": unit * (levels + by_group(pull) / precision),

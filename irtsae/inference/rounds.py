@@ -115,7 +115,7 @@ class Rounds:
         try:
             return self._checked_fit(chains)
         except KeyboardInterrupt:  # a first Ctrl-C here must not cost the finished draws
-            self.extensions, self.new_grids, self.acceptances = 0, 0, self.acceptances[:1]
+            self.extensions = self.new_grids = 0
             self.reporter.stage("Keeping the draws; press Ctrl-C again to lose them")
             return self._checked_fit(chains)
 
