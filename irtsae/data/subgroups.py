@@ -1,0 +1,78 @@
+"""Subgroups of students, such as girls and boys, from columns of the students' table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from irtsae.data.files import cells
+from irtsae.data.files.labels import as_label, sort_labels, warn_of_twins
+from irtsae.data.files.names import Patterns, require_patterns
+from irtsae.data.files.tables import Table
+from irtsae.data.missing_codes import code_listing, find_codes
+from irtsae.errors import IrtsaeError, listing, warn
+
+MISSING = "(missing)"
+MOST_SUBGROUPS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """The students, divided by one column.
+
+    `labels` are in natural order, so the first is the reference of gaps. Students with no value
+    form a last subgroup, `MISSING`. `index` is each student's position in `labels`.
+    """
+
+    variable: str
+    labels: list[str]
+    index: np.ndarray
+
+    @property
+    def n_named(self) -> int:
+        """The number of subgroups but `MISSING`."""
+        return len(self.labels) - (self.labels[-1] == MISSING)
+
+
+def partitions(students: Table, subgroups: Patterns | None) -> list[Partition]:
+    """One for each column that the keyword `subgroups` names."""
+    require_patterns(subgroups=subgroups)
+    if subgroups is None or not len(names := _listed(subgroups)):
+        return []
+    return [_partition(students, name) for name in students.match(names)]
+
+
+def _listed(subgroups: Patterns) -> Patterns:
+    return subgroups.strip() if isinstance(subgroups, str) else list(subgroups)
+
+
+def _partition(students: Table, name: str) -> Partition:
+    column, where = students.values(name), f"Column {name!r} of {students.name}"
+    codes, values = pd.factorize(column)
+    own = [as_label(value) for value in values.tolist()]
+    labels = sort_labels(set(own) - {"", MISSING})
+    if len(labels) < 2:
+        held = f"only {listing(labels)}" if labels else "no values"
+        raise IrtsaeError(f"{where} holds {held}. Subgroups need two or more categories.")
+    if len(labels) > MOST_SUBGROUPS:
+        raise IrtsaeError(
+            f"{where} has {len(labels):,} different values ({listing(labels, 4)}), and subgroups "
+            f"can have {MOST_SUBGROUPS}. Cut it into a few bands, or use it as a covariate."
+        )
+    warn_of_twins(labels, name, "subgroups")
+    _warn_of_codes(column, labels, where)
+    index = np.append(pd.Index(labels).get_indexer(own), -1)[codes]
+    if absent := int((index < 0).sum()):
+        warn(f"{where} is empty for {absent:,} students, who form the subgroup {MISSING!r}.")
+        index, labels = np.where(index < 0, len(labels), index), [*labels, MISSING]
+    return Partition(name, labels, index.astype(np.int64))
+
+
+def _warn_of_codes(column: pd.Series, labels: list[str], where: str) -> None:
+    if pd.api.types.is_numeric_dtype(column):
+        codes = find_codes(column.dropna().to_numpy(float), "covariate")
+        suspect = code_listing(codes) if codes else ""
+    else:
+        suspect = listing(x for x in labels if x.lower() in cells.MISSING_WORDS - {"none"})
+    if suspect:
+        warn(f"{where} holds {suspect}, taken as a subgroup. If it means missing, empty it.")
