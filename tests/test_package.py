@@ -19,7 +19,7 @@ LAYOUT = """
     version errors caches display limits
     data.files data.responses data
     models.types models.foreign_priors models.prior_values models.priors
-    models.builder models.terms models.design models.group_likelihood
+    models.terms models.subgroup_terms models.design models.builder models.group_likelihood
     models.items models.integral models.calibration models.layers models
     inference.tape inference.estimates inference.sampler.reparameterisation
     inference.sampler.layers inference.sampler inference

@@ -20,13 +20,14 @@ from irtsae.inference.estimates.draws import Draws
 from irtsae.models.items.item_set import ItemParameters, ItemSet
 from irtsae.models.joint import JointModel, restored_model
 from irtsae.models.layers.layer import Stored
-from irtsae.models.layers.stack import stored_design
+from irtsae.models.layers.stack import stored_design, stored_options
 from irtsae.models.priors import from_plain
 from irtsae.models.specification import Specification
 from irtsae.version import VERSION
 
-# Format 2 adds priors with values by name, and optional entries. So format 1 reads as it is.
-FORMAT_VERSION = 2
+# Format 2 adds priors with values by name, and 3 the spread, the shape and subgroups. All these are
+# optional entries, so the earlier formats read as they are.
+FORMAT_VERSION = 3
 _OWN = "irtsae"  # the group that holds all that ArviZ does not need
 
 
@@ -127,7 +128,7 @@ def _model_from_dataset(stored: xr.Dataset, data: Assessment) -> JointModel:
         float(facts["scaling_constant"]),
     )
     arrays = {str(name): (tuple(map(str, v.dims)), v.values) for name, v in stored.items()}
-    design = stored_design(data, Stored(facts, arrays))
+    design = stored_design(data, layers := Stored(facts, arrays))
     # The compiled kernel checks no bounds, so what it will index must be checked here.
     if not (
         (data.responses <= items.max_scores).all()
@@ -138,4 +139,5 @@ def _model_from_dataset(stored: xr.Dataset, data: Assessment) -> JointModel:
         raise ValueError("its items do not match its responses")
     mean, sd = facts["scale"]
     priors = {name: from_plain(plain) for name, plain in facts["priors"].items()}
-    return restored_model(Specification.of(design, items, (mean, sd)), priors, facts["abilities"])
+    spec = Specification.of(design, items, (mean, sd), stored_options(layers))
+    return restored_model(spec, priors, facts["abilities"])

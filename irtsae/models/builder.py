@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irtsae.models.design import Design
 from irtsae.models.priors import Prior, hyperpriors, keywords, pymc_class
 from irtsae.models.types import Tensor, Term
 
@@ -59,6 +60,11 @@ class Builder:
         """Label a new dimension, and return its name."""
         self.model.add_coord(name, labels)
         return name
+
+    def sampled_areas(self, design: Design) -> str:
+        """The dimension of the sampled areas."""
+        labels = [design.data.area_labels[d] for d in design.sampled_areas]
+        return self.dimension("sampled_area", labels)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 
 from irtsae.data.assessment import Assessment
 from irtsae.data.sums import group_sums
+from irtsae.models.subgroup_terms import Subgrouping
 from irtsae.models.terms import AreaTerms, StudentTerms
 
 RELATIVE_WEIGHT = "relative weight"
@@ -28,6 +29,7 @@ class Design:
     data: Assessment
     student_terms: StudentTerms
     area_terms: AreaTerms
+    subgroups: tuple[Subgrouping, ...] = ()
 
     @property
     def clustered(self) -> bool:
@@ -47,11 +49,16 @@ class Design:
         return np.flatnonzero(self.data.area_sizes > 0)
 
     @cached_property
+    def sampled_area_index(self) -> np.ndarray:
+        """Each student's position among the sampled areas."""
+        return np.searchsorted(self.sampled_areas, self.data.area_index)
+
+    @cached_property
     def group_index(self) -> np.ndarray:
         """Each student's group."""
         if self.data.cluster_index is not None:
             return self.data.cluster_index.astype(np.int64)
-        return np.searchsorted(self.sampled_areas, self.data.area_index)
+        return self.sampled_area_index
 
     @cached_property
     def group_parent(self) -> np.ndarray:

@@ -16,9 +16,10 @@ from irtsae.models.items.curves import (
 )
 from irtsae.models.items.variables import ItemVariables, build_items
 from irtsae.models.layers.stack import LayerVariables
+from irtsae.models.layers.students import AbilityPrior
 from irtsae.models.priors import Prior
 from irtsae.models.specification import Specification
-from irtsae.models.types import Tensor, Term
+from irtsae.models.types import Tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +27,7 @@ class Graph:
     """A PyMC model, with its variables at hand by role.
 
     Abilities are either integrated out, in the observed variable `integrated`, or they are the
-    variable `abilities`. `student_means` is in θ in the first case, and on the inner scale in the
+    variable `abilities`. Their `prior` is in θ in the first case, and on the inner scale in the
     second. `own` holds all that irtsae built, as against what a user adds.
     """
 
@@ -37,7 +38,7 @@ class Graph:
     items: ItemVariables
     layers: LayerVariables
     scales: Scales
-    student_means: Tensor
+    prior: AbilityPrior
     integrated: Tensor | None = None
     abilities: Tensor | None = None
 
@@ -50,9 +51,8 @@ class Graph:
         """Those of `AbilityIntegral`, whose value is the sum of the logp of `integrated`."""
         spec, items = self.specification, self.items
         table = probability_table(spec.items, (items.a, items.b, items.c, items.d), nodes, pt)
-        sd = pt.as_tensor(self.layers.students.sd / self.scales.unit, dtype="float64")
         data = map(pt.constant, (spec.design.student_weights, *spec.likelihood.patterns))
-        return [table, self.student_means, sd, nodes, *data]
+        return [table, *self.prior, nodes, *data]
 
 
 def build_graph(spec: Specification, priors: Mapping[str, Prior], integrated: bool) -> Graph:
@@ -62,17 +62,17 @@ def build_graph(spec: Specification, priors: Mapping[str, Prior], integrated: bo
     with pm.Model(coords=coords, model=None) as model:
         builder = Builder(model, priors)
         items, layers = build_items(builder, spec.items), spec.layers.build(builder)
-        scales, students = _scales(builder, spec, layers), layers.students
+        scales = _scales(builder, spec, layers)
         if integrated:
-            means = students.means(builder, scales.theta(layers.group_level), scales.unit)
-            observed = _observe_integrated(builder, spec, items, means, students.sd / scales.unit)
+            prior = layers.ability_prior(builder, scales.theta(layers.group_level), scales.unit)
+            observed = _observe_integrated(builder, spec, items, prior)
         else:
-            means = students.means(builder, layers.group_level, 1.0)
-            abilities, theta = students.abilities(builder, means, scales)
+            prior = layers.ability_prior(builder, layers.group_level, 1.0)
+            abilities, theta = layers.students.abilities(builder, prior, scales)
             _observe(builder, spec, items, theta)
         layers.report(builder, scales)
     own = frozenset(model.named_vars.values())
-    return Graph(spec, dict(priors), model, own, items, layers, scales, means, observed, abilities)
+    return Graph(spec, dict(priors), model, own, items, layers, scales, prior, observed, abilities)
 
 
 def _scales(builder: Builder, spec: Specification, layers: LayerVariables) -> Scales:
@@ -82,22 +82,21 @@ def _scales(builder: Builder, spec: Specification, layers: LayerVariables) -> Sc
         shares = builder.data(spec.design.population_shares)
         origin = (shares * level).sum()
     if spec.items.free_scale:
-        variance = 1 + (shares * (level - origin) ** 2).sum()
-        explained = layers.students.explained_variance(builder)
-        unit = pt.sqrt(variance if explained is None else variance + explained)
+        between = (shares * (level - origin) ** 2).sum()
+        unit = pt.sqrt(layers.variance_within_groups(builder) + between)
     mean, sd = spec.scale
     return Scales(origin, unit, builder.data(mean), builder.data(sd))
 
 
 def _observe_integrated(
-    builder: Builder, spec: Specification, parameters: ItemVariables, means: Tensor, sd: Term
+    builder: Builder, spec: Specification, parameters: ItemVariables, prior: AbilityPrior
 ) -> Tensor:
-    """One observed variable of students by items, with θ_j ~ Normal(means[j], sd)."""
+    """One observed variable of students by items."""
     items, responses = spec.items, spec.data.responses
     has_step = np.arange(items.max_scores.max()) < items.max_scores[:, None]
     d = np.zeros(has_step.shape) if parameters.d is None else parameters.d
     return ItemResponses(
-        "responses", means, pt.as_tensor(sd, dtype="float64"), spec.design.student_weights,
+        "responses", *prior, spec.design.student_weights,
         responses >= 0, items.scaling_constant * parameters.a, parameters.b, parameters.c, d,
         has_step, spec.first_grid.nodes, observed=builder.data(responses),
         dims=(builder.dimension("student", spec.data.student_ids), "item"),

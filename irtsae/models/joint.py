@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from irtsae.data.assessment import Assessment
+from irtsae.data.files.names import Patterns
 from irtsae.data.files.tables import Source
 from irtsae.data.merging import Merges
 from irtsae.display import Summarised, Summary
@@ -16,8 +17,10 @@ from irtsae.errors import IrtsaeError, require_choice, warn
 from irtsae.models.dependent_items import independent_items
 from irtsae.models.design import Design
 from irtsae.models.items.item_table import item_set
+from irtsae.models.layers.stack import SHAPES, SPREADS, Options
 from irtsae.models.priors import Prior, choose_priors
 from irtsae.models.specification import Specification
+from irtsae.models.subgroup_terms import with_subgroups
 from irtsae.models.terms import area_terms, student_terms
 
 if TYPE_CHECKING:
@@ -66,6 +69,17 @@ class JointModel(Summarised):
         keeps one item of each, and "keep-all" only warns.
     merge_items
         Items to merge in any case, as in ``"Q1A+Q1B,Q7+Q8"``.
+    spread : {"varying", "common"}
+        Whether each area has its own SD, shrunk towards a regression on its mean.
+    shape : {"flexible", "normal"}
+        Whether ability within areas may be skewed, heavy-tailed or two-peaked. Areas share one
+        shape, from which those of 200 students or more may depart.
+    subgroups
+        Student or school columns that divide each area, as in ``"female,public"``. See
+        `Fit.subgroups` and `Fit.gaps`.
+    subgroup_sizes
+        A frame or file of population counts: the area column, any of the columns `subgroups`, and
+        the number of students. Without it the subgroups' shares are the weighted sample's.
 
     Attributes
     ----------
@@ -93,15 +107,24 @@ class JointModel(Summarised):
         abilities: str = "integrated",
         dependent_items: str = "stop",
         merge_items: Merges | None = None,
+        spread: str = "varying",
+        shape: str = "flexible",
+        subgroups: Patterns | None = None,
+        subgroup_sizes: Source | None = None,
     ) -> None:
         if not isinstance(data, Assessment):
             raise IrtsaeError("JointModel takes an irtsae.Assessment(students, items=...) first.")
         require_choice("abilities", abilities, ("integrated", "sampled"))
+        require_choice("spread", spread, SPREADS)
+        require_choice("shape", shape, SHAPES)
         items, given = item_set(data, item_model, item_table, scaling_constant), data.item_names
         data, items = independent_items(data, items, item_model, dependent_items, merge_items)
         by_student = student_terms(data, student_formula, population_means)
-        design = Design(data, by_student, area_terms(data, area_formula))
-        self.specification = Specification.of(design, items, _scale(scale))
+        by_student, parts = with_subgroups(
+            data, by_student, subgroups, subgroup_sizes, population_means
+        )
+        design = Design(data, by_student, area_terms(data, area_formula), parts)
+        self.specification = Specification.of(design, items, _scale(scale), Options(spread, shape))
         self.priors = choose_priors(self.specification.default_priors(), priors, given)
         self.abilities = abilities
         if abilities == "sampled" and np.ptp(design.student_weights) > 1e-6:
@@ -128,6 +151,18 @@ class JointModel(Summarised):
     @property
     def area_formula(self) -> str | None:
         return self.specification.design.area_terms.formula
+
+    @property
+    def spread(self) -> str:
+        return self.specification.layers.options.spread
+
+    @property
+    def shape(self) -> str:
+        return self.specification.layers.options.shape
+
+    @property
+    def subgroups(self) -> list[str]:
+        return [part.variable for part in self.specification.design.subgroups]
 
     @property
     def pymc_model(self) -> "pm.Model":

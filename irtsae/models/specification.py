@@ -12,7 +12,7 @@ from irtsae.models.integral.likelihood import Likelihood, Population
 from irtsae.models.items import variables
 from irtsae.models.items.curves import starting_values
 from irtsae.models.items.item_set import ItemSet
-from irtsae.models.layers.stack import Layers
+from irtsae.models.layers.stack import Layers, Options
 from irtsae.models.priors import Default
 from irtsae.models.types import Draw
 
@@ -42,9 +42,11 @@ class Specification:
     scale: tuple[float, float]
 
     @classmethod
-    def of(cls, design: Design, items: ItemSet, scale: tuple[float, float]) -> "Specification":
+    def of(
+        cls, design: Design, items: ItemSet, scale: tuple[float, float], options: Options
+    ) -> "Specification":
         likelihood = Likelihood(design.data.responses, items)
-        return cls(design, items, likelihood, Layers.of(design, items), scale)
+        return cls(design, items, likelihood, Layers.of(design, items, options), scale)
 
     @property
     def data(self) -> Assessment:
@@ -67,12 +69,15 @@ class Specification:
 
     def population(self, draw: Draw) -> Population:
         """The items and each student's prior at one draw, in units of θ."""
-        students, sd = self.layers.students, self.scale[1]
-        return Population(
-            variables.item_values(self.items, draw),
-            self.design.student_means(self.group_levels(draw), students.slopes(draw) / sd),
-            float(students.sd(draw)) / sd,
+        layers, sd = self.layers, self.scale[1]
+        means = self.design.student_means(
+            self.group_levels(draw), layers.students.slopes(draw) / sd
         )
+        if layers.subgroups:
+            means += layers.subgroups.student_deviations(draw) / sd
+        shapes = layers.area_shapes(draw).select(self.data.area_index)
+        items = variables.item_values(self.items, draw)
+        return Population(items, means, layers.student_sds(draw) / sd, shapes)
 
     def group_levels(self, draw: Draw) -> np.ndarray:
         """Each group's mean at one draw, in units of θ."""
@@ -108,6 +113,9 @@ class Specification:
         }
         if items.free_location and not design.has_area_layer:
             facts["areas"] = "one, whose mean is the scale's origin and not an estimate"
+        facts["spread and shape"] = ", ".join(self.layers.options)
+        if design.subgroups:
+            facts["subgroups"] = ", ".join(part.describe() for part in design.subgroups)
         if terms.values.shape[1]:
             facts["population means"] = "unknown" if design.unknown_means.all() else "known"
         if terms.missing_counts:

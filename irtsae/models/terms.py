@@ -46,18 +46,17 @@ def student_terms(data: Assessment, formula: str | None, population_means: bool)
     kept = [name in stated or bool(varies[name]) for name in student]
     student, filled = student.loc[:, kept], found.filled[:, kept]
     means = np.full((data.n_areas, student.shape[1]), np.nan)
-    if population_means:
-        means[:, : len(stated)] = _population_means(data, student[stated])
+    if population_means and stated:
+        means[:, : len(stated)] = stated_means(data, student[stated])
         own = means[data.area_index]
         student = student.mask(filled & ~np.isnan(own), own)
     _check_within_areas(data, student[stated], means[:, : len(stated)])
     return StudentTerms(formula, student, means, dict(found.missing_counts))
 
 
-def _population_means(data: Assessment, student: pd.DataFrame) -> np.ndarray:
+def stated_means(data: Assessment, student: pd.DataFrame) -> np.ndarray:
+    """The population means of these terms, from the areas table's columns of the same names."""
     table = data.areas
-    if student.shape[1] == 0:
-        raise IrtsaeError("population_means needs a student_formula whose means they are.")
     columns = []
     for term in student:
         try:

@@ -112,7 +112,7 @@ def _without_levels(design: Design, state: Population) -> Population:
     weighted = x * weights[:, None]
     fitted = x @ np.linalg.lstsq(weighted.T @ x, weighted.T @ state.means)[0]
     left_over = np.average((state.means - fitted) ** 2, weights=weights)
-    return Population(state.items, fitted, float(np.sqrt(state.sigma**2 + left_over)))
+    return Population(state.items, fitted, float(np.sqrt(state.variance + left_over)))
 
 
 def _level_moves(

@@ -41,8 +41,7 @@ def by_student(
         values = np.empty((len(draws), len(rows)))
         with threadpool_limits(1):
             for k, state in enumerate(map(spec.population, draws)):
-                own = state._replace(means=state.means[rows])
-                values[k] = likelihood.integrate(own, grid).log_likelihood
+                values[k] = likelihood.integrate(state.select(rows), grid).log_likelihood
         yield rows, values.T.reshape(len(rows), posterior.sizes["chain"], -1)
 
 

@@ -21,7 +21,7 @@ def blocks(n_students: int) -> Iterator[slice]:
 def replicate(spec: Specification, state: Population, rng: np.random.Generator) -> np.ndarray:
     """New abilities, and new responses to the items that each student was given (else -1)."""
     real = spec.data.responses
-    theta = state.means + state.sigma * rng.normal(size=len(real))
+    theta = state.means + state.sigma * state.shapes.draw(len(real), rng)
     nodes = np.linspace(theta.min(), theta.max() + 1e-9, _NODES)
     nearest = np.rint((theta - nodes[0]) / (nodes[1] - nodes[0])).astype(np.intp)
     # Prior draws can overflow the chance of a wrong answer, which is not used.
@@ -48,7 +48,8 @@ def with_new_areas(spec: Specification, draw: Draw, rng: np.random.Generator) ->
     design, state, new = spec.design, spec.population(draw), spec.layers.new_areas(draw)
     z = rng.normal(size=len(design.sampled_areas))
     shift = new.mean + np.sqrt(new.variance) * z - new.fitted
-    to_theta = state.sigma / spec.layers.students.inner_sd(draw)
+    students = spec.layers.students
+    to_theta = students.sd(draw) / spec.scale[1] / students.inner_sd(draw)
     moved = to_theta * shift[design.group_parent[design.group_index]]
     return state._replace(means=state.means + moved)
 

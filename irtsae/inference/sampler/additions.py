@@ -20,7 +20,7 @@ from irtsae.models.types import Tensor
 type Start = Callable[[int], np.ndarray]
 
 _POSITIVE = ("LogNormal", "HalfNormal")
-_ON_TAPE = ("Normal", "Beta", *_POSITIVE)
+_ON_TAPE = ("Normal", "Beta", "Gamma", *_POSITIVE)
 _OWN_REACH = 2.0  # posterior SDs from the mode, so that the chains start wider than they end
 
 
@@ -28,8 +28,8 @@ def _beyond_the_tape(name: str, variable: str, prior: Prior) -> set[str]:
     """The variables, of a prior and its hyperpriors, that may need a check or a rewrite."""
     inner = hyperpriors(name, prior)
     valid = all(key == "mu" or own.distribution in _POSITIVE for key, (_, own) in inner.items())
-    constant_beta = prior.distribution != "Beta" or not inner
-    found = set() if prior.distribution in _ON_TAPE and valid and constant_beta else {variable}
+    constant = prior.distribution not in ("Beta", "Gamma") or not inner
+    found = set() if prior.distribution in _ON_TAPE and valid and constant else {variable}
     return found.union(*(_beyond_the_tape(label, label, own) for label, own in inner.values()))
 
 

@@ -11,7 +11,10 @@ from irtsae.inference.sampler.layers.areas import SHIFT, AreaCoordinates
 from irtsae.inference.sampler.layers.layer import LayerCoordinates
 from irtsae.inference.sampler.layers.sample import SampleCoordinates
 from irtsae.inference.sampler.layers.schools import SchoolCoordinates
+from irtsae.inference.sampler.layers.shape import ShapeCoordinates
+from irtsae.inference.sampler.layers.spread import SpreadCoordinates
 from irtsae.inference.sampler.layers.students import StudentCoordinates
+from irtsae.inference.sampler.layers.subgroups import SubgroupCoordinates
 from irtsae.inference.sampler.reparameterisation import Reparameterisation
 from irtsae.models.graph import Graph
 from irtsae.models.types import Tensor
@@ -24,11 +27,21 @@ class Coordinates:
         items, variables = graph.specification.items, graph.layers
         self.space = space = Reparameterisation(graph.model, point, [SHIFT] * items.free_location)
         self.items = ItemCoordinates(space, graph.items, items.scaling_constant)
-        self.students = StudentCoordinates(space, variables.students, graph.abilities)
+        self.students = StudentCoordinates(space, graph.abilities)
         self.areas = AreaCoordinates(space, variables.areas)
         self.schools = SchoolCoordinates(space, variables.schools) if variables.schools else None
         self.sample = SampleCoordinates(space, variables.sample) if variables.sample else None
+        # Each step below reads only variables that an earlier one has placed.
+        if variables.subgroups:
+            school_sd = variables.schools.sd if variables.schools else None
+            slopes = variables.students.slopes
+            self.subgroups = SubgroupCoordinates(space, variables.subgroups, slopes, school_sd)
         self._place_levels(graph)
+        if (spread := variables.spread) and spread.by_area:
+            self.spread = SpreadCoordinates(space, spread.by_area, spread.layer)
+        if variables.shape and variables.shape.effects is not None:
+            self.shape = ShapeCoordinates(space, variables.shape)
+        self.students.place_abilities(graph.prior)
 
     @property
     def layers(self) -> list[LayerCoordinates]:
@@ -37,7 +50,7 @@ class Coordinates:
     def _place_levels(self, graph: Graph) -> None:
         """Pool the groups' estimates up to the areas, then place each level given those above."""
         areas, schools, sample = self.areas, self.schools, self.sample
-        by_group = self.students.group_estimate()
+        by_group = self.students.group_estimate(graph.layers.group_offset)
         by_area = schools.pool(by_group) if schools else by_group
         variance = areas.variance + (sample.variance if sample else 0.0)
         mean = areas.place_regression((1 / (variance + 1 / by_area.precision)).sum())
@@ -48,4 +61,3 @@ class Coordinates:
             by_area = sample.place(level, areas.shift)
         areas.place_levels(by_area, mean)
         areas.tie_shift(graph.scales.origin, by_group.precision.sum())
-        self.students.place_abilities(graph.student_means)

@@ -99,4 +99,4 @@ def _abilities_by_item(responses: np.ndarray, state: Population) -> tuple[np.nda
     for k in range(0, len(powers), _BLOCK):
         sums += (responses[k : k + _BLOCK] >= 0).T @ powers[k : k + _BLOCK]
     _, mean, square = (sums / np.maximum(sums[:, :1], 1)).T
-    return mean, square - mean**2 + state.sigma**2
+    return mean, square - mean**2 + state.variance

@@ -17,7 +17,7 @@ from irtsae.inference.sampler.item_pilot import (
     item_position,
     item_regressions,
 )
-from irtsae.inference.sampler.layers.students import pilot_estimates
+from irtsae.inference.sampler.layers.students import pilot_estimates, weigh_evidence
 from irtsae.inference.sampler.quadrature import check_grid, fit_grid, safer_grid, strained_states
 from irtsae.inference.sampler.reparameterisation import Pilot
 from irtsae.inference.tape.evaluators import Gradient
@@ -108,9 +108,10 @@ class _Search:
         self.point, self.scales = density.start.copy(), np.ones(len(density.start))
         state = spec.rough_population
         self.pilot = {"nodes": grid.nodes} | first_item_pilot(spec.items, spec.data.responses)
-        self.pilot |= pilot_estimates(spec, state, np.zeros(spec.design.n_groups), 1.0, grid)
+        evidence, design = weigh_evidence(spec, state, 1.0, grid), spec.design
+        self.pilot |= pilot_estimates(evidence, design.group_index, np.zeros(design.n_groups))
         for layer in density.coordinates.layers:
-            pilot, values = layer.start(self.pilot["group_precision"])
+            pilot, values = layer.start(evidence)
             self.pilot |= pilot
             self._move(dict.fromkeys(layer.centred(), 0.0) | values)
         self.centre_items(state)
@@ -139,14 +140,14 @@ class _Search:
         """Take the layers' pilot estimates, and the grid, from the point."""
         spec, draw = self.spec, self._draw()
         state, unit = spec.population(draw), float(draw[UNIT])
-        generous = spec.likelihood.generous_grid(state)
-        self.pilot |= pilot_estimates(spec, state, spec.group_levels(draw), unit, generous)
+        evidence = weigh_evidence(spec, state, unit, spec.likelihood.generous_grid(state))
+        self.pilot |= pilot_estimates(evidence, spec.design.group_index, spec.group_levels(draw))
         if refit_grid:
             prior = spec.layers.variance_between_groups(draw) / spec.scale[1] ** 2 or np.inf
             slack = _REACH / np.sqrt(self.pilot["group_precision"] * unit**2 + 1 / prior + 0.1)
             self._use(fit_grid(spec.likelihood, state, slack[spec.design.group_index]))
         for layer in self.density.coordinates.layers:
-            self.pilot |= layer.pilot(draw)
+            self.pilot |= layer.pilot(draw, evidence)
             self._move(dict.fromkeys(layer.centred(), 0.0))
 
     def centre_items(self, state: Population | None = None) -> None:

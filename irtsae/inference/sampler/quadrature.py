@@ -31,7 +31,7 @@ def _errors(
     likelihood: Likelihood, state: Population, grid: Grid, weights: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The largest error for a student, and the error in the total: from spacing, then range."""
-    wider = grid.wider(2 + 3 * state.sigma)
+    wider = grid.wider(2 + 3 * float(np.max(state.sigma)))
     grids = wider.finer(), wider, grid
     results = [likelihood.integrate(state, each, weights) for each in grids]
     by_student = np.diff([result.log_likelihood for result in results], axis=0)
@@ -81,13 +81,15 @@ def check_grid(
 
 def strained_states(spec: Specification, draws: Draw) -> list[Population]:
     """Evenly spaced draws, and those that strain the grid most. Each array is draws first."""
-    levels, sigma = spec.layers.group_means(draws), spec.layers.students.sd(draws)
+    levels, sigma = spec.layers.group_means(draws), spec.layers.students.sd(draws)[:, None]
+    if spec.layers.spread:
+        sigma = sigma * spec.layers.spread.area_ratios(draws)
     slopes = item_values(spec.items, draws).a
     count = min(_EVEN_DRAWS, len(sigma))
     chosen = [
         *((np.arange(count) + 0.5) * len(sigma) / count).astype(int),
         *(levels.min(axis=1).argmin(), levels.max(axis=1).argmax(), slopes.max(axis=1).argmax()),
-        *(sigma.argmin(), sigma.argmax()),
+        *(sigma.min(axis=1).argmin(), sigma.max(axis=1).argmax()),
     ]
     return [spec.population({name: v[k] for name, v in draws.items()}) for k in chosen]
 

@@ -19,6 +19,8 @@ from irtsae.models.types import Tensor, Term
 # change how fast the sampler is, and never the posterior.
 type Pilot = dict[str, np.ndarray]
 
+_LEAST_PRECISION = 1e-9  # for a block in which nobody answered
+
 
 class Estimate(NamedTuple):
     """A normal approximation to the likelihood of some levels: Normal(value, 1 / precision)."""
@@ -94,6 +96,28 @@ class Reparameterisation:
         g1 = variance / (1 + variance * estimate.precision)
         self.log_jacobian += 0.5 * pt.log(g1).sum()
         return mean + g1 * estimate.precision * (estimate.value - mean) + pt.sqrt(g1) * z
+
+    def blup_of_contrasts(
+        self, z: Tensor, estimate: Estimate, variance: Term, blocks: np.ndarray, rest: Term = 0.0
+    ) -> Tensor:
+        """`blup` for effects around 0, whose estimates are off by a constant in each block.
+
+        The constant is unknown, or is Normal(0, 1 / rest). Its uncertainty widens the direction in
+        which a block's effects all move together.
+        """
+
+        def by_block(values: Tensor) -> Tensor:
+            return pt.zeros(blocks.max() + 1)[blocks].inc(values)
+
+        value, precision = estimate
+        kept = 1 / (1 + variance * precision)  # of the prior's variance
+        weight = kept * precision
+        total = by_block(weight) + rest + _LEAST_PRECISION
+        stretch = pt.sqrt(1 + by_block(variance * weight * precision) / total)
+        self.log_jacobian += pt.log(stretch).sum()
+        together = by_block(pt.sqrt(variance * kept) * precision * z) / (1 + stretch)
+        constant = (by_block(weight * value) - together) / total
+        return self.blup(z, Estimate(value - constant[blocks], precision), 0.0, variance)
 
     def _piece(self, variable: Tensor) -> Tensor:
         if variable.ndim == 0:

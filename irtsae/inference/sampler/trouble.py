@@ -24,7 +24,7 @@ def steep_items(items: ItemSet, state: Population) -> dict[str, float]:
     An estimated one wanders far above its mode, so it counts sooner than a fixed one.
     """
     slopes = items.scaling_constant * state.items.a
-    sd = np.sqrt(state.means.var() + state.sigma**2)
+    sd = np.sqrt(state.means.var() + state.variance)
     steep = np.where(np.isnan(items.fixed.a), slopes * sd >= _STEEP, slopes >= STEEPEST)
     return {items.names[i]: float(state.items.a[i]) for i in np.argsort(-slopes) if steep[i]}
 

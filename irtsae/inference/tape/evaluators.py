@@ -10,7 +10,7 @@ import numpy as np
 
 from irtsae.inference.tape import machine
 from irtsae.inference.tape.compiled import CompiledTerms
-from irtsae.inference.tape.tape import Tape
+from irtsae.inference.tape.tape import Tape, Value
 from irtsae.inference.tape.translation import translate
 from irtsae.models.integral import kernel
 from irtsae.models.types import Tensor
@@ -20,11 +20,13 @@ type Gradient = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a log-densit
 
 
 class _Part(NamedTuple):
-    """The students of one thread: where their means lie in the memory, and their data."""
+    """The students of one thread: where their means and SDs lie in the memory, and their data."""
 
     means: slice
+    sds: slice
     starts: np.ndarray
     members: np.ndarray
+    shape_of: np.ndarray
     weights: np.ndarray
 
 
@@ -49,15 +51,16 @@ class TapeDensity:
         self._value_at, self._parts = tape.offset(value), []
         wanted = [np.array([self._value_at])]
         if integral:
-            wanted += [tape.offset(v) + np.arange(np.prod(v.shape, dtype=int)) for v in inputs[:3]]
-            self._table, self._means, self._sigma = (slice(w[0], w[-1] + 1) for w in wanted[1:])
-            nodes, weights, parents, cells, starts, members = inputs[3:]
+            wanted += [_places(tape, v) for v in inputs[:4]]
+            self._table, self._shapes = _run(wanted[1]), _run(wanted[4])
+            shape_of, nodes, weights, parents, cells, starts, members = inputs[4:]
             self._shared = nodes.astype(np.float32), parents, cells
             ends = np.linspace(0, len(weights), threads + 1).astype(int)
             for begin, end in pairwise(ends):
-                own = slice(self._means.start + begin, self._means.start + end)
-                self._parts.append(_Part(own, starts[begin : end + 1], members, weights[begin:end]))
-        places = [tape.offset(v) + np.arange(np.prod(v.shape, dtype=int)) for v in of_added]
+                own, (means, sds) = slice(begin, end), (_run(at[begin:end]) for at in wanted[2:4])
+                data = starts[begin : end + 1], members, shape_of[own].copy(), weights[own]
+                self._parts.append(_Part(means, sds, *data))
+        places = [_places(tape, v) for v in of_added]
         self._added_at = np.concatenate([np.zeros(0, int), *places])
         self.program = tape.program([*wanted, self._added_at])
         self._memory = threading.local()
@@ -81,23 +84,33 @@ class TapeDensity:
         return value, back[: self._size].copy()
 
     def _add_integral(self, values: np.ndarray, back: np.ndarray) -> float:
-        table, sigma = values[self._table], values[self._sigma.start]
+        table, shapes = values[self._table], values[self._shapes]
 
-        def integrate(part: _Part) -> tuple[float, np.ndarray, np.ndarray, float]:
-            own, starts, members, weights = part
+        def integrate(part: _Part) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+            means, sds, starts, members, shape_of, weights = part
             return kernel.differentiate(
-                table, *self._shared, starts, members, values[own], sigma, weights
-            )
+                table, *self._shared, starts, members, values[means], values[sds], shapes,
+                shape_of, weights,
+            )  # fmt: skip
 
         others = [self._pool.submit(integrate, part) for part in self._parts[1:] if self._pool]
         results = [integrate(self._parts[0]), *(other.result() for other in others)]
         total = 0.0
-        for part, (value, by_table, by_mean, by_sigma) in zip(self._parts, results, strict=True):
+        for part, (value, *slopes) in zip(self._parts, results, strict=True):
             total += value
-            back[self._table] += by_table
-            back[part.means] += by_mean
-            back[self._sigma.start] += by_sigma
+            places = self._table, part.means, part.sds, self._shapes
+            for place, slope in zip(places, slopes, strict=True):
+                back[place] += slope
         return total
+
+
+def _places(tape: Tape, value: Value) -> np.ndarray:
+    """Where the value lies, once laid out in one run."""
+    return tape.offset(value) + np.arange(np.prod(value.shape, dtype=int))
+
+
+def _run(places: np.ndarray) -> slice:
+    return slice(places[0], places[-1] + 1) if len(places) else slice(0, 0)
 
 
 def tape_values(

@@ -9,7 +9,7 @@ from enum import IntEnum
 import numba
 import numpy as np
 
-from irtsae.models.integral import kernel, lanes
+from irtsae.models.integral import kernel, lanes, shape_kernel
 from irtsae.models.integral.compiling import FLAGS, cached_entry
 from irtsae.models.integral.kernel import Array, dot
 
@@ -39,6 +39,7 @@ class Do(IntEnum):
     SCATTER = 16
     COLUMNS = 17  # matrix times vector; `second` is an offset into the matrices, stored by column
     ROWS = 18  # the same, stored by row
+    SHAPES = 19  # the shapes' rows, from their coefficients
 
 
 @_inner
@@ -172,6 +173,8 @@ def _forward(tape: Array, values: Array, indices: Array, matrices: Array) -> Non
         out = values[at : at + n]
         if do < Do.REPEAT:
             _elementwise(do, out, values[first:], values[second:], values[third:])
+        elif do == Do.SHAPES:
+            shape_kernel.fill_rows(out, values[first : first + third])
         else:
             for i in range(n):
                 out[i] = 0
@@ -188,6 +191,8 @@ def _backward(tape: Array, values: Array, indices: Array, matrices: Array, back:
                 do, values[at : at + n], values[first:], values[second:], values[third:],
                 own, back[first : first + n], back[second : second + n],
             )  # fmt: skip
+        elif do == Do.SHAPES:
+            shape_kernel.add_derivatives(back[first : first + third], values[at : at + n], own)
         else:
             transposed = do + 1 if (do - Do.REPEAT) % 2 == 0 else do - 1
             _linear(

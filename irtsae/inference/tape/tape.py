@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irtsae.inference.tape.machine import Do
+from irtsae.models.integral.shape_kernel import ROW
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,11 @@ class Tape:
         rows, columns = matrix.shape
         do, stored = (Do.COLUMNS, matrix.T) if rows >= columns else (Do.ROWS, matrix)
         return self._result((rows,), do, self.offset(vector), self._pooled(stored, "f8"), columns)
+
+    def shape_rows(self, coefficients: Slots) -> Slots:
+        """`ShapeRows`."""
+        shape, first = (coefficients.shape[0], ROW), self.offset(coefficients)
+        return self._result(shape, Do.SHAPES, first, 0, coefficients.at.size)
 
     def program(self, wanted: list[np.ndarray]) -> Program:
         """The instructions that the `wanted` places depend on."""

@@ -85,6 +85,8 @@ def _translate_node(tape: Tape, node: Apply, inputs: list[Value]) -> list[Value]
         return [_elementwise(tape, node, inputs)]
     if kind in _REARRANGEMENTS or getattr(op, "set_instead_of_inc", False):
         return [_rearrange(tape, node, inputs)]
+    if kind == "ShapeRows":
+        return [tape.shape_rows(inputs[0])]
     if kind == "Sum":
         return [_sum(tape, inputs[0], op.axis)]
     if kind == "CumOp" and op.mode == "add" and op.axis == 0:

@@ -12,8 +12,10 @@ from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
 from irtsae.models.integral.compiling import source_key
-from irtsae.models.integral.kernel import Array
+from irtsae.models.integral.kernel import SOURCES, Array
 from irtsae.models.integral.op import SharedPatterns, StudentLogLikelihoods
+from irtsae.models.integral.shape_kernel import draw_one
+from irtsae.models.integral.shaped import ShapedRV
 from irtsae.models.items.curves import partial_credit_curves
 from irtsae.models.types import Numeric, Tensor
 
@@ -34,26 +36,27 @@ def _shared(values: tuple[Numeric, ...], ndims: tuple[int, ...]) -> list[Numeric
 
 class ItemResponsesRV(RandomVariable):
     name = "item_responses"
-    signature = "(),(),(),(i),(i),(i),(i),(i,k),(i,k),(q)->(i)"
+    signature = "(),(),(h,s),(),(),(i),(i),(i),(i),(i,k),(i,k),(q)->(i)"
     dtype = "int8"
     _print_name = ("ItemResponses", "\\operatorname{ItemResponses}")
 
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, *arguments: Array) -> Array:
-        mean, sd, weight, given, *items, _, size = arguments
+        mean, sd, shapes, shape_of, weight, given, *items, _, size = arguments
         batch = np.broadcast_shapes(mean.shape, sd.shape, weight.shape, given.shape[:-1])
-        theta = np.asarray(rng.normal(mean, sd, batch if size is None else size))
+        theta = ShapedRV.rng_fn(rng, mean, sd, shapes, shape_of, batch if size is None else size)
         chances = _score_probabilities(_shared(tuple(items), _ITEM_NDIMS), theta.ravel(), np)
         scores = (rng.random(chances.shape[1:]) < chances[:0:-1].cumsum(axis=0)).sum(axis=0)
         return np.where(given, scores.T.reshape(*theta.shape, -1), -1).astype(np.int8)
 
 
 def _draw_student(
-    rng: np.random.Generator, mean: float, sd: float, weight: float, given: Array, slope: Array,
-    b: Array, c: Array, d: Array, has_step: Array, nodes: Array,
+    rng: np.random.Generator, mean: float, sd: float, shapes: Array, shape_of: int, weight: float,
+    given: Array, slope: Array, b: Array, c: Array, d: Array, has_step: Array, nodes: Array,
 ) -> Array:  # fmt: skip
     """`rng_fn` for Numba. The score whose logit plus Gumbel noise is highest has the right law."""
-    theta, scores = rng.normal(mean, sd), np.empty(len(given), np.int8)
+    x = draw_one(rng, shapes[shape_of].copy()) if len(shapes) else rng.normal(0.0, 1.0)
+    theta, scores = mean + sd * x, np.empty(len(given), np.int8)
     for i in range(len(given)):
         scores[i] = -1
         if given[i]:
@@ -70,36 +73,41 @@ def _draw_student(
 
 @numba_core_rv_funcify.register(ItemResponsesRV)
 def _funcify(op: ItemResponsesRV, node: Apply) -> tuple[Callable[..., Array], int]:
-    return numba_njit(_draw_student), int(source_key(__file__), 16)
+    return numba_njit(_draw_student), int(source_key(__file__, *SOURCES), 16)
 
 
 class ItemResponses(Discrete):
     """Each student's scores, with −1 for an item that was not given.
 
-    A student's θ is Normal(mean, sd). The logp has one value for each student: their weight times
-    the log of the integral over θ, taken on `nodes`. All students share `sd` and the items.
+    A student's θ has their `mean` and `sd`, and the row `shape_of` of `shapes`; with no rows it is
+    normal. The logp has one value for each student: their weight times the log of the integral
+    over θ, taken on `nodes`.
     """
 
     rv_op = ItemResponsesRV()
 
     @classmethod
     def dist(
-        cls, mean: Numeric, sd: Numeric, weight: Numeric, given: Numeric, slope: Numeric,
-        b: Numeric, c: Numeric, d: Numeric, has_step: Numeric, nodes: Numeric, **options: object,
+        cls, mean: Numeric, sd: Numeric, shapes: Numeric, shape_of: Numeric, weight: Numeric,
+        given: Numeric, slope: Numeric, b: Numeric, c: Numeric, d: Numeric, has_step: Numeric,
+        nodes: Numeric, **options: object,
     ) -> Tensor:  # fmt: skip
-        parameters = [mean, sd, weight, given, slope, b, c, d, has_step, nodes]
+        parameters = [mean, sd, shapes, shape_of, weight, given, slope, b, c, d, has_step, nodes]
         return super().dist(parameters, **options)
 
     def support_point(rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        given = parameters[3]
+        given = parameters[5]
         return pt.broadcast_to(pt.switch(given, 0, -1), rv.shape).astype("int8")
 
     def logp(value: Tensor, *parameters: Tensor) -> Tensor:
-        mean, sd, weight, _, *rest = parameters
-        sd, *items, nodes = _shared((sd, *rest), (0, *_ITEM_NDIMS, 1))
+        mean, sd, shapes, shape_of, weight, _, *rest = parameters
+        shapes, *items, nodes = _shared((shapes, *rest), (2, *_ITEM_NDIMS, 1))
+        sd, shape_of = (pt.broadcast_to(each, mean.shape) for each in (sd, shape_of))
         top, (n_items, n_steps) = items[-1].sum(axis=1), items[-1].shape
         table = _score_probabilities(items, nodes, pt).reshape((-1, nodes.shape[0]))
         cell_of = pt.arange(n_items)[:, None] + n_items * pt.arange(n_steps + 1)
         patterns = SharedPatterns()(pt.minimum(value, top), cell_of)
-        log_likelihood = StudentLogLikelihoods()(table, mean, sd, nodes, *patterns)
+        log_likelihood = StudentLogLikelihoods()(
+            table, mean, sd, shapes, shape_of, nodes, *patterns
+        )
         return pt.switch((value > top).any(axis=1), -np.inf, weight * log_likelihood)

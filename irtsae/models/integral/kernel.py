@@ -1,7 +1,7 @@
 """The integral over each student's ability, with all its derivatives in one pass.
 
-For student j the kernel sums N(node; mean_j, sigma) times the product of the response
-probabilities over an even grid. It works in logarithms, so no test is too long for it.
+For student j the kernel sums the prior density, of mean_j, sd_j and a shape, times the product of
+the response probabilities over an even grid. It works in logarithms, so no test is too long for it.
 
 In single precision the cells' logarithms are first rounded to multiples of 2^-14. Sums of such
 numbers are exact, and what the rounding took is put back through the expected counts, so the
@@ -12,16 +12,20 @@ docs/computation.md gives the formulas, in the names used here.
 import numba
 import numpy as np
 
-from irtsae.models.integral import lanes
+from irtsae.models.integral import lanes, shape_kernel
 from irtsae.models.integral.compiling import FLAGS, cached_entry
 from irtsae.models.integral.lanes import WIDTH, Lanes, load, store
+from irtsae.models.integral.shape_kernel import ROW, log_shape
 
 Array = np.ndarray
 _TILE = 32  # students per pass: independent work for the processor to overlap
 _THREE = 3 * WIDTH  # the usual grid; one walk over a student's patterns serves three vectors
 _MANY_PATTERNS = 14
 _TINY = 1e-300
-SOURCES = (__file__, lanes.__file__)  # of all the code that is compiled into these functions
+_SHAPE_RUN = 256  # students whose sums for one shape are kept in the working precision
+_LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
+# Of all the code that is compiled into these functions.
+SOURCES = (__file__, lanes.__file__, shape_kernel.__file__)
 _inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)
 _summing = numba.njit(
     fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
@@ -59,24 +63,35 @@ def _log_probabilities(
 
 
 @numba.njit(inline="always")
-def _add_log_prior(
-    logs: Lanes, nodes: Array, k: int, mean: float, inverse_sd: float, out: Array, at: int
-) -> Lanes:
-    z = (load(nodes, k) - mean) * inverse_sd
-    value = logs - z * z * 0.5
-    store(out, at + k, value)
-    return value
+def _prior(
+    nodes: Array, mean: float, inverse_sd: float, shapes: Array, row: int, slopes: bool,
+    out: Array, at: int,
+) -> None:  # fmt: skip
+    """Write four runs to `out[at:]`: log f(x) less its constant, x = (θ − mean) / sd, ψ and u.
+
+    ψ is −d log f / dx, which is x for the normal. Unless `slopes` are wanted, x takes its place.
+    """
+    n_nodes = len(nodes)
+    for k in range(0, n_nodes, WIDTH):
+        x = (load(nodes, k) - mean) * inverse_sd
+        store(out, at + n_nodes + k, x)
+        if len(shapes):
+            logs, psi, u = log_shape(x, shapes, row * ROW)
+            store(out, at + k, logs)
+            store(out, at + 2 * n_nodes + k, psi if slopes else x)
+            store(out, at + 3 * n_nodes + k, u)
+        else:
+            store(out, at + k, x * x * -0.5)
 
 
 @numba.njit(inline="always")
 def _log_posterior(
-    pattern_logs: Array, nodes: Array, members: Array, first: int, last: int,
-    mean: float, inverse_sd: float, out: Array, at: int,
+    pattern_logs: Array, n_nodes: int, members: Array, first: int, last: int,
+    priors: Array, prior: int, out: Array, at: int,
 ) -> float:  # fmt: skip
     """Write one student's unnormalised log-posterior to `out[at:]`; return its maximum."""
-    n_nodes = len(nodes)
-    peak, zero = load(nodes, 0) - 1e30, load(pattern_logs, 0)
-    in_threes = n_nodes - n_nodes % _THREE
+    zero = load(pattern_logs, 0)
+    peak, in_threes = zero - 1e30, n_nodes - n_nodes % _THREE
     for k in range(0, in_threes, _THREE):
         low = middle = high = zero
         for m in range(first, last):
@@ -84,16 +99,50 @@ def _log_posterior(
             low = low + load(pattern_logs, place)
             middle = middle + load(pattern_logs, place + WIDTH)
             high = high + load(pattern_logs, place + 2 * WIDTH)
-        low = _add_log_prior(low, nodes, k, mean, inverse_sd, out, at)
-        middle = _add_log_prior(middle, nodes, k + WIDTH, mean, inverse_sd, out, at)
-        high = _add_log_prior(high, nodes, k + 2 * WIDTH, mean, inverse_sd, out, at)
+        low = low + load(priors, prior + k)
+        middle = middle + load(priors, prior + k + WIDTH)
+        high = high + load(priors, prior + k + 2 * WIDTH)
+        store(out, at + k, low)
+        store(out, at + k + WIDTH, middle)
+        store(out, at + k + 2 * WIDTH, high)
         peak = lanes.maximum(lanes.maximum(peak, low), lanes.maximum(middle, high))
     for k in range(in_threes, n_nodes, WIDTH):
         logs = zero
         for m in range(first, last):
             logs = logs + load(pattern_logs, members[np.uint64(m)] * n_nodes + k)
-        peak = lanes.maximum(peak, _add_log_prior(logs, nodes, k, mean, inverse_sd, out, at))
+        logs = logs + load(priors, prior + k)
+        store(out, at + k, logs)
+        peak = lanes.maximum(peak, logs)
     return lanes.largest(peak)
+
+
+@numba.njit(inline="always")
+def _add_terms(
+    sums: Array, at: int, n_nodes: int, priors: Array, prior: int, density: Array, start: int,
+    weight: float,
+) -> None:  # fmt: skip
+    """Add to `sums[at:]`, by lane, the weighted posterior means of what a shape's row multiplies."""
+    s0, s1, s2 = load(sums, at), load(sums, at + WIDTH), load(sums, at + 2 * WIDTH)
+    s3, s4, s5 = load(sums, at + 3 * WIDTH), load(sums, at + 4 * WIDTH), load(sums, at + 5 * WIDTH)
+    s6, s7, s8 = load(sums, at + 6 * WIDTH), load(sums, at + 7 * WIDTH), load(sums, at + 8 * WIDTH)
+    for k in range(0, n_nodes, WIDTH):
+        p = load(density, start + k) * weight
+        x, u = load(priors, prior + n_nodes + k), load(priors, prior + 3 * n_nodes + k)
+        px, square = p * x, u * u
+        p2 = p * square
+        p4 = p2 * square
+        s0, s1, s2, s3, s4 = s0 + p, s1 + px, s2 + px * x, s3 + p * u, s4 + p2
+        s5, s6, s7, s8 = s5 + p2 * u, s6 + p4, s7 + p4 * u, s8 + p4 * square
+    for m, summed in enumerate((s0, s1, s2, s3, s4, s5, s6, s7, s8)):
+        store(sums, at + m * WIDTH, summed)
+
+
+@numba.njit(inline="always")
+def _empty_sums(sums: Array, by_shapes: Array, row: int) -> None:
+    for m in range(row * ROW, (row + 1) * ROW):
+        summed = load(sums, m * WIDTH)
+        by_shapes[m] += lanes.total(summed)
+        store(sums, m * WIDTH, summed * 0.0)
 
 
 @numba.njit(inline="always")
@@ -124,40 +173,54 @@ def _add_counts(
 
 @_inner
 def _integrate_students(
-    pattern_logs: Array, nodes: Array, starts: Array, members: Array, means: Array,
-    inverse_sd: float, weights: Array, students: Array,
-) -> Array:  # fmt: skip
-    """Fill in `students`, and return the patterns' expected counts at each node."""
-    n_nodes = len(nodes)
+    pattern_logs: Array, nodes: Array, starts: Array, members: Array, means: Array, sds: Array,
+    shapes: Array, shape_of: Array, weights: Array, slopes: bool, students: Array,
+) -> tuple[Array, Array]:  # fmt: skip
+    """Fill in `students`. Return the patterns' counts at each node, and the derivatives by `shapes`.
+
+    Neighbours with the same prior, as in an area without covariates, share one copy of it.
+    """
+    n_nodes, shaped = len(nodes), len(shapes) > 0
     negligible = 1e-8 if nodes.itemsize == 4 else 1e-18
     counts, work = _aligned(len(pattern_logs), nodes), _aligned(_TILE * n_nodes, nodes)
-    peaks, masses = np.empty(_TILE), np.empty(_TILE)
+    priors, prior_of = _aligned(4 * _TILE * n_nodes, nodes), np.empty(_TILE, np.int64)
+    peaks, masses, inverse_sds = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE, nodes.dtype)
+    rounded, by_shapes = shapes.astype(nodes.dtype), np.zeros(len(shapes))
+    sums, runs = _aligned(len(shapes) * WIDTH, nodes), np.zeros(len(shapes) // ROW, np.int64)
+    psi_at = 2 * n_nodes if shaped else n_nodes
     for tile in range(0, len(means), _TILE):
         size = min(_TILE, len(means) - tile)
+        for t in range(size):
+            inverse_sds[t] = 1 / sds[np.uint64(tile + t)]
+        prior, mean, sd, row = -4 * n_nodes, np.nan, np.nan, 0
+        for t in range(size):
+            j = np.uint64(tile + t)
+            own = shape_of[j] if shaped else 0
+            if not (means[j] == mean and sds[j] == sd and own == row):
+                prior, mean, sd, row = prior + 4 * n_nodes, means[j], sds[j], own
+                _prior(nodes, mean, inverse_sds[t], rounded, row, slopes, priors, prior)
+            prior_of[t] = prior
         for t in range(size):
             j = np.uint64(tile + t)
             first, last = starts[j], starts[j + np.uint64(1)]
             peaks[t] = _log_posterior(
-                pattern_logs, nodes, members, first, last, means[j], inverse_sd, work, t * n_nodes
+                pattern_logs, n_nodes, members, first, last, priors, prior_of[t], work, t * n_nodes
             )
         for t in range(size):
             j = np.uint64(tile + t)
-            mass = moment = square = load(pattern_logs, 0)
+            mass = moment = product = load(pattern_logs, 0)
             for k in range(0, n_nodes, WIDTH):
                 density = lanes.exp(load(work, t * n_nodes + k) - peaks[t])
                 store(work, t * n_nodes + k, density)
-                z = (load(nodes, k) - means[j]) * inverse_sd
-                mass, moment, square = (
-                    mass + density,
-                    moment + density * z,
-                    square + density * z * z,
-                )
+                pulled = density * load(priors, prior_of[t] + psi_at + k)
+                mass, moment = mass + density, moment + pulled
+                product = product + pulled * load(priors, prior_of[t] + n_nodes + k)
             masses[t] = lanes.total(mass)
-            students[1, j], students[2, j] = lanes.total(moment), lanes.total(square)
+            students[1, j], students[2, j] = lanes.total(moment), lanes.total(product)
         for t in range(size):
             j = np.uint64(tile + t)
             share = 1 / masses[t]
-            students[0, j] = lanes.log(masses[t]) + peaks[t]
+            students[0, j] = lanes.log(masses[t] * inverse_sds[t]) + peaks[t]
             students[1, j] *= share
             students[2, j] *= share
             masses[t] = share * weights[j]
@@ -167,29 +230,36 @@ def _integrate_students(
             _add_counts(
                 counts, n_nodes, members, first, last, work, t * n_nodes, masses[t], negligible
             )
-    return counts
+        for t in range(size if shaped else 0):
+            j = np.uint64(tile + t)
+            row = shape_of[j]
+            students[0, j] += shapes[row * ROW] + _LOG_ROOT_TAU
+            _add_terms(
+                sums, row * ROW * WIDTH, n_nodes, priors, prior_of[t], work, t * n_nodes, masses[t]
+            )
+            runs[row] += 1
+            if runs[row] % _SHAPE_RUN == 0:
+                _empty_sums(sums, by_shapes, row)
+    for row in range(len(runs)):
+        _empty_sums(sums, by_shapes, row)
+    return counts, by_shapes
 
 
 @_inner
-def _counts_by_cell(
-    counts: Array, rounding: Array, nodes: Array, parents: Array, cells: Array,
-    students: Array, weights: Array, constant: float,
-) -> tuple[float, Array]:  # fmt: skip
-    """Pass the patterns' counts down to their cells, and total the log-likelihood."""
+def _counts_by_cell(counts: Array, size: int, nodes: Array, parents: Array, cells: Array) -> Array:
+    """Pass the patterns' counts down to their cells."""
     n_nodes = len(nodes)
-    by_cell = _aligned(len(rounding), nodes)
+    by_cell = _aligned(size, nodes)
     for pattern in range(len(parents) - 1, 0, -1):
         parent, cell = parents[pattern] * n_nodes, cells[pattern] * n_nodes
         for k in range(0, n_nodes, WIDTH):
             count = load(counts, pattern * n_nodes + k)
             store(counts, parent + k, load(counts, parent + k) + count)
             store(by_cell, cell + k, load(by_cell, cell + k) + count)
-    expected = np.empty(len(rounding))
-    for k in range(len(rounding)):
+    expected = np.empty(size)
+    for k in range(size):
         expected[k] = by_cell[k]
-    for j in range(len(weights)):
-        students[0, j] += constant
-    return dot(expected, rounding) + dot(students[0], weights), expected
+    return expected
 
 
 @_summing
@@ -208,43 +278,42 @@ def dot(left: Array, right: Array) -> float:
     return result
 
 
-@_inner
-def _rule_constants(nodes: Array, sigma: float) -> tuple[float, float]:
-    """1 / sigma in the working precision, and the log of the rule's constant that matches it."""
-    inverse_sd = np.float64(np.float32(1 / sigma)) if nodes.itemsize == 4 else 1 / sigma
-    spacing = (np.float64(nodes[-1]) - np.float64(nodes[0])) / (len(nodes) - 1)
-    return inverse_sd, np.log(spacing * inverse_sd / np.sqrt(2 * np.pi))
-
-
 @_entry
 def integrate(
     table: Array, nodes: Array, parents: Array, cells: Array, starts: Array, members: Array,
-    means: Array, sigma: float, weights: Array,
-) -> tuple[float, Array, Array]:  # fmt: skip
+    means: Array, sds: Array, shapes: Array, shape_of: Array, weights: Array, slopes: bool,
+) -> tuple[float, Array, Array, Array]:  # fmt: skip
     """Integrate ability out of every student's likelihood.
 
-    `table` holds the (cell, node) probabilities, flattened. The dtype of `nodes`, whose number is
-    a multiple of WIDTH, sets the working precision. All arrays are contiguous.
+    `table` holds the (cell, node) probabilities and `shapes` the shapes' rows, both flattened; with
+    no rows ability is normal. The dtype of `nodes`, whose number is a multiple of WIDTH, sets the
+    working precision. All arrays are contiguous.
 
     Returns the weighted log-likelihood; the weighted expected count for each entry of `table`;
-    and three rows per student: log-likelihood, E[z] and E[z²], with z = (θ - mean) / sigma.
+    the derivatives by `shapes`; and three rows per student: the log-likelihood, E[x] and E[x²],
+    with x = (θ - mean) / sd. With `slopes` the last two are E[ψ] and E[ψ x].
     """
     pattern_logs, rounding = _log_probabilities(table, nodes, parents, cells)
-    inverse_sd, constant = _rule_constants(nodes, sigma)
     students = np.empty((3, len(means)))
-    counts = _integrate_students(
-        pattern_logs, nodes, starts, members, means, inverse_sd, weights, students
-    )
-    value, expected = _counts_by_cell(
-        counts, rounding, nodes, parents, cells, students, weights, constant
-    )
-    return value, expected, students
+    counts, by_shapes = _integrate_students(
+        pattern_logs, nodes, starts, members, means, sds, shapes, shape_of, weights, slopes,
+        students,
+    )  # fmt: skip
+    expected = _counts_by_cell(counts, len(table), nodes, parents, cells)
+    spacing = (np.float64(nodes[-1]) - np.float64(nodes[0])) / (len(nodes) - 1)
+    constant = np.log(spacing) - _LOG_ROOT_TAU
+    for j in range(len(weights)):
+        students[0, j] += constant
+    value, rounded = dot(expected, rounding) + dot(students[0], weights), shapes.astype(nodes.dtype)
+    for k in range(len(shapes)):
+        value += by_shapes[k] * (shapes[k] - rounded[k]) if k % ROW else 0.0
+    return value, expected, by_shapes, students
 
 
 @_entry
 def draw(
     table: Array, nodes: Array, parents: Array, cells: Array, starts: Array, members: Array,
-    means: Array, sigma: float, uniforms: Array,
+    means: Array, sds: Array, shapes: Array, shape_of: Array, uniforms: Array,
 ) -> Array:  # fmt: skip
     """One ability per student: the posterior quantile at `uniforms`.
 
@@ -255,9 +324,12 @@ def draw(
     n_nodes = len(nodes)
     logs, density = _aligned(n_nodes, nodes), _aligned(n_nodes, nodes)
     below, result = np.zeros(n_nodes), np.empty(len(means))
+    prior = _aligned(4 * n_nodes, nodes)
     for j in range(len(means)):
+        row = shape_of[j] if len(shapes) else 0
+        _prior(nodes, means[j], 1 / sds[j], shapes, row, False, prior, 0)
         peak = _log_posterior(
-            pattern_logs, nodes, members, starts[j], starts[j + 1], means[j], 1 / sigma, logs, 0
+            pattern_logs, n_nodes, members, starts[j], starts[j + 1], prior, 0, logs, 0
         )
         for k in range(0, n_nodes, WIDTH):
             store(density, k, lanes.exp(load(logs, k) - peak))
@@ -280,15 +352,17 @@ def draw(
 @_entry
 def differentiate(
     table: Array, nodes: Array, parents: Array, cells: Array, starts: Array, members: Array,
-    means: Array, sigma: float, weights: Array,
-) -> tuple[float, Array, Array, float]:  # fmt: skip
-    """The weighted log-likelihood, and its derivatives by the table, the means and sigma."""
-    value, by_table, students = integrate(
-        table, nodes, parents, cells, starts, members, means, sigma, weights
+    means: Array, sds: Array, shapes: Array, shape_of: Array, weights: Array,
+) -> tuple[float, Array, Array, Array, Array]:  # fmt: skip
+    """The weighted log-likelihood, and its derivatives by the table, means, sds and shapes."""
+    slopes = len(means) >= 0  # not a literal, which Numba would compile another copy for
+    value, by_table, by_shapes, students = integrate(
+        table, nodes, parents, cells, starts, members, means, sds, shapes, shape_of, weights, slopes
     )
-    by_mean = students[1]
+    by_mean, by_sd = students[1], students[2]
     for k in range(len(table)):
         by_table[k] /= table[k] + _TINY
     for j in range(len(weights)):
-        by_mean[j] *= weights[j] * (1 / sigma)
-    return value, by_table, by_mean, (dot(students[2], weights) - total(weights)) / sigma
+        per_sd = weights[j] / sds[j]
+        by_mean[j], by_sd[j] = by_mean[j] * per_sd, (by_sd[j] - 1) * per_sd
+    return value, by_table, by_mean, by_sd, by_shapes

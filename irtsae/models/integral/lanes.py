@@ -64,6 +64,10 @@ def _larger(builder: Builder, left: Value, right: Value) -> Value:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
+def _smaller(builder: Builder, left: Value, right: Value) -> Value:
+    return builder.select(builder.fcmp_ordered("<", left, right), left, right)
+
+
 def _as_lanes(
     context: Context, builder: Builder, value: Value, kind: types.Type, lanes: Lanes
 ) -> Value:
@@ -126,7 +130,7 @@ for _symbol, _instruction in (
 ):
     _register(_symbol, _instruction)
 
-maximum = _binary(_larger)
+maximum, minimum = _binary(_larger), _binary(_smaller)
 
 
 def _reduction(emit: Emit) -> Callable[[Lanes], float]:

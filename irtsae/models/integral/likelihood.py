@@ -9,6 +9,7 @@ import numpy as np
 from irtsae.models.integral import kernel
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.patterns import Patterns, compress
+from irtsae.models.integral.shapes import NORMAL, Shapes
 from irtsae.models.items.curves import information, probability_table
 from irtsae.models.items.item_set import ItemParameters, ItemSet
 
@@ -22,11 +23,24 @@ _STUDENTS_FOR_GRID = 2000
 
 
 class Population(NamedTuple):
-    """Everything a student's posterior depends on: items, and θ_j ~ Normal(means[j], sigma)."""
+    """Everything a student's posterior depends on: the items, and the prior of each θ_j.
+
+    `sigma` is the prior's SD: one for all, or one for each student.
+    """
 
     items: ItemParameters
     means: np.ndarray
-    sigma: float
+    sigma: float | np.ndarray
+    shapes: Shapes = NORMAL
+
+    @property
+    def variance(self) -> float:
+        """The students' average prior variance."""
+        return float(np.mean(self.sigma**2))
+
+    def select(self, students: np.ndarray) -> "Population":
+        sigma = self.sigma[students] if isinstance(self.sigma, np.ndarray) else self.sigma
+        return Population(self.items, self.means[students], sigma, self.shapes.select(students))
 
 
 @dataclass(frozen=True)
@@ -41,6 +55,14 @@ class Integrals:
     log_likelihood: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
+
+
+class Slopes(NamedTuple):
+    """The weighted log-likelihood's derivatives by each student's mean and SD, and by the shapes."""
+
+    by_mean: np.ndarray
+    by_sd: np.ndarray
+    by_shapes: np.ndarray
 
 
 class Likelihood:
@@ -72,23 +94,30 @@ class Likelihood:
     ) -> Integrals:
         """Integrate every student. Pass `table` to reuse one while only the means change."""
         table = self.table(state.items, grid) if table is None else table
-        means = self._per_student(state.means)
+        means, sds, *shapes = self._priors(state)
         weights = np.ones(len(means)) if weights is None else self._per_student(weights)
-        sigma = float(state.sigma)
-        total, counts, (log_likelihood, z, z_squared) = kernel.integrate(
-            table.ravel(), grid.nodes.astype(dtype), *self.patterns, means, sigma, weights
-        )
-        variance = sigma**2 * np.maximum(z_squared - z**2, 0)
+        total, counts, _, (log_likelihood, x, x_squared) = kernel.integrate(
+            table.ravel(), grid.nodes.astype(dtype), *self.patterns, means, sds, *shapes, weights,
+            False,
+        )  # fmt: skip
+        variance = sds**2 * np.maximum(x_squared - x**2, 0)
         return Integrals(
-            total, counts.reshape(table.shape), log_likelihood, means + sigma * z, variance
+            total, counts.reshape(table.shape), log_likelihood, means + sds * x, variance
         )
+
+    def slopes(self, state: Population, grid: Grid, weights: np.ndarray) -> Slopes:
+        table, nodes = self.table(state.items, grid).ravel(), grid.nodes.astype(np.float32)
+        *_, by_mean, by_sd, by_shapes = kernel.differentiate(
+            table, nodes, *self.patterns, *self._priors(state), self._per_student(weights)
+        )
+        return Slopes(by_mean, by_sd, by_shapes.reshape(state.shapes.rows.shape))
 
     def draw(self, state: Population, grid: Grid, rng: np.random.Generator) -> np.ndarray:
         """One draw of θ from each student's posterior. `grid` must suit `state`."""
-        fine, means = grid.finer(3), self._per_student(state.means)
+        fine = grid.finer(3)
         table, nodes = self.table(state.items, fine).ravel(), fine.nodes.astype(np.float32)
-        uniforms = rng.random(len(means))
-        return kernel.draw(table, nodes, *self.patterns, means, float(state.sigma), uniforms)
+        uniforms = rng.random(len(self.responses))
+        return kernel.draw(table, nodes, *self.patterns, *self._priors(state), uniforms)
 
     def spacing(self, state: Population) -> float:
         """A spacing that resolves the narrowest student posterior and the steepest item."""
@@ -98,16 +127,25 @@ class Likelihood:
         theta = np.linspace(state.items.b.min() - 1, state.items.b.max() + 1, 60)
         constant = self.items.scaling_constant
         values = state.items._replace(a=np.minimum(state.items.a, STEEPEST / constant))
-        precision = (given @ information(self.items, values, theta)).max() + state.sigma**-2
+        prior = state.shapes.sharpness() / np.min(state.sigma) ** 2
+        precision = (given @ information(self.items, values, theta)).max() + prior
         steepest = constant * (values.a * self.items.max_scores**0.5).max()
         return float(min(_SPACING_IN_SDS / np.sqrt(precision), _SPACING_IN_LOGITS / steepest))
 
     def generous_grid(self, state: Population, reach: float = 7) -> Grid:
         """A grid for any responses: it runs `reach` prior SDs past every student's mean."""
-        low = min(state.means.min() - reach * state.sigma, np.quantile(state.items.b, 0.1) - 3)
-        high = max(state.means.max() + reach * state.sigma, np.quantile(state.items.b, 0.9) + 3)
+        low = min((state.means - reach * state.sigma).min(), np.quantile(state.items.b, 0.1) - 3)
+        high = max((state.means + reach * state.sigma).max(), np.quantile(state.items.b, 0.9) + 3)
         return Grid.covering(low, high, self.spacing(state))
 
-    def _per_student(self, values: np.ndarray) -> np.ndarray:
+    def _priors(self, state: Population) -> tuple[np.ndarray, ...]:
+        """The kernel's means, SDs, shapes and each student's shape."""
+        rows, index = state.shapes
+        if len(rows):
+            index = np.array(np.broadcast_to(index, len(self.responses)), dtype=np.int32)
+        means, sds = self._per_student(state.means), self._per_student(state.sigma)
+        return means, sds, rows.flatten(), index
+
+    def _per_student(self, values: np.ndarray | float) -> np.ndarray:
         """The kernel checks no bounds, so a wrong length must stop here."""
         return np.array(np.broadcast_to(values, len(self.responses)), dtype=np.float64)

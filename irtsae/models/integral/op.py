@@ -4,21 +4,25 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
+from numba.extending import register_jitable
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from irtsae.models.integral import kernel, lanes
+from irtsae.models.integral import kernel, lanes, shape_kernel
 from irtsae.models.integral.compiling import source_key
 from irtsae.models.integral.kernel import Array
 from irtsae.models.integral.patterns import compress
 from irtsae.models.types import Numeric, Tensor
 
 type Shape = tuple[Tensor, ...]
-type Outputs = tuple[Array, Array, Array, Array]
+type Outputs = tuple[Array, Array, Array, Array, Array]
 
-_DTYPES = ("float64",) * 4 + ("float64", "int32", "int32", "int64", "int32")
+_VARYING = 4  # the inputs that have derivatives
+_WEIGHTS = 6
+_PATTERN_DTYPES = ("int32", "int32", "int64", "int32")
+_DTYPES = ("float64",) * _VARYING + ("int32", "float64", "float64", *_PATTERN_DTYPES)
 # PyTensor's cache does not see source code, so the key must.
 _KEY = source_key(__file__, *kernel.SOURCES)
 
@@ -26,16 +30,16 @@ _KEY = source_key(__file__, *kernel.SOURCES)
 class AbilityIntegral(Op):
     """The weighted log-likelihood of the responses, with each student's θ integrated out.
 
-    Inputs: the (cell, node) probability table, the students' means, σ, the nodes, the students'
-    weights, and the four arrays of a `Patterns`. Outputs: the log-likelihood, then its gradients
-    with respect to the first three inputs, which come from the same pass over the data.
+    Inputs: the (cell, node) probability table, the students' means and SDs, the two arrays of their
+    `Shapes`, the nodes, the students' weights, and the four arrays of a `Patterns`. Outputs: the
+    log-likelihood, then its gradients by the first four inputs, from the same pass over the data.
     """
 
     __props__ = ()
 
     def make_node(self, *inputs: Numeric | float) -> Apply:
         typed = [pt.cast(value, dtype) for value, dtype in zip(inputs, _DTYPES, strict=True)]
-        return Apply(self, typed, [pt.dscalar(), pt.dmatrix(), pt.dvector(), pt.dscalar()])
+        return Apply(self, typed, [pt.dscalar(), pt.dmatrix(), *pt.dvectors(2), pt.dmatrix()])
 
     def perform(
         self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]
@@ -44,10 +48,10 @@ class AbilityIntegral(Op):
             output[0] = value
 
     def infer_shape(self, node: Apply, shapes: Sequence[Shape]) -> list[Shape]:
-        return [(), shapes[0], shapes[1], ()]
+        return [(), *shapes[:_VARYING]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[position < 3] * 4 for position in range(len(node.inputs))]
+        return [[position < _VARYING] * len(node.outputs) for position in range(len(node.inputs))]
 
     def pullback(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
@@ -55,8 +59,10 @@ class AbilityIntegral(Op):
         if all(isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
             first = [cotangents[0] * gradient for gradient in outputs[1:]]
         else:
-            first = [grad_not_implemented(self, k, inputs[k], "no Hessian") for k in range(3)]
-        return first + [DisconnectedType()() for _ in inputs[3:]]
+            first = [
+                grad_not_implemented(self, k, inputs[k], "no Hessian") for k in range(_VARYING)
+            ]
+        return first + [DisconnectedType()() for _ in inputs[_VARYING:]]
 
 
 class StudentLogLikelihoods(Op):
@@ -65,7 +71,7 @@ class StudentLogLikelihoods(Op):
     __props__ = ()
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        dtypes = _DTYPES[:4] + _DTYPES[5:]
+        dtypes = _DTYPES[:_WEIGHTS] + _DTYPES[_WEIGHTS + 1 :]
         typed = [pt.cast(value, dtype) for value, dtype in zip(inputs, dtypes, strict=True)]
         return Apply(self, typed, [pt.dvector(shape=typed[1].type.shape)])
 
@@ -76,14 +82,46 @@ class StudentLogLikelihoods(Op):
         return [shapes[1]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[position < 3] for position in range(len(node.inputs))]
+        return [[position < _VARYING] for position in range(len(node.inputs))]
 
     def pullback(
         self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
     ) -> list[Tensor]:
         """The gradient of a weighted sum, with the cotangent for its weights."""
-        _, *gradients = AbilityIntegral()(*inputs[:4], cotangents[0], *inputs[4:])
-        return gradients + [DisconnectedType()() for _ in inputs[3:]]
+        _, *gradients = AbilityIntegral()(*inputs[:_WEIGHTS], cotangents[0], *inputs[_WEIGHTS:])
+        return gradients + [DisconnectedType()() for _ in inputs[_VARYING:]]
+
+
+class ShapeRows(Op):
+    """`standardise`: the rows of the shapes with these coefficients."""
+
+    __props__ = ()
+
+    def make_node(self, coefficients: Tensor) -> Apply:
+        rows = pt.dmatrix(shape=(coefficients.type.shape[0], shape_kernel.ROW))
+        return Apply(self, [pt.cast(coefficients, "float64")], [rows])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
+        outputs[0][0] = shape_kernel.standardise(inputs[0].copy())
+
+    def infer_shape(self, node: Apply, shapes: list[Shape]) -> list[Shape]:
+        return [(shapes[0][0], shape_kernel.ROW)]
+
+    def pullback(
+        self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
+    ) -> list[Tensor]:
+        return [_ByCoefficients()(outputs[0], cotangents[0])]
+
+
+class _ByCoefficients(Op):
+    __props__ = ()
+
+    def make_node(self, rows: Tensor, by_rows: Tensor) -> Apply:
+        found = pt.dmatrix(shape=(rows.type.shape[0], shape_kernel.TERMS))
+        return Apply(self, [rows, by_rows], [found])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
+        outputs[0][0] = shape_kernel.by_coefficients(*(array.copy() for array in inputs))
 
 
 class SharedPatterns(Op):
@@ -93,44 +131,60 @@ class SharedPatterns(Op):
 
     def make_node(self, responses: Tensor, cell_of: Tensor) -> Apply:
         inputs = [pt.cast(responses, "int8"), pt.cast(cell_of, "int64")]
-        return Apply(self, inputs, [pt.vector(dtype=dtype) for dtype in _DTYPES[5:]])
+        return Apply(self, inputs, [pt.vector(dtype=dtype) for dtype in _PATTERN_DTYPES])
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
         for output, value in zip(outputs, compress(*inputs), strict=True):
             output[0] = value
 
 
+@register_jitable
+def _check_sizes(
+    table: Array, means: Array, sds: Array, shapes: Array, shape_of: Array, nodes: Array,
+    starts: Array,
+) -> None:  # fmt: skip
+    """The kernel checks no bounds."""
+    if len(means) != len(starts) - 1 or len(means) != len(sds):
+        raise ValueError("the integral needs one mean and one SD per student")
+    if len(nodes) % lanes.WIDTH or table.shape[1] != len(nodes):
+        raise ValueError("the integral needs a multiple of 16 nodes, one per table column")
+    if len(shapes) and not (
+        shapes.shape[1] == shape_kernel.ROW
+        and len(shape_of) == len(means)
+        and ((shape_of >= 0) & (shape_of < len(shapes))).all()
+    ):
+        raise ValueError("the integral needs one of its shapes for each student")
+
+
 def _by_student(
-    table: Array, means: Array, sigma: Array, nodes: Array,
+    table: Array, means: Array, sds: Array, shapes: Array, shape_of: Array, nodes: Array,
     parents: Array, cells: Array, starts: Array, members: Array,
 ) -> Array:  # fmt: skip
     """The work of `StudentLogLikelihoods`. It runs both in Python and under Numba."""
-    if len(means) != len(starts) - 1:
-        raise ValueError("the integral needs one mean per student")
-    if len(nodes) % lanes.WIDTH or table.shape[1] != len(nodes):
-        raise ValueError("the integral needs a multiple of 16 nodes, one per table column")
-    _, _, students = kernel.integrate(
+    _check_sizes(table, means, sds, shapes, shape_of, nodes, starts)
+    students = kernel.integrate(
         table.flatten(), nodes.copy(), parents.copy(), cells.copy(), starts.copy(), members.copy(),
-        means.copy(), sigma.item(), np.ones(len(means)),
-    )  # fmt: skip
+        means.copy(), sds.copy(), shapes.flatten(), shape_of.copy(), np.ones(len(means)),
+        len(means) < 0,
+    )[3]  # fmt: skip
     return students[0].copy()
 
 
 def _evaluate(
-    table: Array, means: Array, sigma: Array, nodes: Array, weights: Array,
-    parents: Array, cells: Array, starts: Array, members: Array,
+    table: Array, means: Array, sds: Array, shapes: Array, shape_of: Array, nodes: Array,
+    weights: Array, parents: Array, cells: Array, starts: Array, members: Array,
 ) -> Outputs:  # fmt: skip
-    """The Op's work. It runs both in Python and under Numba."""
-    if len(means) != len(weights) or len(means) != len(starts) - 1:
-        raise ValueError("the integral needs one mean and one weight per student")
-    if len(nodes) % lanes.WIDTH or table.shape[1] != len(nodes):
-        raise ValueError("the integral needs a multiple of 16 nodes, one per table column")
-    value, by_table, by_mean, by_sigma = kernel.differentiate(
+    """The work of `AbilityIntegral`, likewise."""
+    _check_sizes(table, means, sds, shapes, shape_of, nodes, starts)
+    if len(means) != len(weights):
+        raise ValueError("the integral needs one weight per student")
+    value, by_table, by_mean, by_sd, by_shapes = kernel.differentiate(
         table.flatten(), nodes.copy(), np.ascontiguousarray(parents), np.ascontiguousarray(cells),
-        np.ascontiguousarray(starts), np.ascontiguousarray(members), means.copy(),
-        sigma.item(), weights.copy(),
+        np.ascontiguousarray(starts), np.ascontiguousarray(members), means.copy(), sds.copy(),
+        shapes.flatten(), shape_of.copy(), weights.copy(),
     )  # fmt: skip
-    return np.asarray(value), by_table.reshape(table.shape), by_mean, np.asarray(by_sigma)
+    by_table, by_shapes = by_table.reshape(table.shape), by_shapes.reshape(shapes.shape)
+    return np.asarray(value), by_table, by_mean, by_sd, by_shapes
 
 
 @register_funcify_and_cache_key(AbilityIntegral)
@@ -143,3 +197,14 @@ def _funcify_by_student(
     op: StudentLogLikelihoods, **kwargs: object
 ) -> tuple[Callable[..., Array], str]:
     return numba_njit(_by_student, fastmath=False), f"{_KEY}_by_student"
+
+
+@register_funcify_and_cache_key(ShapeRows)
+def _funcify_rows(op: ShapeRows, **kwargs: object) -> tuple[Callable[..., Array], str]:
+    return numba_njit(lambda given: shape_kernel.standardise(given.copy())), f"{_KEY}_rows"
+
+
+@register_funcify_and_cache_key(_ByCoefficients)
+def _funcify_back(op: _ByCoefficients, **kwargs: object) -> tuple[Callable[..., Array], str]:
+    back = numba_njit(lambda rows, by: shape_kernel.by_coefficients(rows.copy(), by.copy()))
+    return back, f"{_KEY}_by_coefficients"

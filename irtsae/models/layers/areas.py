@@ -57,6 +57,7 @@ class AreaVariables(Variables):
 @dataclass(frozen=True)
 class Areas(Layer):
     has_intercept: bool
+    sd_prior: Prior
 
     @property
     def terms(self) -> list[str]:
@@ -73,7 +74,7 @@ class Areas(Layer):
         if self.terms:
             priors["area_slopes"] = for_terms("area_term", self.terms)
         if self.design.has_area_layer:
-            priors["area_sd"] = Default(Prior("HalfNormal", sigma=1), POSITIVE)
+            priors["area_sd"] = Default(self.sd_prior, POSITIVE)
         return priors
 
     def build(self, builder: Builder) -> AreaVariables:

@@ -54,6 +54,10 @@ class Layer:
         """The variables whose convergence is judged by the reported ones that they make up."""
         return set()
 
+    def state_names(self) -> list[str]:
+        """The variables of its own that each student's distribution of ability follows from."""
+        return []
+
     def cautions(self) -> Iterable[str]:
         """What the design leaves to the priors."""
         return ()

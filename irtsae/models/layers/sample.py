@@ -54,8 +54,7 @@ class Sample(Layer):
         if schools is not None:
             variance += schools.sd**2
         by_area = variance * builder.data(design.inverse_sizes)
-        labels = [design.data.area_labels[d] for d in design.sampled_areas]
-        mean, dims = areas.level[areas.sampled] + bias, builder.dimension("sampled_area", labels)
+        mean, dims = areas.level[areas.sampled] + bias, builder.sampled_areas(design)
         level = builder.effects("sample_level", mean, pt.sqrt(by_area), dims)
         return SampleVariables(bias, by_area, level)
 

@@ -46,13 +46,15 @@ class SchoolVariables(Variables):
 
 @dataclass(frozen=True)
 class Schools(Layer):
+    sd_prior: Prior
+
     @property
     def terms(self) -> list[str]:
         return list(self.design.cluster_terms)
 
     def priors(self) -> dict[str, Default]:
         priors = {"cluster_slopes": for_terms("cluster_term", self.terms)} if self.terms else {}
-        return priors | {"cluster_sd": Default(Prior("HalfNormal", sigma=1), POSITIVE)}
+        return priors | {"cluster_sd": Default(self.sd_prior, POSITIVE)}
 
     def build(self, builder: Builder, areas: AreaVariables) -> SchoolVariables:
         design, slopes, prediction = self.design, None, 0.0

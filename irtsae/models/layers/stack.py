@@ -2,36 +2,92 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from irtsae.data.assessment import Assessment
 from irtsae.models.builder import Builder, Scales
 from irtsae.models.design import Design
+from irtsae.models.integral.shapes import NORMAL, Shapes
 from irtsae.models.items.item_set import ItemSet
 from irtsae.models.layers.areas import Areas, AreaVariables
 from irtsae.models.layers.layer import Layer, NewAreas, Stored, Variables
 from irtsae.models.layers.sample import Sample, SampleVariables
 from irtsae.models.layers.schools import Schools, SchoolVariables
-from irtsae.models.layers.students import Students, StudentVariables
-from irtsae.models.types import Draw, Tensor
+from irtsae.models.layers.shape import Shape, ShapeVariables
+from irtsae.models.layers.spread import Spread, SpreadVariables
+from irtsae.models.layers.students import AbilityPrior, Students, StudentVariables
+from irtsae.models.layers.subgroups import Subgroups, SubgroupVariables
+from irtsae.models.priors import Prior
+from irtsae.models.types import Draw, Tensor, Term
+
+SPREADS, SHAPES = ("varying", "common"), ("flexible", "normal")
+
+
+class Options(NamedTuple):
+    """The keywords of `JointModel` that choose layers, beside what the design calls for."""
+
+    spread: str = "common"
+    shape: str = "normal"
+
+    @property
+    def plain(self) -> bool:
+        """Whether this is one normal distribution with one SD, as in the first release."""
+        return self == Options()
+
+    @property
+    def sd_prior(self) -> Prior:
+        """Of σ_u and σ_v. With few areas, a prior that allows 0 makes intervals too short."""
+        return Prior("HalfNormal", sigma=1) if self.plain else Prior("Gamma", alpha=2, beta=2)
 
 
 @dataclass(frozen=True)
 class LayerVariables:
     """All the layers' variables in one graph.
 
-    `group_level` is the weighted mean, in each group, of its students' mean abilities.
+    `group_level` is the weighted mean, in each group, of its students' mean abilities, and
+    `group_offset` what its students' covariates and subgroups add to that.
     """
 
     students: StudentVariables
     areas: AreaVariables
     schools: SchoolVariables | None
     sample: SampleVariables | None
+    subgroups: SubgroupVariables | None
+    spread: SpreadVariables | None
+    shape: ShapeVariables | None
+    group_offset: Term
     group_level: Tensor
 
     def __iter__(self) -> Iterator[Variables]:
         return (part for part in vars(self).values() if isinstance(part, Variables))
+
+    def ability_prior(self, builder: Builder, group_level: Tensor, unit: Term) -> AbilityPrior:
+        """Each student's prior around `group_level`, with all else in `unit`."""
+        import pytensor.tensor as pt
+
+        design = self.students.design
+        means, within = group_level[builder.data(design.group_index)], self._within(builder, unit)
+        sd = pt.as_tensor(self.students.sd / unit, dtype="float64")
+        sds = self.spread.sds(sd) if self.spread else pt.broadcast_to(sd, means.shape)
+        rows, index = builder.data(NORMAL.rows), np.zeros(design.data.n_students, np.int32)
+        if self.shape:
+            rows, index = self.shape.rows, self.shape.layer.shape_of_student
+        means = means if within is None else means + within
+        return AbilityPrior(means, sds, rows, builder.data(index))
+
+    def variance_within_groups(self, builder: Builder) -> Term:
+        """Of ability in the weighted sample, where σ is 1."""
+        residual = self.spread.mean_square if self.spread else 1.0
+        if self.subgroups is None:
+            return residual + self.students.explained_variance(builder)
+        weights = self.students.design.data.weights
+        return residual + (weights / weights.sum() * self._within(builder, 1.0) ** 2).sum()
+
+    def _within(self, builder: Builder, unit: Term) -> Tensor:
+        found = self.students.within_groups(builder, unit)
+        return found + self.subgroups.within / unit if self.subgroups else found
 
     def report(self, builder: Builder, scales: Scales) -> None:
         """Add the quantities that users read: in scores, and per unit of each covariate."""
@@ -45,43 +101,58 @@ class LayerVariables:
 
 @dataclass(frozen=True)
 class Layers:
-    """The students, then the layers that give their groups a level, from the largest unit down."""
+    """The students; the layers that give their groups a level, from the largest unit down; and
+    those that say how ability varies within a group."""
 
+    options: Options
     students: Students
     areas: Areas
     schools: Schools | None
     sample: Sample | None
+    subgroups: Subgroups | None
+    spread: Spread | None
+    shape: Shape | None
 
     @classmethod
-    def of(cls, design: Design, items: ItemSet) -> "Layers":
+    def of(cls, design: Design, items: ItemSet, options: Options) -> "Layers":
         """The layers that the design calls for. Fixed items add an intercept and a residual SD."""
         students = Students(design, estimates_sd=not items.free_scale)
-        schools = Schools(design) if design.clustered else None
+        areas = Areas(design, not items.free_location, options.sd_prior)
+        schools = Schools(design, options.sd_prior) if design.clustered else None
         sample = Sample(design, students, schools) if design.has_sample_level else None
-        return cls(students, Areas(design, has_intercept=not items.free_location), schools, sample)
+        subgroups = Subgroups(design) if design.subgroups else None
+        can_vary = len(design.sampled_areas) > 1 or subgroups
+        spread = Spread(design, areas) if options.spread == "varying" and can_vary else None
+        shape = Shape(design) if options.shape == "flexible" else None
+        return cls(options, students, areas, schools, sample, subgroups, spread, shape)
 
     def __iter__(self) -> Iterator[Layer]:
-        return (layer for layer in vars(self).values() if layer is not None)
+        return (layer for layer in vars(self).values() if isinstance(layer, Layer))
 
     @property
     def of_groups(self) -> list[Layer]:
-        return [layer for layer in self if layer is not self.students]
+        return [layer for layer in (self.areas, self.schools, self.sample) if layer]
 
     def build(self, builder: Builder) -> LayerVariables:
         areas, students = self.areas.build(builder), self.students.build(builder)
         schools = self.schools.build(builder, areas) if self.schools else None
         sample = self.sample.build(builder, areas, students, schools) if self.sample else None
+        subgroups = self.subgroups.build(builder) if self.subgroups else None
+        spread = self.spread.build(builder, areas) if self.spread else None
+        shape = self.shape.build(builder) if self.shape else None
+        offset = students.group_offset + (subgroups.group_offset if subgroups else 0.0)
         level = sample.level if sample else areas.level[areas.sampled]
-        if schools:
-            level = level[schools.parent] + students.group_offset + schools.deviations
-        else:
-            level = level + students.group_offset
-        return LayerVariables(students, areas, schools, sample, level)
+        level = level[schools.parent] + offset + schools.deviations if schools else level + offset
+        return LayerVariables(
+            students, areas, schools, sample, subgroups, spread, shape, offset, level
+        )
 
     def reported(self) -> dict[str, str]:
-        """The coefficients and then the SDs, from the areas down to the students, with meanings."""
+        """With meanings: the coefficients and then the SDs, from the areas down to the students;
+        then those of the other layers."""
         downwards = [*self.of_groups, self.students]
         parts = [layer.coefficients() for layer in downwards] + [layer.sds() for layer in downwards]
+        parts += [layer.coefficients() | layer.sds() for layer in self]
         return {name: meaning for part in parts for name, meaning in part.items()}
 
     def inner_names(self) -> set[str]:
@@ -91,7 +162,18 @@ class Layers:
 
     def state_names(self) -> list[str]:
         """The reported variables that each student's distribution of ability follows from."""
-        return ["group_mean", *self.students.coefficients(), *self.students.sds()]
+        return ["group_mean", *(name for layer in self for name in layer.state_names())]
+
+    def student_sds(self, draw: Draw) -> float | np.ndarray:
+        """In scores: σ, or each student's own SD."""
+        sd = float(self.students.sd(draw))
+        if self.spread is None:
+            return sd
+        by_area = self.spread.area_ratios(draw)[self.spread.design.sampled_area_index]
+        return sd * by_area * self.spread.subgroup_ratios(draw)
+
+    def area_shapes(self, draw: Draw) -> Shapes:
+        return self.shape.of_areas(draw) if self.shape else NORMAL
 
     def group_means(self, draw: Draw) -> np.ndarray:
         """The level of each group's tested students, in scores."""
@@ -110,7 +192,7 @@ class Layers:
 
     def stored(self) -> Stored:
         """What a saved fit keeps of the layers."""
-        found = Stored({}, {})
+        found = Stored(self.options._asdict(), {})
         for facts, arrays in (layer.stored() for layer in self):
             found.facts.update(facts)
             found.arrays.update(arrays)
@@ -119,4 +201,10 @@ class Layers:
 
 def stored_design(data: Assessment, stored: Stored) -> Design:
     """The design of the layers that gave `stored`. No formula is evaluated."""
-    return Design(data, Students.stored_terms(stored), Areas.stored_terms(stored))
+    subgroups = Subgroups.stored_terms(stored)
+    return Design(data, Students.stored_terms(stored), Areas.stored_terms(stored), subgroups)
+
+
+def stored_options(stored: Stored) -> Options:
+    """Fits of the first formats have none, and are plain."""
+    return Options(**{name: stored.facts[name] for name in Options._fields if name in stored.facts})

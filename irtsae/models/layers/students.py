@@ -1,10 +1,11 @@
-"""The latent regression: θ_j ~ Normal(level of j's group + (x_j − x̄_g)ᵀΓ, σ²).
+"""The latent regression: θ_j has the mean (level of j's group) + (x_j − x̄_g)ᵀΓ, and the SD σ.
 
 Where the items leave the unit free, σ is 1 on the inner scale.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,19 @@ from irtsae.models.terms import StudentTerms
 from irtsae.models.types import Draw, Tensor, Term
 
 
+class AbilityPrior(NamedTuple):
+    """Each student's mean and SD, and the two arrays of their `Shapes`, in one graph."""
+
+    means: Tensor
+    sds: Tensor
+    shapes: Tensor
+    shape_of: Tensor
+
+    @property
+    def normal(self) -> bool:
+        return self.shapes.type.shape[0] == 0
+
+
 @dataclass(frozen=True)
 class StudentVariables(Variables):
     """`group_offset` is (x̄_g − X̄_d)ᵀΓ: what a group's covariates add to its area's level."""
@@ -26,25 +40,29 @@ class StudentVariables(Variables):
     sd: Term
     group_offset: Term
 
-    def means(self, builder: Builder, group_level: Tensor, unit: Term) -> Tensor:
-        """Each student's mean ability: the group's level, plus covariate effects in `unit`."""
-        means = group_level[builder.data(self.design.group_index)]
-        if self.slopes is None:
-            return means
-        covariates = builder.data(self.design.student_covariates)
-        return means + covariates @ (self.slopes / unit)
-
-    def explained_variance(self, builder: Builder) -> Tensor | None:
-        """What the covariates add to the variance of ability within groups."""
+    def within_groups(self, builder: Builder, unit: Term) -> Tensor | None:
+        """What each student's covariates add to their group's level, in `unit`."""
         if self.slopes is None:
             return None
-        covariance = builder.data(self.design.within_covariance)
-        return quadratic(covariance, self.slopes)
+        return builder.data(self.design.student_covariates) @ (self.slopes / unit)
 
-    def abilities(self, builder: Builder, means: Tensor, scales: Scales) -> tuple[Tensor, Tensor]:
+    def explained_variance(self, builder: Builder) -> Term:
+        """What the covariates add to the variance of ability within groups."""
+        if self.slopes is None:
+            return 0.0
+        return quadratic(builder.data(self.design.within_covariance), self.slopes)
+
+    def abilities(
+        self, builder: Builder, prior: AbilityPrior, scales: Scales
+    ) -> tuple[Tensor, Tensor]:
         """A variable for each student's ability, on the inner scale and as θ."""
+        from irtsae.models.integral.shaped import Shaped
+
         dims = builder.dimension("student", self.design.data.student_ids)
-        ability = builder.effects("ability", means, self.sd, dims)
+        if prior.normal:
+            ability = builder.effects("ability", prior.means, prior.sds, dims)
+        else:
+            ability = Shaped("ability", *prior, dims=dims)
         return ability, builder.report("theta", scales.theta(ability), dims)
 
     def report_sds(self, builder: Builder, scales: Scales) -> None:
@@ -90,6 +108,9 @@ class Students(Layer):
 
     def inner_names(self) -> set[str]:
         return set(self.priors())
+
+    def state_names(self) -> list[str]:
+        return [*self.coefficients(), *self.sds()]
 
     def ability_names(self) -> set[str]:
         """The variables that `StudentVariables.abilities` adds."""

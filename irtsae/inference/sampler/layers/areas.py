@@ -3,7 +3,7 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from irtsae.inference.sampler.layers.layer import LayerCoordinates, SdCoordinate
+from irtsae.inference.sampler.layers.layer import Evidence, LayerCoordinates, SdCoordinate
 from irtsae.inference.sampler.reparameterisation import Estimate, Pilot, Reparameterisation
 from irtsae.models.layers.areas import AreaVariables
 from irtsae.models.types import Draw, Tensor, Term
@@ -65,15 +65,15 @@ class AreaCoordinates(LayerCoordinates):
         names = [v.name for v in own if v is not None and self._space.is_unbounded(v)]
         return [*names, SHIFT] if areas.intercept is None else names
 
-    def start(self, group_precision: np.ndarray) -> tuple[Pilot, dict[str, float]]:
+    def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
         design = self._areas.design
-        noises = 1 / np.bincount(design.group_parent, group_precision)
+        noises = 1 / np.bincount(design.group_parent, evidence.group_precision)
         noises += _FIRST_SAMPLE_VARIANCE * design.inverse_sizes * design.has_sample_level
         pilot, values = self._sd.start(noises) if self._sd else ({}, {})
         slopes = np.zeros(design.area_covariates.shape[1])
         return pilot | {"intercept_centre": np.array(0.0), "area_slopes_centre": slopes}, values
 
-    def pilot(self, draw: Draw) -> Pilot:
+    def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
         intercept, slopes = self._areas.intercept, self._areas.slopes
         return {
             "intercept_centre": draw[SHIFT if intercept is None else intercept.name],

@@ -1,15 +1,34 @@
 """What the search for the mode asks of every layer's coordinates, and the coordinate of an SD."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import LogTransform
 
 from irtsae.inference.sampler.reparameterisation import Pilot, Reparameterisation
+from irtsae.models.group_likelihood import LEAST_RELIABILITY
+from irtsae.models.integral.likelihood import Integrals, Population, Slopes
 from irtsae.models.types import Draw, Tensor
 
 # σ²/ψ stays above this. Near 1e-32 the levels round to their means, which makes a false mode.
 _LEAST_RATIO = 1e-14
-_FIRST_VARIANCE = 0.25
+
+
+class Evidence(NamedTuple):
+    """What the responses say in one `state`. Multiplying by `unit` takes θ to the inner scale."""
+
+    state: Population
+    unit: float
+    moments: Integrals
+    slopes: Slopes
+    weights: np.ndarray
+    group_precision: np.ndarray
+
+    def information(self, order: int) -> np.ndarray:
+        """Each student's, on a standardised moment: their weight times reliability to that power."""
+        reliability = 1 - self.moments.variance / self.state.sigma**2
+        return self.weights * np.maximum(reliability, LEAST_RELIABILITY) ** order
 
 
 class SdCoordinate:
@@ -27,17 +46,17 @@ class SdCoordinate:
             log_inflation = pt.softplus(x) * space.input(f"{sd.name}_resolution", 0)
             ratio = pt.expm1(log_inflation) + _LEAST_RATIO
             space[sd] = 0.5 * pt.log(space.input(f"{sd.name}_noise", 0) * ratio)
-            space.log_jacobian += -pt.softplus(-x) + log_inflation - pt.log(ratio)
+            space.log_jacobian += (log_inflation - pt.softplus(-x) - pt.log(ratio)).sum()
         self.variance = space.at(sd) ** 2
 
-    def start(self, noises: np.ndarray) -> tuple[Pilot, dict[str, float]]:
-        """The pilot, given each level's sampling variance, and the x at which σ is 0.5."""
+    def start(self, noises: np.ndarray, sd: float = 0.5) -> tuple[Pilot, dict[str, float]]:
+        """The pilot, given each level's sampling variance, and the x at which σ is `sd`."""
         noise, resolution = min(np.median(noises), 1.0), min(np.sqrt(2 / len(noises)), 1.0)
         pilot = {
             f"{self.name}_noise": np.array(noise),
             f"{self.name}_resolution": np.array(resolution),
         }
-        softplus = np.log1p(_FIRST_VARIANCE / noise) / resolution
+        softplus = np.log1p(sd**2 / noise) / resolution
         return pilot, {self.name: softplus + np.log(-np.expm1(-softplus))} if self.applies else {}
 
 
@@ -48,10 +67,10 @@ class LayerCoordinates:
         """The pieces of the point that are 0 where the variables equal their pilot estimates."""
         return []
 
-    def start(self, group_precision: np.ndarray) -> tuple[Pilot, dict[str, float]]:
+    def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
         """The first pilot, and the first values of coordinates that do not start at 0."""
         return {}, {}
 
-    def pilot(self, draw: Draw) -> Pilot:
+    def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
         """What changes in the pilot once the search has reached `draw`."""
         return {}

@@ -1,8 +1,6 @@
 """Coordinates of the school layer: σ_v and the schools' effects."""
 
-import numpy as np
-
-from irtsae.inference.sampler.layers.layer import LayerCoordinates, SdCoordinate
+from irtsae.inference.sampler.layers.layer import Evidence, LayerCoordinates, SdCoordinate
 from irtsae.inference.sampler.reparameterisation import Estimate, Pilot, Reparameterisation
 from irtsae.models.layers.schools import SchoolVariables
 from irtsae.models.types import Tensor
@@ -31,8 +29,8 @@ class SchoolCoordinates(LayerCoordinates):
     def centred(self) -> list[str]:
         return [self._schools.effects.name]
 
-    def start(self, group_precision: np.ndarray) -> tuple[Pilot, dict[str, float]]:
-        return self._sd.start(1 / group_precision)
+    def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
+        return self._sd.start(1 / evidence.group_precision)
 
     def _unexplained(self, by_school: Estimate) -> Estimate:
         prediction = self._space.at(self._schools.prediction)

@@ -1,0 +1,69 @@
+"""Shapes of ability on NumPy arrays: densities, distribution functions and draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from irtsae.models.integral.shape_kernel import REACH, ROW, standardise, terms_at
+
+_CELLS = 500
+EDGES = np.linspace(-REACH, REACH, _CELLS + 1)  # where `Shapes.below` is tabulated
+_MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
+_terms, _WALL = terms_at(_MIDDLES)
+_TERMS = np.array(_terms)
+
+
+class Shapes(NamedTuple):
+    """The distribution of (θ − mean) / SD for each unit, such as a student or an area.
+
+    `rows` are those of `shape_kernel`, and `index` is each unit's row. With no rows all are normal.
+    """
+
+    rows: np.ndarray
+    index: np.ndarray
+
+    @classmethod
+    def of(cls, coefficients: np.ndarray, index: np.ndarray) -> "Shapes":
+        return cls(standardise(np.array(coefficients, dtype=float, ndmin=2)), index)
+
+    @property
+    def normal(self) -> bool:
+        return not len(self.rows)
+
+    def select(self, units: np.ndarray) -> "Shapes":
+        return self if self.normal else Shapes(self.rows, self.index[units])
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        """At `x`, which is units by points, less a constant that all shapes share."""
+        if self.normal:
+            return -0.5 * x**2
+        terms, wall = terms_at(x)
+        rows = self.rows.astype(x.dtype)[self.index]
+        return sum(rows[:, m, None] * term for m, term in enumerate(terms)) - wall + _LOG_ROOT_TAU
+
+    def below(self) -> np.ndarray:
+        """Each row's distribution function at `EDGES`; one row for the normal."""
+        return np.pad(self._masses().cumsum(axis=1), ((0, 0), (1, 0)))
+
+    def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        """One value for each of the `size` units."""
+        if self.normal:
+            return rng.normal(size=size)
+        stacked = self.below() + np.arange(len(self.rows))[:, None]
+        edges = np.tile(EDGES, len(self.rows))
+        return np.interp(rng.random(size) + self.index, stacked.ravel(), edges)
+
+    def sharpness(self) -> float:
+        """The most information on its location that any shape has: 1 for the normal."""
+        if self.normal:
+            return 1.0
+        slopes = np.diff(np.sqrt(self._masses()), axis=1) / (EDGES[1] - EDGES[0])
+        return float(4 * (slopes**2).sum(axis=1).max())
+
+    def _masses(self) -> np.ndarray:
+        masses = np.exp(-0.5 * _MIDDLES[None] ** 2 if self.normal else self.rows @ _TERMS - _WALL)
+        return masses / masses.sum(axis=1, keepdims=True)
+
+
+_LOG_ROOT_TAU = float(0.5 * np.log(2 * np.pi))
+NORMAL = Shapes(np.zeros((0, ROW)), np.zeros(0, np.int32))

@@ -1,0 +1,92 @@
+"""The shape of ability within areas: coefficients η, which are all 0 for the normal.
+
+All areas share η. One with many students has η + u_d, where u_dm ~ Normal(0, (τ s_m)²) for the
+default prior SDs s_m of η. `integral.shape_kernel` turns coefficients into a density.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from irtsae.models.builder import Builder
+from irtsae.models.integral.shapes import Shapes
+from irtsae.models.layers.layer import Layer, Variables
+from irtsae.models.prior_values import Elements
+from irtsae.models.priors import POSITIVE, Default, Prior
+from irtsae.models.types import Draw, Tensor
+
+# Near the normal, the first two are the skewness / √6 and the excess kurtosis / √24.
+PRIOR_SDS = {"skew": 0.2, "tails": 0.1, "5": 0.08, "6": 0.06, "7": 0.04, "8": 0.04}
+LARGE_AREA = 200  # effective students; fewer say next to nothing of a shape
+
+
+@dataclass(frozen=True)
+class ShapeVariables(Variables):
+    """`shared` is η. `sd` and `effects`, τ and u, are None without a large area."""
+
+    layer: "Shape"
+    shared: Tensor
+    sd: Tensor | None
+    effects: Tensor | None
+    rows: Tensor
+
+
+@dataclass(frozen=True)
+class Shape(Layer):
+    @cached_property
+    def large_areas(self) -> np.ndarray:
+        """The areas with a shape of their own."""
+        design = self.design
+        sizes = np.bincount(design.sampled_area_index, design.student_weights)
+        return design.sampled_areas[(sizes.round(6) >= LARGE_AREA) & (len(sizes) > 1)]
+
+    @cached_property
+    def shape_of_area(self) -> np.ndarray:
+        """0 for the shared shape, then one for each large area."""
+        index = np.zeros(self.design.data.n_areas, np.int32)
+        index[self.large_areas] = 1 + np.arange(len(self.large_areas))
+        return index
+
+    @cached_property
+    def shape_of_student(self) -> np.ndarray:
+        return self.shape_of_area[self.design.data.area_index]
+
+    def priors(self) -> dict[str, Default]:
+        terms = Elements("shape_term", list(PRIOR_SDS))
+        priors = {"shape": Default(Prior("Normal", mu=0, sigma=PRIOR_SDS), elements=terms)}
+        if len(self.large_areas):
+            priors["shape_sd"] = Default(Prior("Gamma", alpha=2, beta=6), POSITIVE)
+        return priors
+
+    def build(self, builder: Builder) -> ShapeVariables:
+        import pytensor.tensor as pt
+
+        from irtsae.models.integral.op import ShapeRows
+
+        terms = builder.dimension("shape_term", list(PRIOR_SDS))
+        shared, sd, effects = builder.parameter("shape", dims=terms), None, None
+        coefficients = shared[None]
+        if len(self.large_areas):
+            labels = [self.design.data.area_labels[d] for d in self.large_areas]
+            sd, dims = builder.parameter("shape_sd"), builder.dimension("large_area", labels)
+            sds = sd * builder.data(list(PRIOR_SDS.values()))
+            effects = builder.effects("shape_effect", 0.0, sds, (dims, terms))
+            coefficients = pt.concatenate([coefficients, coefficients + effects])
+        return ShapeVariables(self, shared, sd, effects, ShapeRows()(coefficients))
+
+    def coefficients(self) -> dict[str, str]:
+        return {"shape": "departure of the shape from the normal"}
+
+    def sds(self) -> dict[str, str]:
+        meaning = "SD of large areas' own shapes, as a share of the prior's"
+        return {"shape_sd": meaning} if len(self.large_areas) else {}
+
+    def state_names(self) -> list[str]:
+        return ["shape", "shape_effect"] if len(self.large_areas) else ["shape"]
+
+    def of_areas(self, draw: Draw) -> Shapes:
+        coefficients = draw["shape"][None]
+        if len(self.large_areas):
+            coefficients = np.vstack([coefficients, coefficients + draw["shape_effect"]])
+        return Shapes.of(coefficients, self.shape_of_area)
