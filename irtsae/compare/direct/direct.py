@@ -1,12 +1,14 @@
 """Direct estimates of area means from a table of students' plausible values."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from irtsae.compare.direct import estimators, rubin
-from irtsae.compare.direct.smoothing import gvf_variance, pooled_variance
+from irtsae.compare.direct import estimators
+from irtsae.compare.direct.columns import UNUSABLE, mean_columns, warn_of_unusable
+from irtsae.compare.direct.subgroups import SubgroupTables, subgroup_tables
 from irtsae.compare.direct.survey import SurveyDesign
 from irtsae.compare.direct.survey_input import (
     DesignColumns,
@@ -25,6 +27,7 @@ from irtsae.data.files.tables import Source, read_table
 from irtsae.data.ids import ids_of, own_column, with_ids
 from irtsae.data.missing_codes import refuse_coded_means
 from irtsae.data.real_values import Listed, RealValues
+from irtsae.data.subgroups import partitions
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, listing, require_choice, warn
 
@@ -57,6 +60,40 @@ class DirectResult(Summarised):
     estimator: str
     variance_method: str
     id_column: str | None = None
+    _by_subgroup: SubgroupTables | None = None
+
+    def subgroups(self) -> pd.DataFrame:
+        """The mean of each subgroup in each area, for the columns given as `subgroups`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `area`, `variable`, `subgroup`; `n` to `variance_flag` as in `table`; `share`, the
+            subgroup's part of the area's weight; with `fpc`, `fpc_factor`; and the user's ids.
+            A subgroup with no student has `n` 0 and no estimate. Students with no value form
+            the subgroup "(missing)", in the areas that have any.
+        """
+        return self._subgroup_tables().means.copy()
+
+    def gaps(self) -> pd.DataFrame:
+        """Each subgroup's mean less that of the first in natural order, in each area.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `area`, `variable`, `subgroup`, `reference`; `estimate` to `variance_flag` as in
+            `table`; and the user's ids. The variance counts the covariance of the two means, and
+            the flag is the worse of theirs. "(missing)" has no gap.
+        """
+        return self._subgroup_tables().gaps.copy()
+
+    def _subgroup_tables(self) -> SubgroupTables:
+        if self._by_subgroup is None:
+            raise IrtsaeError(
+                "These estimates have no subgroups. Name the students' columns in irtsae.direct, "
+                "as in subgroups='female,public'."
+            )
+        return self._by_subgroup
 
     def _summary(self) -> Summary:
         table = self.table
@@ -66,7 +103,10 @@ class DirectResult(Summarised):
             "plausible values": self.by_value["plausible_value"].nunique(),
             "variance": self.variance_method,
         }
-        flagged = table["variance_flag"].isin(["one student", "one cluster"]).sum()
+        if self._by_subgroup is not None:
+            variables = ", ".join(self._by_subgroup.means["variable"].unique())
+            facts["subgroups"] = f"by {variables}: see subgroups() and gaps()"
+        flagged = table["variance_flag"].isin(UNUSABLE).sum()
         notes = [f"{flagged:,} area(s) have no usable variance: see variance_flag."]
         shown = table[["area", "n", "estimate", "variance", "se", "df"]]
         title = f"Direct estimates ({self.estimator})"
@@ -78,6 +118,7 @@ def direct(
     plausible_values: Names,
     area: str | None = None,
     *,
+    subgroups: Names | None = None,
     weight: str | None = None,
     cluster: str | None = None,
     strata: str | None = None,
@@ -108,6 +149,9 @@ def direct(
         The score columns: names or a pattern such as ``"PV*MATH"``. One column will do.
     area : str, optional
         The column of area labels. Without it there is one area, "all".
+    subgroups : str or list of str, optional
+        Student columns with two or more categories, such as ``"female,public"``. Each divides
+        the areas, for the result's `subgroups()` and `gaps()`. Needs the estimator "hajek".
     weight, cluster, strata : str, optional
         Sampling weights, first-stage units and strata. Without strata, the areas are the strata.
     fpc : str, optional
@@ -152,17 +196,19 @@ def direct(
     DirectResult
     """
     require_columns(area=area, population_size=population_size)
-    require_patterns(plausible_values=plausible_values)
+    require_patterns(plausible_values=plausible_values, subgroups=subgroups)
+    subgroups = list(subgroups) if isinstance(subgroups, Iterator) else subgroups  # read twice
     if plausible_values is None:
         raise IrtsaeError("Give plausible_values: the score columns, such as 'PV*MATH'.")
     replication = replicate_weights, fay, jackknife, jackknife_type, replicate_factor
     columns = DesignColumns(weight, cluster, strata, fpc, *replication, lonely_strata)
-    _check_estimator(estimator, formula, areas, population_size)
+    _check_estimator(estimator, formula, areas, population_size, bool(Scoped(subgroups)))
     _check_variance(variance, estimator, columns)
     known = None
     if areas is not None:
         known = read_table(areas, role="areas", encoding=encoding, decimal=decimal)
-    wanted = [Scoped(plausible_values), *columns.names(), *formula_columns(formula)]
+    wanted = [Scoped(plausible_values), Scoped(subgroups), *columns.names()]
+    wanted += formula_columns(formula)
     wanted += [] if area is None else [area]
     wanted += [n for n in (fpc, population_size) if n and not (known and has_column(known, n))]
     table = read_table(
@@ -175,7 +221,8 @@ def direct(
         each, synthetic = _weighted_means(sample, design, formula)
     else:
         design, each = _horvitz_thompson(sample, design, columns, population_size)
-    frame = _area_table(sample.labels, design, each, variance)
+    frame = pd.DataFrame({"area": sample.labels}).join(mean_columns(design, each, variance))
+    warn_of_unusable(frame, frame["area"], "areas")
     if fpc is not None:
         # The column survives a CSV file, so fay_herriot can refuse to correct a second time.
         frame["fpc_factor"] = design.unsampled_fraction
@@ -183,14 +230,29 @@ def direct(
         frame = _composite(frame, synthetic)
     by_value = _by_value(sample.labels, table.match(plausible_values), each)
     described = _describe(variance, columns, design)
-    result = DirectResult(_join_areas(frame, sample, area), by_value, estimator, described)
-    return result if area is None else _with_ids(result, sample, area)
+    joined = _join_areas(frame, sample, area)
+    frame = _with_ids(joined, sample, area)
+    id_column = None if frame is joined else frame.columns[-1]
+    by_subgroup = None
+    if divided := partitions(table, subgroups):
+        tables = subgroup_tables(sample, design, divided, variance, fpc=fpc is not None)
+        by_subgroup = SubgroupTables(*(_with_ids(one, sample, area) for one in tables))
+    return DirectResult(frame, by_value, estimator, described, id_column, by_subgroup)
 
 
 def _check_estimator(
-    estimator: str, formula: str | None, areas: Source | None, population_size: str | None
+    estimator: str,
+    formula: str | None,
+    areas: Source | None,
+    population_size: str | None,
+    by_subgroup: bool,
 ) -> None:
     require_choice("estimator", estimator, _ESTIMATORS)
+    if by_subgroup and estimator != "hajek":
+        raise IrtsaeError(
+            f"subgroups are weighted means, and would not average to the areas' estimates by "
+            f"estimator={estimator!r}. Use 'hajek', or leave out subgroups."
+        )
     if (estimator == "horvitz-thompson") != (population_size is not None):
         raise IrtsaeError(
             "estimator='horvitz-thompson' and population_size go together. For a "
@@ -279,46 +341,6 @@ def _horvitz_thompson(
     return design, estimators.horvitz_thompson(design, sample.values, sizes)
 
 
-def _area_table(
-    labels: list[str], design: SurveyDesign, each: estimators.PerValue, variance: str
-) -> pd.DataFrame:
-    sampling = each.variances
-    flags = np.where(design.sizes > 0, "ok", "no sample").astype(object)
-    if variance == "pooled":
-        sampling = pooled_variance(design, each.residuals)[:, None]
-    elif variance == "gvf":
-        sampling = gvf_variance(design, each.residuals, each.variances)[:, None]
-    elif (bad := design.degenerate).any():
-        alone = (design.sizes == 1) | (design.cluster is None and design.replicates is None)
-        flags[bad] = np.where(alone[bad], "one student", "one cluster")
-        _warn_degenerate(np.array(labels)[bad], flags[bad], int((design.sizes > 0).sum()))
-    combined = rubin.combine(each.estimates, sampling)
-    return pd.DataFrame(
-        {
-            "area": labels,
-            "n": design.sizes,
-            "estimate": combined.estimate,
-            "variance": combined.variance,
-            "se": np.sqrt(combined.variance),
-            "df": combined.df,
-            "within": combined.within,
-            "between": combined.between,
-            "variance_flag": flags,
-        }
-    )
-
-
-def _warn_degenerate(labels: np.ndarray, flags: np.ndarray, sampled: int) -> None:
-    remedy = "Use variance='pooled' or 'gvf'"
-    if "one cluster" in flags:
-        remedy += " or, if the areas are schools, variance='students'"
-    warn(
-        f"{len(labels):,} of {sampled:,} areas rest on {' or '.join(sorted(set(flags)))}, so "
-        f"their sampling variance cannot be estimated and the one given is not to be trusted: "
-        f"{listing(labels)}. {remedy}."
-    )
-
-
 def _composite(frame: pd.DataFrame, synthetic: np.ndarray) -> pd.DataFrame:
     if (frame["n"] > 0).sum() < 3:
         raise IrtsaeError("estimator='composite' needs three or more sampled areas.")
@@ -361,14 +383,13 @@ def _join_areas(frame: pd.DataFrame, sample: Sample, area: str | None) -> pd.Dat
     return frame.join(extra.rename(columns={name: f"areas_{name}" for name in taken}))
 
 
-def _with_ids(result: DirectResult, sample: Sample, area: str) -> DirectResult:
+def _with_ids(frame: pd.DataFrame, sample: Sample, area: str | None) -> pd.DataFrame:
+    if area is None:
+        return frame
     columns = [own_column(sample.students, area)]
     if sample.areas is not None:
         columns.append(own_column(sample.areas, area_key(sample.areas, area)))
-    table = with_ids(result.table, ids_of(result.table["area"], *columns))
-    if table is result.table:
-        return result
-    return replace(result, table=table, id_column=table.columns[-1])
+    return with_ids(frame, ids_of(frame["area"], *columns))
 
 
 def _describe(variance: str, columns: DesignColumns, design: SurveyDesign) -> str:

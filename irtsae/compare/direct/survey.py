@@ -76,6 +76,8 @@ class SurveyDesign:
         counts only with both `cluster` and `sampled_fraction`.
     average_lonely : bool
         Give a stratum with one unit the average variance of the area's other strata.
+    subgroups : bool
+        The areas are subgroups, so chance decides how many of a cluster's sample fall in each.
     """
 
     area: np.ndarray
@@ -88,6 +90,7 @@ class SurveyDesign:
     replicates: Replicates | None = None
     second_fraction: np.ndarray | None = None
     average_lonely: bool = False
+    subgroups: bool = False
 
     @property
     def strata(self) -> np.ndarray:
@@ -206,6 +209,10 @@ class SurveyDesign:
         with s²_h between the totals of stratum h's n_h clusters and s²_i between cluster i's m_i
         students.
         """
+        return self.observed_variance(influence) + self.borrowed_variance(influence)
+
+    def observed_variance(self, influence: np.ndarray) -> np.ndarray:
+        """The linearised variance, less the second stage of clusters with one student."""
         totals, units = self.unit_totals(influence), self.units
         n_blocks = len(units.block_area)
         squares = group_sums(totals**2, units.block, n_blocks)
@@ -214,25 +221,32 @@ class SurveyDesign:
             variance *= 1 - self.sampled_fraction[units.block_stratum, None]
         by_area = group_sums(variance, units.block_area, self.n_areas)
         if self.second_stage.any():
-            within = self._within_clusters(influence) * self.second_stage[:, None]
-            by_area += group_sums(within, units.area, self.n_areas)
+            m = self.cluster_sizes[:, None]
+            within = np.maximum(m * self.unit_totals(influence**2) - totals**2, 0)
+            by_area += self._second_stage_sums(np.where(m > 1, within / np.maximum(m - 1, 1), 0))
         return np.where(self.sizes[:, None] > 0, by_area, np.nan)
 
-    def _within_clusters(self, influence: np.ndarray) -> np.ndarray:
-        """m s² for each unit. A cluster with one student borrows s² from the others."""
-        m = self._per_unit(np.bincount(self.schools)[self.schools])[:, None]
-        squares, totals = self.unit_totals(influence**2), self.unit_totals(influence)
-        own = np.maximum(m * squares - totals**2, 0) / np.maximum(m - 1, 1)
-        if (m > 1).all():
-            return own
+    def borrowed_variance(self, influence: np.ndarray) -> np.ndarray:
+        """The second stage of clusters with one student, which borrow s² from the others."""
+        if not self.second_stage.any() or (several := self.cluster_sizes > 1).all():
+            return np.zeros((self.n_areas, influence.shape[1]))
         # If no cluster has two students, all the spread in an area counts as between students.
-        group = self.units.of_student if len(m) < len(self.area) else self.area
+        group = self.units.of_student if len(several) < len(self.area) else self.area
         assert group is not None
         residuals, counts = influence / self.shares[:, None], np.bincount(group)
         means = ratio(group_sums(residuals, group, len(counts)), counts[:, None])
         df = max(len(group) - np.count_nonzero(counts), 1)
         pooled = ((residuals - means[group]) ** 2).sum(axis=0) / df
-        return np.where(m > 1, own, self.unit_shares[:, None] ** 2 * pooled)
+        return self._second_stage_sums(np.where(several, 0, self.unit_shares**2)[:, None] * pooled)
+
+    def _second_stage_sums(self, within: np.ndarray) -> np.ndarray:
+        """Each area's second stage, from m s² for each unit."""
+        return group_sums(within * self.second_stage[:, None], self.units.area, self.n_areas)
+
+    @cached_property
+    def cluster_sizes(self) -> np.ndarray:
+        """The students of each unit's whole cluster."""
+        return self._per_unit(np.bincount(self.schools)[self.schools])
 
     def _per_unit(self, values: np.ndarray) -> np.ndarray:
         """The one value that the students of each unit share."""
