@@ -1,17 +1,26 @@
 """`irtsae direct`."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from irtsae.cli.options import Decimal, Encoding, OutFile, Overwrite, RealValues, Sheet, option
+from irtsae.errors import IrtsaeError
+
+# A name's last suffix, or all from a text format's on: ".xlsx", ".csv.gz".
+_SUFFIXES = re.compile(r"(\.(csv|tsv|tab|txt)(\.\w+)*|\.\w+)?$", re.IGNORECASE)
 
 
 def direct(
     students: Annotated[Path, typer.Argument(metavar="STUDENTS", help="One row for each student.")],
     plausible_values: Annotated[str, option("PATTERN", "Score columns, such as 'PV*MATH'.")],
     area: Annotated[str | None, option("COL", "Area labels. One area, 'all', if absent.")] = None,
+    subgroups: Annotated[
+        str | None,
+        option("COLS", "Such as 'female,public'. Writes *_subgroups and *_gaps beside --out."),
+    ] = None,
     weight: Annotated[str | None, option("COL", "Sampling weights.")] = None,
     cluster: Annotated[str | None, option("COL", "First-stage units, usually schools.")] = None,
     strata: Annotated[str | None, option("COL", "Strata. By default the areas.")] = None,
@@ -56,10 +65,12 @@ def direct(
 
     if out is not None:
         check_target(out, overwrite=overwrite)
+    beside = [check_target(path, overwrite=overwrite) for path in _beside(out)] if subgroups else []
     result = estimate(
         students,
         plausible_values,
         area=area,
+        subgroups=subgroups,
         weight=weight,
         cluster=cluster,
         strata=strata,
@@ -80,4 +91,17 @@ def direct(
         decimal=decimal,
         sheet=sheet,
     )
-    write_table(result.table, out, overwrite=overwrite)
+    tables = [result.table, *([result.subgroups(), result.gaps()] if beside else [])]
+    for table, path in zip(tables, [out, *beside], strict=True):
+        write_table(table, path, overwrite=overwrite)
+
+
+def _beside(out: Path | None) -> list[Path]:
+    """Where the subgroups and the gaps go: direct_gaps.csv, if `out` is direct.csv."""
+    if out is None:
+        raise IrtsaeError(
+            "--subgroups makes three tables, and standard output holds one. Give --out: with "
+            "direct.csv, the others are direct_subgroups.csv and direct_gaps.csv."
+        )
+    names = [_SUFFIXES.sub(rf"_{kind}\g<0>", out.name, count=1) for kind in ("subgroups", "gaps")]
+    return [out.with_name(name) for name in names]

@@ -114,3 +114,33 @@ def test_a_code_is_refused_until_it_is_vouched_for(run):
     status, _, err = run(f"{DIRECT} --variance pooled")
     assert status == 2 and "-99 in columns 'pv1', 'pv2'" in err
     assert run(f"{DIRECT} --variance pooled --real-values -99")[::2] == (0, "")
+
+
+@pytest.fixture
+def by_sex(run):
+    """The command for subgroups, on the same students with a column `female`."""
+    students = pd.read_csv("students.csv", dtype={"town": str})
+    students.assign(female=students.index % 2).to_csv("students.csv", index=False)
+    return f"{DIRECT} --variance pooled --subgroups female"
+
+
+@pytest.mark.parametrize("name", ["direct{}.csv", "v1.2{}.csv.gz", "a.b{}.parquet", "direct{}"])
+def test_subgroups_and_gaps_are_written_beside_the_areas(run, by_sex, name):
+    assert run(f"{by_sex} --out new/{name.format('')}") == (0, "", "")
+    result = irtsae.direct("students.csv", "pv*", "town", subgroups="female", variance="pooled")
+    tables = {"": result.table, "_subgroups": result.subgroups(), "_gaps": result.gaps()}
+    for kind, expected in tables.items():
+        written = irtsae.read(f"new/{name.format(kind)}")
+        assert list(written) == list(expected) and written["area"][0] == "001"
+        assert_allclose(written[["estimate", "se"]], expected[["estimate", "se"]])
+
+
+def test_subgroups_need_out_and_replace_nothing_unasked(run, by_sex, tmp_path):
+    status, out, err = run(by_sex)
+    assert (status, out) == (2, "") and "Give --out" in err
+    (gaps := tmp_path / "direct_gaps.csv").write_text("mine")
+    status, _, err = run(f"{by_sex} --out direct.csv")
+    assert status == 2 and "direct_gaps.csv already exists" in err
+    assert list(tmp_path.glob("direct*")) == [gaps] and gaps.read_text() == "mine"
+    assert run(f"{by_sex} --out direct.csv --overwrite") == (0, "", "")
+    assert gaps.read_text().startswith("area,variable,subgroup,reference,estimate")
