@@ -24,6 +24,7 @@ def example(
 
     import irtsae
     from irtsae.data.files.output import prepare_folder, write_table
+    from irtsae.inference.estimates.areas import area_estimates
 
     if out is not None:
         out = prepare_folder(out, [*RESULT_FILES, *_TABLES.values()], overwrite=overwrite)
@@ -41,7 +42,7 @@ def example(
         comparison = write_results(fit, out, None, context.obj)
     assert comparison is not None
 
-    table, truth = fit.areas(), simulation.areas["true_mean"]
+    table, truth = area_estimates(fit.model.specification, fit.draws), simulation.areas["true_mean"]
     shown = table[["area", "n", "estimate", "lower", "upper"]].assign(
         truth=truth, direct=comparison.table["direct"], eblup=comparison.table["eblup"]
     )

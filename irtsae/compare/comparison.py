@@ -16,6 +16,7 @@ from irtsae.compare.verdict import headline, verdict
 from irtsae.data.ids import with_area_ids
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, IrtsaeWarning, require_choice, whole
+from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.estimates.plausible import CONDITIONINGS, ability_moments
 from irtsae.inference.fit import Fit
 
@@ -134,7 +135,8 @@ def compare_with_eblup(
     _check(fit, variance, method, plausible_values)
     values = _imputations(fit, plausible_values, conditioning, [variance], random_seed)[variance]
     route = area_route(fit.model.specification, values, conditioning, variance, method)
-    table = _beside(fit.areas(), route).join(decompose(fit.draws.values, fit.model.specification))
+    posterior = area_estimates(fit.model.specification, fit.draws)
+    table = _beside(posterior, route).join(decompose(fit.draws.values, fit.model.specification))
     table["mse_ratio_mcse"] = table["mse_ratio"] * np.hypot(
         table["mse_mcse"] / table["mse"], table["eblup_mse_mcse"] / table["eblup_mse"]
     )
@@ -157,7 +159,7 @@ def compare_methods(
     """
     _check(fit, VARIANCES[0], method, plausible_values)
     rows: list[dict[str, object]] = []
-    tables, posterior = [], fit.areas()
+    tables, posterior = [], area_estimates(fit.model.specification, fit.draws)
     for conditioning in ("areas", "joint", "covariates"):
         values = _imputations(fit, plausible_values, conditioning, VARIANCES, random_seed)
         for variance in VARIANCES:

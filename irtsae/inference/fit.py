@@ -10,26 +10,31 @@ import pandas as pd
 import xarray as xr
 
 from irtsae.data.assessment import Assessment
-from irtsae.data.files.labels import as_label, match_labels
 from irtsae.data.files.tables import Source
 from irtsae.data.ids import with_area_ids, with_cluster_ids, with_ids
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, number, require_choice, warn, whole
 from irtsae.inference.diagnostics import Diagnostics, diagnose
 from irtsae.inference.estimates import aggregates
+from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.estimates.clusters import cluster_table
+from irtsae.inference.estimates.differences import area_position, check_reference, difference_table
 from irtsae.inference.estimates.distributions import checked_cuts, distributions
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.new_areas import predicted_table
 from irtsae.inference.estimates.new_students import score_table
 from irtsae.inference.estimates.plausible import CONDITIONINGS, draw_abilities, plausible_table
+from irtsae.inference.estimates.publishing import (
+    flagged,
+    se_limit,
+    variance_between,
+    warn_of_suppression,
+)
 from irtsae.inference.estimates.summaries import area_columns, interval, summarise
 from irtsae.inference.storage import read_fit, write_fit
 from irtsae.models.items.item_set import ItemParameters
 from irtsae.models.items.variables import item_values
 from irtsae.models.joint import JointModel
-
-_PUBLISHABLE_SE = 0.3  # in SDs of the scale
 
 
 class Fit(Summarised):
@@ -71,9 +76,11 @@ class Fit(Summarised):
     def areas(
         self, *, prob: float = 0.95, max_se: float | None = None, benchmark: float | None = None
     ) -> pd.DataFrame:
-        """Each area's mean: ``area, n, estimate, mse, lower, upper, se, imprecise``.
+        """Each area's mean: ``area, n, estimate, mse, lower, upper, se, imprecise, reliability``.
 
-        ``estimate`` and ``mse`` are the posterior mean and variance.
+        ``estimate`` and ``mse`` are the posterior mean and variance. ``reliability`` is 1 − ``mse``
+        / the variance between the areas' true means, at least 0, and NaN for a single area. A
+        warning says if leaving out the imprecise areas would cut off one end of the table.
 
         Parameters
         ----------
@@ -85,20 +92,18 @@ class Fit(Summarised):
             reported, its square is added to ``mse``, and the interval grows to hold the
             unshifted one too.
         """
-        draws = self._area_means
-        table = summarise(draws, prob)
-        if benchmark is not None:
-            table = aggregates.benchmarked(table, self.model.data, benchmark)
-        table = self._flagged(pd.concat([area_columns(self.model.data), table], axis=1), max_se)
-        return with_area_ids(table, self.model.data)
+        table = area_estimates(self.model.specification, self.draws, prob, max_se, benchmark)
+        warn_of_suppression(table, self._limit(max_se), self.model.scale[1])
+        return table
 
     def clusters(self, *, prob: float = 0.95, max_se: float | None = None) -> pd.DataFrame:
         """Each sampled school's mean: ``area, cluster``, then the other columns of `areas`.
 
         The target is the mean of the school's population, of which its tested students are a
-        sample. The fit needs ``cluster``.
+        sample. ``reliability`` is among all the schools. The fit needs ``cluster``.
         """
-        table = self._flagged(cluster_table(self.model.specification, self.draws, prob), max_se)
+        table = cluster_table(self.model.specification, self.draws, prob, self._limit(max_se))
+        warn_of_suppression(table, self._limit(max_se), self.model.scale[1], "schools")
         return with_cluster_ids(table, self.model.data)
 
     def predict(
@@ -107,7 +112,8 @@ class Fit(Summarised):
         """The means of areas outside the fit, from their covariates, in the columns of `areas`.
 
         Rows keep their order. An area that the fit has gets its row of `areas`, and is refused if
-        its covariates or its size are not the fitted ones.
+        its covariates or its size are not the fitted ones. ``reliability`` is among the fit's
+        areas.
 
         Parameters
         ----------
@@ -116,7 +122,8 @@ class Fit(Summarised):
             has population sizes, their column.
         """
         table, ids = predicted_table(self.model.specification, self.draws, new_areas, prob)
-        return with_ids(self._flagged(table, max_se), ids)
+        between = variance_between(self._area_means)
+        return with_ids(flagged(table, between, self._limit(max_se)), ids)
 
     def score(
         self,
@@ -152,6 +159,8 @@ class Fit(Summarised):
     ) -> pd.DataFrame:
         """Means of groups of areas, weighted by population size or else by sampling weight.
 
+        ``reliability`` is among these groups: low if they are alike, and NaN for a single one.
+
         Parameters
         ----------
         by
@@ -164,8 +173,27 @@ class Fit(Summarised):
                 "nothing about the population. Fix published items with item_table."
             )
         labels, draws = aggregates.aggregate(self._area_means, self.model.data, by)
-        table = self._flagged(pd.concat([labels, summarise(draws, prob)], axis=1), max_se)
-        return aggregates.with_group_ids(table, self.model.data, by)
+        table = flagged(summarise(draws, prob), variance_between(draws), self._limit(max_se))
+        return aggregates.with_group_ids(pd.concat([labels, table], axis=1), self.model.data, by)
+
+    def differences(
+        self, by: aggregates.Grouping = None, *, area: str | None = None, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Each area's mean minus that of the whole, of its region, or of another area.
+
+        The columns are ``area, n, reference, estimate, mse, lower, upper, se`` and the
+        ``probability`` that the difference is above 0, which is NaN where an area is its own
+        reference. They come from the joint draws, so errors that both means share cancel.
+
+        Parameters
+        ----------
+        by
+            The regions, as in `aggregate`. A region, like the whole, includes the area itself.
+        area
+            The area to subtract, in place of `by`.
+        """
+        check_reference(self.model.data, by, area)
+        return difference_table(self.model.specification, self.draws, by, area, prob)
 
     def ranks(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Each area's median rank, 1 being highest: ``area, n, rank, lower, upper``."""
@@ -187,11 +215,8 @@ class Fit(Summarised):
         if area is None:
             threshold = number("threshold", threshold, "a score, or name an area with area=")
             return self._area_table(probability=(draws > threshold).mean(axis=0))
-        labels = self.model.data.area_labels
-        other = match_labels(
-            [as_label(area)], labels, what="area", source="the call", target="the fit"
-        )
-        return self._area_table(probability=(draws > draws[:, other]).mean(axis=0))
+        other = draws[:, [area_position(self.model.data, area)]]
+        return self._area_table(probability=(draws > other).mean(axis=0))
 
     def levels(
         self, cuts: Sequence[float], *, prob: float = 0.95, random_seed: int | None = None
@@ -325,14 +350,8 @@ class Fit(Summarised):
     def _area_means(self) -> np.ndarray:
         return self.model.specification.layers.areas.means(self.draws.values)
 
-    def _flagged(self, table: pd.DataFrame, max_se: float | None) -> pd.DataFrame:
-        limit = (
-            _PUBLISHABLE_SE * self.model.scale[1]
-            if max_se is None
-            else number("max_se", max_se, "a positive error in scores", 0)
-        )
-        table.insert(table.columns.get_loc("se") + 1, "imprecise", table["se"] > limit)
-        return table
+    def _limit(self, max_se: float | None) -> float:
+        return se_limit(max_se, self.model.scale[1])
 
     def _area_table(self, **columns: np.ndarray) -> pd.DataFrame:
         return with_area_ids(area_columns(self.model.data).assign(**columns), self.model.data)
@@ -349,7 +368,8 @@ class Fit(Summarised):
         facts = self.model.specification.facts() | {
             "draws": f"{sizes['chain']} chains of {sizes['draw']:,}"
         }
-        return Summary(f"Fit. {report.verdict}", facts, self.areas(), report.notes)
+        table = area_estimates(self.model.specification, self.draws)
+        return Summary(f"Fit. {report.verdict}", facts, table, report.notes)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

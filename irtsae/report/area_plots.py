@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.fit import Fit
 from irtsae.report import style
 from irtsae.report.inputs import Only, chosen, comparison_table, require_fit
@@ -31,8 +32,8 @@ def areas(fit: Fit, *, prob: float = 0.95, only: Only = None, ax: Axes | None = 
         The areas to show; by default all.
     """
     require_fit(fit)
-    table = chosen(fit.areas(prob=prob), only).sort_values("estimate", ascending=False)
-    table = table.reset_index(drop=True)
+    table = chosen(area_estimates(fit.model.specification, fit.draws, prob), only)
+    table = table.sort_values("estimate", ascending=False).reset_index(drop=True)
     ax = style.axes(ax, style.rows_height(len(table)))
     score = f"Mean score, with {100 * prob:g}% interval"
     if len(table) <= style.MOST_NAMED:
@@ -81,7 +82,7 @@ def errors(fit: Fit, comparison: "Comparison | None" = None, *, ax: Axes | None 
         Adds the errors of the direct estimates and of the EBLUP.
     """
     require_fit(fit)
-    table = fit.areas()
+    table = area_estimates(fit.model.specification, fit.draws)
     other = None if comparison is None else comparison_table(comparison, fit)
     ax, dots, n = style.axes(ax), style.dots(len(table)), table["n"].to_numpy()
     step = _size_axis(ax, n)

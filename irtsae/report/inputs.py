@@ -7,6 +7,7 @@ import pandas as pd
 
 from irtsae.data.files.labels import as_label, match_labels
 from irtsae.errors import IrtsaeError
+from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.fit import Fit
 
 Only = str | Sequence[str] | None
@@ -29,7 +30,7 @@ def comparison_table(comparison: object, fit: Fit | None = None) -> pd.DataFrame
             "Give the result of irtsae.compare_with_eblup(fit)."
         )
     if fit is not None:
-        own = fit.areas()
+        own = area_estimates(fit.model.specification, fit.draws)
         if not (
             list(table["area"]) == list(own["area"])
             and np.allclose(table["estimate"], own["estimate"], rtol=1e-9)

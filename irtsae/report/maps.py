@@ -15,6 +15,7 @@ from irtsae.data.files.frames import Frame, is_frame
 from irtsae.data.files.labels import match_labels, sort_labels
 from irtsae.data.files.tables import Table, read_table
 from irtsae.errors import IrtsaeError, listing, warn
+from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.fit import Fit
 from irtsae.report import style
 from irtsae.report.inputs import Only, chosen, require_fit
@@ -115,7 +116,8 @@ def _read_boundaries(boundaries: object) -> tuple["GeoDataFrame", str]:
 def _values(fit: Fit | Frame, value: str, only: Only) -> pd.Series:
     if not is_frame(fit):
         require_fit(fit)
-    table = read_table(fit.areas() if isinstance(fit, Fit) else fit, role="the estimates")
+    source = area_estimates(fit.model.specification, fit.draws) if isinstance(fit, Fit) else fit
+    table = read_table(source, role="the estimates")
     labels, numbers = table.labels("area", unique=True), table.numbers(value, allow_missing=True)
     values = chosen(pd.DataFrame({"area": labels, "value": numbers}), only)
     if values["value"].isna().all():

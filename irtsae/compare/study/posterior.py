@@ -6,6 +6,7 @@ import pandas as pd
 from irtsae.compare.study.population import MEAN, SD, STUDENT_COVARIATES, Population
 from irtsae.compare.study.replicate import Answer, Sample
 from irtsae.data.assessment import Assessment
+from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.sampling import sample as sample_posterior
 from irtsae.models.joint import JointModel
 
@@ -36,7 +37,7 @@ def posterior_answer(
         scale=(MEAN, SD),
     )
     fit = sample_posterior(model, cores=1, random_seed=seed, progressbar=False)
-    table = fit.areas()
+    table = area_estimates(fit.model.specification, fit.draws)
     # Responses carry no origin or unit: a fit gives its own sample the mean 500 and SD 100.
     # The same students' true mean and SD take it back to the population's scale.
     true = population.scores[sample.students]

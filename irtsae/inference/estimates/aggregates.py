@@ -17,13 +17,18 @@ def area_weights(data: Assessment) -> np.ndarray:
     """Each area's population size or, failing that, the sum of its students' weights."""
     if data.population_sizes is not None:
         return data.population_sizes.astype(float)
-    unsampled = np.array(data.area_labels)[data.area_sizes == 0]
-    if len(unsampled):
-        warn(
-            f"The areas {listing(unsampled)} have no sample and no population size, so they count "
-            "for nothing in means over areas. Give population_size to include them."
-        )
     return np.bincount(data.area_index, data.weights, data.n_areas)
+
+
+def weights_caution(data: Assessment) -> str | None:
+    """In words, the areas to which `area_weights` gives nothing."""
+    unsampled = np.array(data.area_labels)[data.area_sizes == 0]
+    if data.population_sizes is not None or not len(unsampled):
+        return None
+    return (
+        f"The areas {listing(unsampled)} have no sample and no population size, so they count "
+        "for nothing in means over areas. Give population_size to include them."
+    )
 
 
 def benchmarked(table: pd.DataFrame, data: Assessment, target: float) -> pd.DataFrame:
@@ -33,6 +38,7 @@ def benchmarked(table: pd.DataFrame, data: Assessment, target: float) -> pd.Data
     most. The posterior has not moved, so a shifted estimate's MSE grows by the squared shift.
     """
     number("benchmark", target, "the overall mean score to agree with")
+    check_groups(data, None)
     weights = area_weights(data)
     weights = weights / weights.sum()
     give = weights * (table["mse"] + 1e-12)
@@ -50,19 +56,32 @@ def benchmarked(table: pd.DataFrame, data: Assessment, target: float) -> pd.Data
 
 def aggregate(draws: np.ndarray, data: Assessment, by: Grouping) -> tuple[pd.DataFrame, np.ndarray]:
     """Each aggregate's label and sizes, and the draws of its weighted mean."""
-    groups = _groups(data, by)
-    labels = sort_labels(groups)
-    warn_of_twins(labels, by if isinstance(by, str) else "by", "aggregates")
-    index, weights = pd.Index(labels).get_indexer(groups), area_weights(data)
-    totals = np.bincount(index, weights)
-    if (totals == 0).any():
-        raise IrtsaeError(
-            f"{listing(np.array(labels)[totals == 0])} have no sampled area, so their areas' "
-            "weights are unknown. Give population_size."
-        )
-    means = [draws[:, index == k] @ weights[index == k] / totals[k] for k in range(len(labels))]
+    check_groups(data, by)
+    labels, index, means = group_means(draws, data, by)
     sizes = np.bincount(index, data.area_sizes).astype(int)
-    return pd.DataFrame({"area": labels, "n": sizes}), np.column_stack(means)
+    return pd.DataFrame({"area": labels, "n": sizes}), means
+
+
+def check_groups(data: Assessment, by: Grouping) -> None:
+    """Refuse groups that have no mean, and warn of doubtful ones. This needs no draws."""
+    labels, index = _membership(data, by)
+    warn_of_twins(labels, by if isinstance(by, str) else "by", "aggregates")
+    if caution := weights_caution(data):
+        warn(caution)
+    _shares(data, labels, index)
+
+
+def group_means(
+    draws: np.ndarray, data: Assessment, by: Grouping
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The groups' labels, each area's position in them, and the draws of their weighted means.
+
+    The warnings are `check_groups`'s.
+    """
+    labels, index = _membership(data, by)
+    shares = _shares(data, labels, index)
+    means = [draws[:, index == k] @ shares[index == k] for k in range(len(labels))]
+    return labels, index, np.column_stack(means)
 
 
 def with_group_ids(table: pd.DataFrame, data: Assessment, by: Grouping) -> pd.DataFrame:
@@ -73,6 +92,24 @@ def with_group_ids(table: pd.DataFrame, data: Assessment, by: Grouping) -> pd.Da
     if column.name == data.area:
         return with_area_ids(table, data)
     return with_ids(table, ids_of(table["area"], column))
+
+
+def _membership(data: Assessment, by: Grouping) -> tuple[list[str], np.ndarray]:
+    groups = _groups(data, by)
+    labels = sort_labels(groups)
+    return labels, pd.Index(labels).get_indexer(groups)
+
+
+def _shares(data: Assessment, labels: list[str], index: np.ndarray) -> np.ndarray:
+    """Each area's share of its group: exactly 1 if it is alone, so that the two means are equal."""
+    weights = area_weights(data)
+    totals = np.bincount(index, weights)
+    if (totals == 0).any():
+        raise IrtsaeError(
+            f"{listing(np.array(labels)[totals == 0])} have no sampled area, so their areas' "
+            "weights are unknown. Give population_size."
+        )
+    return weights / totals[index]
 
 
 def _groups(data: Assessment, by: Grouping) -> list[str]:

@@ -10,12 +10,13 @@ import pandas as pd
 
 from irtsae.errors import IrtsaeError
 from irtsae.inference.estimates.draws import Draws
+from irtsae.inference.estimates.publishing import flagged, variance_between
 from irtsae.inference.estimates.summaries import summarise_normals
 from irtsae.models.specification import Specification
 
 
-def cluster_table(spec: Specification, draws: Draws, prob: float) -> pd.DataFrame:
-    """`area`, `cluster`, `n` and the summary of each school's mean."""
+def cluster_table(spec: Specification, draws: Draws, prob: float, limit: float) -> pd.DataFrame:
+    """`area`, `cluster`, `n` and the flagged summary of each school's mean."""
     design = spec.design
     if not design.clustered:
         raise IrtsaeError(
@@ -27,7 +28,8 @@ def cluster_table(spec: Specification, draws: Draws, prob: float) -> pd.DataFram
     shown = max(design.population_shares @ (1 - 1 / design.effective_sizes), 1e-9)
     explained = ((slopes @ design.within_covariance) * slopes).sum(axis=1).clip(min=0) / shown
     levels = spec.layers.group_means(draws.values)
-    table = summarise_normals(levels, np.outer(explained, 1 / design.effective_sizes), prob)
+    luck = np.outer(explained, 1 / design.effective_sizes)
+    table = flagged(summarise_normals(levels, luck, prob), variance_between(levels, luck), limit)
     areas, codes = zip(*school_keys(spec), strict=True)
     labels = {"area": areas, "cluster": codes, "n": np.bincount(design.group_index)}
     return pd.concat([pd.DataFrame(labels), table], axis=1)
