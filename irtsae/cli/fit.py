@@ -56,6 +56,13 @@ def fit(
     cluster: Annotated[Column, option("COL", "Schools, where an area holds several.")] = None,
     scale: Annotated[str, option("MEAN,SD", "Scores are MEAN + SD × θ.")] = "500,100",
     cuts: Annotated[str | None, option("A,B,...", "Scores that part proficiency levels.")] = None,
+    max_se: Annotated[
+        float | None,
+        option("SE", "Flag estimates with a larger se. By default 0.3 of the scale's SD."),
+    ] = None,
+    differences_by: Annotated[
+        Column, option("COL", "Regions: adds each area's difference from its own.")
+    ] = None,
     plausible_values: Annotated[
         int | None,
         option("N", "To write, and for the EBLUP. By default 5, and for the EBLUP their limit."),
@@ -94,12 +101,15 @@ def fit(
     from irtsae.data.files.names import Scoped
     from irtsae.data.files.tables import Source, read_table
     from irtsae.data.responses.booklets import item_parameters
+    from irtsae.inference.estimates.differences import check_reference
     from irtsae.inference.estimates.distributions import checked_cuts
+    from irtsae.inference.estimates.publishing import se_limit
 
     edges = comma_list(cuts, float, flag="--cuts")
     if edges is not None:
         checked_cuts(edges)
     mean_and_sd = comma_list(scale, float, flag="--scale", count=2)
+    se_limit(max_se, mean_and_sd[1], "--max-se")
     nodes = comma_list(grid, float, flag="--grid", count=3)
     check_plausible_values(plausible_values, chains, draws)
     inputs = [students, areas, item_table, responses, booklets]
@@ -109,6 +119,7 @@ def fit(
     if booklet is not None and booklets is None and fixed is not None:
         forms, fixed = fixed, item_parameters(fixed)
     kept = formula_columns(student_formula) + formula_columns(area_formula)
+    kept += [] if differences_by is None else [differences_by]
     data = irtsae.Assessment(
         students, items, area, preset=preset, areas=areas, population_size=population_size,
         responses=responses, layout=layout, response_column=response_column, key=key, codes=codes,
@@ -118,6 +129,8 @@ def fit(
             preset, weight=weight, cluster=cluster, student_id=student_id, not_reached=not_reached
         ),
     )  # fmt: skip
+    if data.n_areas > 1 or differences_by is not None:
+        check_reference(data, differences_by)
     model = irtsae.JointModel(
         data, student_formula=student_formula, area_formula=area_formula,
         population_means=population_means, item_model=item_model, item_table=fixed,
@@ -129,6 +142,6 @@ def fit(
         model, chains=chains, draws=draws, tune=tune, target_accept=target_accept, grid=nodes,
         cores=cores, random_seed=random_seed,
     )  # fmt: skip
-    write_results(result, out, edges, context.obj, plausible_values)
+    write_results(result, out, edges, context.obj, plausible_values, max_se, differences_by)
     print(result.diagnostics().verdict, file=sys.stderr)
     exit_unless_converged(result)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 NOT_CONVERGED = 3
 RESULT_FILES = (
     "fit.nc", "areas.csv", "items.csv", "coefficients.csv", "plausible_values.csv", "levels.csv",
-    "clusters.csv", "comparison.csv", "report.html",
+    "clusters.csv", "differences.csv", "comparison.csv", "report.html",
 )  # fmt: skip
 
 
@@ -54,18 +54,27 @@ def write_results(
     cuts: list[float] | None,
     arguments: list[str],
     plausible_values: int | None = None,
+    max_se: float | None = None,
+    differences_by: str | None = None,
 ) -> "Comparison | None":
     """Fill a folder that `prepare_results` has checked. The fit is saved first."""
+    import pandas as pd
+
     import irtsae
     from irtsae.data.files.output import write_table
+    from irtsae.inference.estimates.differences import difference_table
 
     fit.save(folder / "fit.nc", overwrite=True)
     print(f"The fit is saved in {folder / 'fit.nc'}.", file=sys.stderr)
     for name in RESULT_FILES[1:]:  # nothing from an earlier run may pass for part of this one
         (folder / name).unlink(missing_ok=True)
-    write_table(fit.areas(), folder / "areas.csv")
+    write_table(fit.areas(max_se=max_se), folder / "areas.csv")
     if fit.model.data.cluster is not None:
-        write_table(fit.clusters(), folder / "clusters.csv")
+        write_table(fit.clusters(max_se=max_se), folder / "clusters.csv")
+    if fit.model.data.n_areas > 1:
+        groupings = [None] if differences_by is None else [None, differences_by]
+        tables = [difference_table(fit.model.specification, fit.draws, by) for by in groupings]
+        write_table(pd.concat(tables, ignore_index=True), folder / "differences.csv")
     write_table(fit.items(), folder / "items.csv")
     write_table(fit.coefficients(), folder / "coefficients.csv")
     written = plausible_values or min(5, len(fit.draws))
@@ -82,7 +91,12 @@ def write_results(
             write_table(comparison.table, folder / "comparison.csv")
     command = shlex.join(["irtsae", *arguments])
     irtsae.write_report(
-        fit, folder / "report.html", comparison=comparison, cuts=cuts, command=command
+        fit,
+        folder / "report.html",
+        comparison=comparison,
+        cuts=cuts,
+        max_se=max_se,
+        command=command,
     )
     print(f"Results are in {folder}; start with report.html.", file=sys.stderr)
     return comparison

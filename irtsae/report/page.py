@@ -9,6 +9,7 @@ import jinja2
 
 from irtsae.data.files.output import atomic_path, check_target
 from irtsae.inference.estimates.distributions import checked_cuts
+from irtsae.inference.estimates.publishing import se_limit
 from irtsae.inference.fit import Fit
 from irtsae.report import check_sections, reproduction, sections
 from irtsae.report.inputs import comparison_table, require_fit
@@ -23,6 +24,7 @@ def write_report(
     *,
     comparison: "Comparison | None" = None,
     cuts: Sequence[float] | None = None,
+    max_se: float | None = None,
     command: str | None = None,
     overwrite: bool = False,
 ) -> Path:
@@ -37,6 +39,8 @@ def write_report(
         The result of `irtsae.compare_with_eblup` for this fit.
     cuts
         Increasing scores that part the proficiency levels, whose shares are then reported.
+    max_se
+        Estimates with a larger ``se`` are flagged as imprecise, as in `Fit.areas`.
     command
         The command line that made the fit. Without it the report gives Python.
     overwrite
@@ -47,8 +51,9 @@ def write_report(
         comparison_table(comparison, fit)
     if cuts is not None:
         checked_cuts(cuts)
+    se_limit(max_se, fit.model.scale[1])
     target = check_target(path, overwrite=overwrite, kind="report")
-    page = _render(fit, comparison, cuts, command)
+    page = _render(fit, comparison, cuts, max_se, command)
     with atomic_path(target) as temporary:
         # A command line can hold bytes that are not text.
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
@@ -56,7 +61,11 @@ def write_report(
 
 
 def _render(
-    fit: Fit, comparison: "Comparison | None", cuts: Sequence[float] | None, command: str | None
+    fit: Fit,
+    comparison: "Comparison | None",
+    cuts: Sequence[float] | None,
+    max_se: float | None,
+    command: str | None,
 ) -> str:
     outcomes = check_sections.checks(fit, comparison)
     environment = jinja2.Environment(
@@ -67,15 +76,15 @@ def _render(
         partial=fit.partial,
         convergence=fit.diagnostics(),
         data=sections.data(fit),
-        estimates=sections.estimates(fit, comparison),
+        estimates=sections.estimates(fit, comparison, max_se),
         levels=None if cuts is None else sections.levels(fit, cuts),
         comparison=None if comparison is None else sections.comparison(comparison),
         diagnostics=sections.diagnostics(fit),
         checks=outcomes,
         items=check_sections.items(fit, outcomes),
         command=command,
-        script=reproduction.script(fit),
-        settings=reproduction.settings(fit),
+        script=reproduction.script(fit, max_se),
+        settings=reproduction.settings(fit, max_se),
         priors=fit.model.priors,
         versions=reproduction.versions(fit),
     )

@@ -6,6 +6,7 @@ from importlib.metadata import version
 
 import numpy as np
 
+from irtsae.inference.estimates.publishing import se_limit
 from irtsae.inference.fit import Fit
 from irtsae.models.joint import JointModel
 from irtsae.models.prior_values import Values
@@ -24,8 +25,8 @@ def versions(fit: Fit) -> dict[str, str]:
     }
 
 
-def settings(fit: Fit) -> dict[str, str]:
-    """The settings that the sampler ended with."""
+def settings(fit: Fit, max_se: float | None = None) -> dict[str, str]:
+    """The settings that the sampler ended with, and the limit for publishing."""
     posterior, model = fit.idata["posterior"], fit.model
     attrs, sizes = posterior.attrs, posterior.sizes
     facts = {
@@ -38,15 +39,18 @@ def settings(fit: Fit) -> dict[str, str]:
     if "grid" in attrs:
         low, high, nodes = attrs["grid"]
         facts["ability grid"] = f"{nodes:.0f} nodes from {low:.2f} to {high:.2f}"
-    return facts
+    return facts | {"max_se": f"{se_limit(max_se, model.scale[1]):g}"}
 
 
-def script(fit: Fit) -> str:
+def script(fit: Fit, max_se: float | None = None) -> str:
     """Python that samples again, from the data in the saved fit."""
     attrs = fit.idata["posterior"].attrs
     asked = json.loads(attrs.get("arguments", "{}"))
     asked["random_seed"] = int(attrs["random_seed"])
     given = [f"{name}={value!r}" for name, value in asked.items() if value is not None]
+    limit = (
+        [] if max_se is None else [f"fit.areas(max_se={float(max_se)!r})  # also for write_report"]
+    )
     return "\n".join(
         [
             "import irtsae",
@@ -56,6 +60,7 @@ def script(fit: Fit) -> str:
             "fit = irtsae.sample(",
             f"    model, {', '.join(given)}",
             ")",
+            *limit,
         ]
     )
 

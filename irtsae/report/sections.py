@@ -5,11 +5,17 @@ from functools import partial
 from types import SimpleNamespace as Section
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from irtsae.display import summary_of
 from irtsae.errors import listing
 from irtsae.inference.diagnostics import LEAST_ESS, MOST_RHAT
+from irtsae.inference.estimates.aggregates import weights_caution
+from irtsae.inference.estimates.areas import area_estimates
+from irtsae.inference.estimates.clusters import cluster_table
+from irtsae.inference.estimates.differences import difference_table
+from irtsae.inference.estimates.publishing import se_limit, suppression_caution
 from irtsae.inference.estimates.summaries import area_columns
 from irtsae.inference.fit import Fit
 from irtsae.report import area_plots, comparison_plots, style
@@ -44,8 +50,10 @@ def data(fit: Fit) -> Section:
     return Section(facts=facts, model=model, has_areas=assessment.n_areas > 1)
 
 
-def estimates(fit: Fit, comparison: "Comparison | None") -> Section:
-    table, digits, several = fit.areas(), _score_places(fit), fit.model.data.n_areas > 1
+def estimates(fit: Fit, comparison: "Comparison | None", max_se: float | None) -> Section:
+    table = area_estimates(fit.model.specification, fit.draws, max_se=max_se)
+    digits, several = _score_places(fit), fit.model.data.n_areas > 1
+    limit = se_limit(max_se, fit.model.scale[1])
     scores = dict.fromkeys(("estimate", "se", "lower", "upper"), digits)
     coefficients = fit.coefficients()
     meanings = fit.model.specification.layers.reported()
@@ -58,13 +66,35 @@ def estimates(fit: Fit, comparison: "Comparison | None") -> Section:
     ):
         shown.cells[i] = (*shown.cells[i][:3], *(f"{v:z,.{max(own, digits)}f}" for v in values))
     height = style.rows_height(len(table))
+    areas = table[["area", "n", *scores, "imprecise"]]
+    if several:
+        areas = areas.assign(reliability=table["reliability"], **{"against the whole": _sides(fit)})
     return Section(
         headline=_headline(table, digits),
-        table=rows(table[["area", "n", *scores, "imprecise"]], scores),
+        limit=f"{limit:g}",
+        default_limit=max_se is None,
+        suppression=_suppression(fit, table, limit),
+        unweighted=weights_caution(fit.model.data),
+        table=rows(areas, scores | {"reliability": 2}),
         intervals=several and picture(lambda ax: area_plots.areas(fit, ax=ax), height),
         errors=several and picture(lambda ax: area_plots.errors(fit, comparison, ax=ax), 3.8),
         coefficients=shown,
     )
+
+
+def _sides(fit: Fit) -> np.ndarray:
+    """Where each area lies against the whole, by the interval of their difference."""
+    gaps = difference_table(fit.model.specification, fit.draws)
+    return np.select([gaps["lower"] > 0, gaps["upper"] < 0], ["above", "below"], "unclear")
+
+
+def _suppression(fit: Fit, areas: pd.DataFrame, limit: float) -> list[str]:
+    """What `Fit.areas` and `Fit.clusters` would warn of."""
+    spec, tables = fit.model.specification, {"areas": areas}
+    if spec.design.clustered:
+        tables["schools"] = cluster_table(spec, fit.draws, 0.95, limit)
+    found = (suppression_caution(t, limit, spec.scale[1], units) for units, t in tables.items())
+    return [caution for caution in found if caution]
 
 
 def _headline(table: pd.DataFrame, digits: int) -> str:

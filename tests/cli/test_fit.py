@@ -44,7 +44,7 @@ def files(small_simulation, tmp_path, monkeypatch):
     return ["fit", "students.csv", "--items", "M*", "--area", "area", "--out", "out"]
 
 
-def test_the_main_job_converges_on_pisa_at_the_defaults(shared, tmp_path):
+def test_the_main_job_converges_on_pisa_at_the_defaults(shared, tmp_path, capsys):
     students = datasets.pisa2009_file(shared)
     flags = ["--items", "M*", "--area", "idschool", "--student-formula", "female + hisei + migra"]
     flags += ["--out", tmp_path, "--overwrite", "--random-seed", 1]
@@ -55,7 +55,10 @@ def test_the_main_job_converges_on_pisa_at_the_defaults(shared, tmp_path):
         assert table[columns.split()].notna().all(axis=None)
     report = irtsae.load(tmp_path / "fit.nc").diagnostics()
     assert (report.max_r_hat <= 1.01, report.min_ess >= 400, report.divergences) == (True, True, 0)
-    assert "--student-formula" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "--student-formula" in page and "cut off the bottom" in page
+    last_try = capsys.readouterr().err.rpartition("The fit is saved")[2]
+    assert last_try.count("cut off the bottom") == 1
 
 
 @pytest.mark.slow
@@ -90,6 +93,33 @@ def test_schools_get_a_file_of_their_own(files):
     assert run(*files, "--cluster", "school", *SHORT) == 3
     expected = irtsae.load("out/fit.nc").clusters()
     pd.testing.assert_frame_equal(pd.read_csv("out/clusters.csv"), expected)
+
+
+def test_the_limit_and_the_regions_reach_the_files_and_the_report(files):
+    students = pd.read_csv("students.csv")
+    students.assign(
+        zone=np.where(students["area"] < "A15", "north", "south"),
+        school=students["area"] + (students.index % 2).astype(str),
+    ).to_csv("students.csv", index=False)
+    flags = ["--max-se", 12.5, "--differences-by", "zone", "--cluster", "school"]
+    assert run(*files, *flags, *SHORT) == 3
+    for name in ("areas", "clusters"):
+        table = pd.read_csv(f"out/{name}.csv")
+        assert (table["imprecise"] == (table["se"] > 12.5)).all()
+        assert (table["imprecise"] != (table["se"] > 30)).any()
+    fit = irtsae.load("out/fit.nc")
+    expected = pd.concat([fit.differences(), fit.differences("zone")], ignore_index=True)
+    pd.testing.assert_frame_equal(pd.read_csv("out/differences.csv"), expected)
+    report = Path("out/report.html").read_text(encoding="utf-8")
+    assert "its se is above 12.5." in report and "--max-se 12.5" in report
+
+
+def test_one_area_has_no_differences(files, capsys):
+    alone = [flag for flag in files if flag not in ("--area", "area")]
+    assert run(*alone, "--differences-by", "area") == 2
+    assert "only the area 'all'" in capsys.readouterr().err
+    assert run(*alone, *SHORT) == 3
+    assert not Path("out/differences.csv").exists()
 
 
 def test_the_number_of_plausible_values_governs_their_file_and_the_comparison(files, capsys):
@@ -133,6 +163,11 @@ def test_the_fit_is_saved_before_a_later_step_can_fail(files, monkeypatch):
         ("students", lambda t: t.assign(student=1), "--student-id student", "student"),
         ("students", lambda t: t, "--student-formula sex", "sex"),
         ("students", lambda t: t, "--cuts 500,400", "increasing"),
+        ("students", lambda t: t, "--max-se 0", "--max-se is 0"),
+        ("students", lambda t: t, "--max-se nan", "--max-se is nan"),
+        ("students", lambda t: t, "--differences-by county", "county"),
+        ("students", lambda t: t, "--differences-by true_score", "varies within"),
+        ("areas", lambda t: t.assign(k=t["area"]), "--differences-by k", "no sampled area"),
         ("students", lambda t: t, "--scale 500", "--scale"),
         ("students", lambda t: t, "--item-model 4pl", "4pl"),
         ("students", lambda t: t, "--draws 0", "draws"),
@@ -150,8 +185,11 @@ def test_bad_input_stops_before_sampling(files, capsys, table, change, flags, me
 
 def test_every_flag_is_a_keyword_of_the_library(small_fit):
     homes = irtsae.Assessment, irtsae.JointModel, irtsae.sample, small_fit.levels, small_fit.save
-    homes += (irtsae.compare_with_eblup,)
+    homes += (irtsae.compare_with_eblup, irtsae.write_report)
     keywords = {name for home in homes for name in inspect.signature(home).parameters}
+    keywords |= {
+        f"differences_{name}" for name in inspect.signature(small_fit.differences).parameters
+    }
     assert set(inspect.signature(fit_command).parameters) - keywords == {"context", "out"}
 
 

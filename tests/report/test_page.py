@@ -43,6 +43,20 @@ def test_the_numbers_are_the_fits(small_report, small_fit, small_comparison, rea
     assert "--random-seed 1" in report.text["reproduce"]
 
 
+def test_the_limit_reliability_and_side_of_each_area(small_fit, read_page, tmp_path, no_pictures):
+    report = read_page(irtsae.write_report(small_fit, tmp_path / "r.html", max_se=np.float64(5)))
+    assert "its se is above 5." in report.text["estimates"]
+    assert "count for nothing" in report.text["estimates"]
+    assert "fit.areas(max_se=5.0)" in report.code
+    with pytest.warns(irtsae.IrtsaeWarning, match="count for nothing"):
+        gaps = small_fit.differences()
+    sides = np.where(gaps["lower"] > 0, "above", np.where(gaps["upper"] < 0, "below", "unclear"))
+    assert set(sides) == {"above", "below", "unclear"}
+    ends = [[row[0], *row[-3:]] for row in report.rows if row]
+    for area, side in zip(small_fit.areas().itertuples(), sides, strict=True):
+        assert [area.area, "yes", f"{area.reliability:.2f}", side] in ends
+
+
 def test_every_check_of_run_all_is_reported(small_report, small_fit, small_comparison, read_page):
     text = " ".join(read_page(small_report).text["checks"].split())
     for check in checks.run_all(small_fit, small_comparison):
@@ -144,6 +158,7 @@ def test_an_earlier_report_survives(rough_fit, small_comparison, tmp_path, monke
     for options, message in [
         ({}, "already exists"),
         ({"overwrite": True, "cuts": [500, 400]}, "increasing"),
+        ({"overwrite": True, "max_se": -1}, "max_se is -1"),
         ({"overwrite": True, "comparison": small_comparison}, "another fit"),
     ]:
         with pytest.raises(irtsae.IrtsaeError, match=message):
