@@ -20,7 +20,7 @@ MOST_SUBGROUPS = 30
 class Partition:
     """The students, divided by one column.
 
-    `labels` are in natural order, so the first is the reference of gaps. Students with no value
+    `labels` are in natural order, and numbers by value, so the first is the reference of gaps. Students with no value
     form a last subgroup, `MISSING`. `index` is each student's position in `labels`.
     """
 
@@ -42,7 +42,7 @@ def partitions(students: Table, subgroups: Patterns | None) -> list[Partition]:
     return [_partition(students, name) for name in students.match(names)]
 
 
-def _listed(subgroups: Patterns) -> Patterns:
+def _listed(subgroups: Patterns) -> str | list[str]:
     return subgroups.strip() if isinstance(subgroups, str) else list(subgroups)
 
 
@@ -51,6 +51,8 @@ def _partition(students: Table, name: str) -> Partition:
     codes, values = pd.factorize(column)
     own = [as_label(value) for value in values.tolist()]
     labels = sort_labels(set(own) - {"", MISSING})
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
+        labels.sort(key=float)
     if len(labels) < 2:
         held = f"only {listing(labels)}" if labels else "no values"
         raise IrtsaeError(f"{where} holds {held}. Subgroups need two or more categories.")

@@ -19,7 +19,7 @@ from irtsae.inference.estimates import aggregates
 from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.estimates.clusters import cluster_table
 from irtsae.inference.estimates.differences import area_position, check_reference, difference_table
-from irtsae.inference.estimates.distributions import checked_cuts, distributions
+from irtsae.inference.estimates.distribution_tables import Tables
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.new_areas import predicted_table
 from irtsae.inference.estimates.new_students import score_table
@@ -30,6 +30,7 @@ from irtsae.inference.estimates.publishing import (
     variance_between,
     warn_of_suppression,
 )
+from irtsae.inference.estimates.subgroups import SubgroupMeans
 from irtsae.inference.estimates.summaries import area_columns, interval, summarise
 from irtsae.inference.storage import read_fit, write_fit
 from irtsae.models.items.item_set import ItemParameters
@@ -218,26 +219,36 @@ class Fit(Summarised):
         other = draws[:, [area_position(self.model.data, area)]]
         return self._area_table(probability=(draws > other).mean(axis=0))
 
+    def subgroups(self, *, prob: float = 0.95, max_se: float | None = None) -> pd.DataFrame:
+        """Each subgroup's mean in each area: ``area, variable, subgroup``, the other columns of
+        `areas`, and ``share``. The model needs ``subgroups``.
+
+        Weighted by ``share``, an area's subgroups average to its mean. One with no sampled student
+        is estimated too, unless the population is known to have none either.
+        """
+        table = self._subgroups.table(prob, self._limit(max_se))
+        warn_of_suppression(table, self._limit(max_se), self.model.scale[1], "subgroups")
+        return table
+
+    def gaps(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Each subgroup's mean less that of its area's ``reference``, the first in natural order.
+
+        The columns are ``area, variable, subgroup, reference, estimate, mse, lower, upper, se``,
+        and the ``probability`` that the gap is above 0. Gaps are not adjusted for covariates.
+        """
+        return self._subgroups.gaps(prob)
+
     def levels(
-        self, cuts: Sequence[float], *, prob: float = 0.95, random_seed: int | None = None
-    ) -> pd.DataFrame:
+        self, cuts: Sequence[float], *, prob: float = 0.95, random_seed: int | None = None,
+        subgroups: bool = False,
+    ) -> pd.DataFrame:  # fmt: skip
         """The share of each area's students at each proficiency level.
 
         One row per area and level: ``area, n, level, from_score, to_score, estimate, mse, lower,
-        upper, se``. Level 0 lies below the first of the increasing scores in `cuts`.
+        upper, se``. Level 0 lies below the first of the increasing scores in `cuts`. With
+        `subgroups` the rows are each subgroup's, with ``variable, subgroup`` after ``area``.
         """
-        edges, rng = checked_cuts(cuts), self.draws.generator(random_seed)
-        shares = [
-            d.level_shares(edges, rng)
-            for d in distributions(self.model.specification, self.draws, rng)
-        ]
-        bounds = np.r_[-np.inf, edges, np.inf]
-        rows = {
-            "level": np.arange(len(edges) + 1),
-            "from_score": bounds[:-1],
-            "to_score": bounds[1:],
-        }
-        return self._long_table(rows, shares, prob)
+        return self._distributions(subgroups, prob, random_seed).levels(cuts)
 
     def percentiles(
         self,
@@ -245,19 +256,19 @@ class Fit(Summarised):
         *,
         prob: float = 0.95,
         random_seed: int | None = None,
+        subgroups: bool = False,
     ) -> pd.DataFrame:
         """Percentiles of scores: ``area, n, percent, estimate, mse, lower, upper, se``."""
-        wanted, rng = (
-            np.atleast_1d(np.asarray(percents, dtype=float)),
-            self.draws.generator(random_seed),
-        )
-        if not (len(wanted) and ((wanted > 0) & (wanted < 100)).all()):
-            raise IrtsaeError(f"percents is {percents}. Give numbers between 0 and 100.")
-        values = [
-            np.column_stack([drawn.quantile(percent / 100, rng) for percent in wanted])
-            for drawn in distributions(self.model.specification, self.draws, rng)
-        ]
-        return self._long_table({"percent": wanted}, values, prob)
+        return self._distributions(subgroups, prob, random_seed).percentiles(percents)
+
+    def spreads(
+        self, *, prob: float = 0.95, random_seed: int | None = None, subgroups: bool = False
+    ) -> pd.DataFrame:
+        """The SD of scores in each area: ``area, n, estimate, mse, lower, upper, se``.
+
+        It is the whole SD, with what covariates and schools add to the residual one.
+        """
+        return self._distributions(subgroups, prob, random_seed).spreads()
 
     def items(self) -> pd.DataFrame:
         """Posterior means ``item, model, a, b, c, d1, ...`` in units of θ, then their ``_se``.
@@ -277,6 +288,7 @@ class Fit(Summarised):
 
         ``beta_0`` and ``beta`` belong to the area layer and ``Gamma`` to the students, in scores
         per unit. ``sigma_u``, ``sigma_v`` and ``sigma`` are the SDs of areas, schools and students.
+        The parameters of subgroups, spread and shape follow; the manual's page on the model has them.
         """
         tables = []
         for name in self.model.specification.layers.reported():
@@ -356,12 +368,13 @@ class Fit(Summarised):
     def _area_table(self, **columns: np.ndarray) -> pd.DataFrame:
         return with_area_ids(area_columns(self.model.data).assign(**columns), self.model.data)
 
-    def _long_table(
-        self, rows: dict[str, np.ndarray], draws: list[np.ndarray], prob: float
-    ) -> pd.DataFrame:
-        labels = area_columns(self.model.data).merge(pd.DataFrame(rows), how="cross")
-        table = pd.concat([labels, summarise(np.reshape(draws, (len(draws), -1)), prob)], axis=1)
-        return with_area_ids(table, self.model.data)
+    @cached_property
+    def _subgroups(self) -> SubgroupMeans:
+        return SubgroupMeans(self.model.specification, self.draws)
+
+    def _distributions(self, subgroups: bool, prob: float, random_seed: int | None) -> Tables:
+        rng = self.draws.generator(random_seed)
+        return Tables(self.model.specification, self.draws, subgroups, prob, rng)
 
     def _summary(self) -> Summary:
         sizes, report = self.idata["posterior"].sizes, self._diagnostics

@@ -1,20 +1,23 @@
-"""The distribution of ability within each area: shares at each level, and percentiles.
+"""The distribution of scores within each domain: shares at each level, percentiles and the SD.
 
-An area's untested students are normal around the area's mean. Their variance is the area's own,
-shrunk towards the pooled one by as much as the areas' differences could be chance. Where the
-population size is known, the tested students count with their plausible values.
+Untested students follow the model. Where the population size is known, the tested ones count with
+their plausible values.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from irtsae.errors import IrtsaeError
+from irtsae.inference.estimates.composition import Composition
+from irtsae.inference.estimates.domains import Domains
 from irtsae.inference.estimates.draws import Draws
-from irtsae.inference.estimates.finite import area_shares, untested_levels
+from irtsae.inference.estimates.finite import untested_levels
+from irtsae.inference.estimates.mixtures import Mixture, Mixtures, Normal
 from irtsae.inference.estimates.plausible import draw_abilities
+from irtsae.inference.estimates.pooled_spread import log_variances
+from irtsae.models.integral.likelihood import Population
 from irtsae.models.specification import Specification
 
 _MOST_DRAWS = 1000
@@ -24,44 +27,58 @@ _BISECTIONS = 24
 
 @dataclass(frozen=True)
 class Distribution:
-    """One draw of every area's distribution of scores."""
+    """One draw of every domain's: the model's for the `rest`, and the tested students' `scores`."""
 
-    mean: np.ndarray
-    sd: np.ndarray
-    tested: np.ndarray  # the share of the population
-    untested: np.ndarray  # the number of students: infinite when unknown
+    domains: Domains
+    rest: Mixture | Normal
     scores: np.ndarray
-    area: np.ndarray
-    shares: np.ndarray
+
+    @property
+    def _finite(self) -> bool:
+        return self.domains.design.data.population_sizes is not None
+
+    @property
+    def _untested(self) -> np.ndarray:
+        return np.maximum(self.domains.sizes * (1 - self.domains.tested), 1)
 
     def level_shares(self, cuts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Areas by levels. A score on a cut belongs to the level above."""
-        below = ndtr((cuts - self.mean[:, None]) / self.sd[:, None])
-        rest = np.diff(below, prepend=0, append=1, axis=1)
-        if np.isinf(self.untested).all():
+        """Domains by levels. A score on a cut belongs to the level above."""
+        domains = self.domains
+        below = np.column_stack([self.rest.below(np.full(len(domains), cut)) for cut in cuts])
+        rest = np.diff(below, prepend=0, append=1, axis=1).clip(0, 1)
+        if not self._finite:
             return rest
-        count = np.maximum(self.untested, 1).round().astype(np.int64)
+        count = self._untested.round().astype(np.int64)
         rest = rng.multinomial(count, rest) / count[:, None]
-        cell = self.area * rest.shape[1] + np.searchsorted(cuts, self.scores, side="right")
-        seen = np.bincount(cell, self.shares, rest.size).reshape(rest.shape)
-        return self.tested[:, None] * seen + (1 - self.tested[:, None]) * rest
+        cell = domains.index * rest.shape[1] + np.searchsorted(cuts, self.scores, side="right")
+        seen = np.bincount(cell, domains.shares, rest.size).reshape(rest.shape)
+        return domains.tested[:, None] * seen + (1 - domains.tested[:, None]) * rest
 
     def quantile(self, p: float, rng: np.random.Generator) -> np.ndarray:
-        if np.isinf(self.untested).all():
-            return self.mean + self.sd * ndtri(p)
-        luck = rng.normal(size=len(self.mean)) * np.sqrt(p * (1 - p) / np.maximum(self.untested, 1))
-        target = np.clip(p + (1 - self.tested) * luck, p / 4, 1 - (1 - p) / 4)
-        low = np.minimum(self.mean - 8 * self.sd, self.scores.min() - 1)
-        high = np.maximum(self.mean + 8 * self.sd, self.scores.max())
+        if not self._finite:
+            return self.rest.quantile(p)
+        domains, rest, tested = self.domains, self.rest, self.domains.tested
+        luck = rng.normal(size=len(domains)) * np.sqrt(p * (1 - p) / self._untested)
+        target = np.clip(p + (1 - tested) * luck, p / 4, 1 - (1 - p) / 4)
+        low = np.minimum(rest.mean - 8 * rest.sd, self.scores.min() - 1)
+        high = np.maximum(rest.mean + 8 * rest.sd, self.scores.max())
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            seen = np.bincount(
-                self.area, self.shares * (self.scores <= middle[self.area]), len(low)
-            )
-            below = self.tested * seen + (1 - self.tested) * ndtr((middle - self.mean) / self.sd)
-            reached = below >= target - 1e-12
+            seen = domains.means(self.scores <= middle[domains.index])
+            reached = tested * seen + (1 - tested) * rest.below(middle) >= target - 1e-12
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return high
+
+    def sd(self, rng: np.random.Generator) -> np.ndarray:
+        """With the divisor N. The untested students' own mean and variance vary as a normal's do."""
+        if not self._finite:
+            return self.rest.sd
+        domains, rest, tested, count = self.domains, self.rest, self.domains.tested, self._untested
+        seen = domains.means(self.scores)
+        inside = tested * domains.means((self.scores - seen[domains.index]) ** 2)
+        inside += (1 - tested) * rest.sd**2 * rng.gamma((count - 1) / 2, 2 / count)
+        gap = seen - rng.normal(rest.mean, rest.sd / np.sqrt(count))
+        return np.sqrt(inside + tested * (1 - tested) * gap**2)
 
 
 def checked_cuts(cuts: Sequence[float]) -> np.ndarray:
@@ -77,58 +94,64 @@ def checked_cuts(cuts: Sequence[float]) -> np.ndarray:
     return edges
 
 
+def checked_percents(percents: Sequence[float]) -> np.ndarray:
+    wanted = np.atleast_1d(np.asarray(percents, dtype=float))
+    if not (len(wanted) and ((wanted > 0) & (wanted < 100)).all()):
+        raise IrtsaeError(f"percents is {percents}. Give numbers between 0 and 100.")
+    return wanted
+
+
+def some_draws(draws: Draws) -> np.ndarray:
+    """The positions of up to 1,000 evenly spaced draws."""
+    return draws.spread(min(_MOST_DRAWS, len(draws)))
+
+
 def distributions(
+    spec: Specification, draws: Draws, rng: np.random.Generator, variable: int | None = None
+) -> Iterator[Distribution]:
+    """At `some_draws`: of the areas or, given a `variable`, of their subgroups by it."""
+    if spec.layers.options.plain and variable is None:
+        yield from _plain_distributions(spec, draws, rng)
+        return
+    composition = None if variable is None else Composition(spec, variable)
+    domains = composition.domains if composition else Domains(spec.design)
+    mixtures = Mixtures(spec, domains, rng)
+    for draw in (draws[k] for k in some_draws(draws)):
+        state, (level, from_schools) = spec.population(draw), untested_levels(spec, draw)
+        luck = rng.normal(0, np.sqrt(from_schools))
+        if composition:
+            means = (spec.area_levels(draw) + luck)[:, None]
+            means = (means + composition.deviations(draw, state, rng)).ravel()
+        else:
+            means = level + luck
+        rest = mixtures.at(draw, state, means, from_schools[domains.area])
+        finite = spec.data.population_sizes is not None
+        yield Distribution(domains, rest, _scores(spec, state, rng) if finite else np.zeros(0))
+
+
+def _scores(spec: Specification, state: Population, rng: np.random.Generator) -> np.ndarray:
+    theta = draw_abilities(spec.likelihood, spec.design, state, "joint", rng)
+    return spec.scale[0] + spec.scale[1] * theta
+
+
+def _plain_distributions(
     spec: Specification, draws: Draws, rng: np.random.Generator
 ) -> Iterator[Distribution]:
-    """The areas' distributions at up to 1,000 evenly spaced draws."""
-    data, design, (mean, sd) = spec.data, spec.design, spec.scale
-    finite = data.population_sizes is not None
-    sizes = (
-        np.full(data.n_areas, np.inf) if data.population_sizes is None else data.population_sizes
-    )
-    shares, chosen = area_shares(design), draws.spread(min(_MOST_DRAWS, len(draws)))
+    """Normal ones, with the SDs of `pooled_spread`."""
+    domains, (mean, sd) = Domains(spec.design), spec.scale
+    finite = spec.data.population_sizes is not None
     spreads: list[tuple[np.ndarray, np.ndarray]] = []
     scores = np.zeros(0)
     # In a shuffled order, so that the draws that supply the spreads come from every chain.
-    for count, k in enumerate(rng.permutation(chosen)):
+    for count, k in enumerate(rng.permutation(some_draws(draws))):
         draw = draws[k]
         centre = spec.layers.areas.model_means(draw)
         if finite or count < _DRAWS_FOR_SPREAD:
-            theta = draw_abilities(spec.likelihood, design, spec.population(draw), "joint", rng)
-            scores = mean + sd * theta
-            spreads = [*spreads[1 - _DRAWS_FOR_SPREAD :], _log_variances(spec, scores, centre)]
+            scores = _scores(spec, spec.population(draw), rng)
+            spreads = [*spreads[1 - _DRAWS_FOR_SPREAD :], log_variances(spec, scores, centre)]
         location, variance = spreads[-1 if finite else count % _DRAWS_FOR_SPREAD]
-        spread = np.exp((location + np.sqrt(variance) * rng.normal(size=data.n_areas)) / 2)
-        tested = design.tested_shares
+        spread = np.exp((location + np.sqrt(variance) * rng.normal(size=len(domains))) / 2)
         level, from_schools = untested_levels(spec, draw)
         rest = mean + sd * rng.normal(level, np.sqrt(from_schools))
         spread = np.sqrt(np.maximum(spread**2 - sd**2 * from_schools, spread**2 / 4))
-        untested = sizes * (1 - tested)
-        yield Distribution(rest, spread, tested, untested, scores, data.area_index, shares)
-
-
-def _log_variances(
-    spec: Specification, scores: np.ndarray, centre: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of each area's log variance, given one set of plausible values."""
-    design, data = spec.design, spec.data
-    shares, group, parent = area_shares(design), design.group_index, design.group_parent
-    squares = (scores - centre[data.area_index]) ** 2
-    own = np.bincount(parent[group], shares * squares)
-    # The sampling variance of a mean of squares, relative to its square, under normality.
-    noise = 2 * np.bincount(parent[group], shares**2)
-    if design.clustered:
-        school_means = np.bincount(group, design.student_shares * scores)
-        inside = np.bincount(group, design.student_shares * (scores - school_means[group]) ** 2)
-        within = inside.sum() / max((1 - 1 / design.effective_sizes).sum(), 1e-9)
-        between = np.clip(1 - within / np.average(own, weights=1 / noise), 0, 1)
-        noise = 2 * between**2 * design.inverse_sizes + (1 - between**2) * noise
-    pooled = np.average(own, weights=1 / noise)
-    excess = ((own / pooled - 1) ** 2 / noise).sum() - (len(own) - 1)
-    real = max(excess / (1 / noise).sum(), 0.0)  # the relative variance of the true variances
-    trust = np.zeros(data.n_areas)
-    trust[design.sampled_areas] = real / (real + noise)
-    estimate = np.full(data.n_areas, pooled)
-    estimate[design.sampled_areas] += trust[design.sampled_areas] * (own - pooled)
-    variance = np.log1p((1 - trust) * real + (1 - trust) ** 2 / (1 / noise).sum())
-    return np.log(estimate) - variance / 2, variance
+        yield Distribution(domains, Normal(rest, spread), scores)

@@ -23,8 +23,7 @@ def untested_levels(spec: Specification, draw: Draw) -> tuple[np.ndarray, np.nda
 
     Both are in units of θ, and leave out the students' own deviations.
     """
-    design, data, (mean, sd) = spec.design, spec.data, spec.scale
-    level = (spec.layers.areas.model_means(draw) - mean) / sd
+    design, data, sd, level = spec.design, spec.data, spec.scale[1], spec.area_levels(draw)
     if data.population_sizes is None:
         return level, np.zeros(data.n_areas)
     tested, area = design.tested_shares, design.sampled_areas[design.group_parent]
@@ -50,7 +49,7 @@ def untested_levels(spec: Specification, draw: Draw) -> tuple[np.ndarray, np.nda
 
 def unsampled_variances(spec: Specification, draws: Draws, sizes: np.ndarray) -> np.ndarray:
     """Draws by `sizes`: the variance, in scores, of an unsampled area's finite mean around γ."""
-    variance = np.outer([_per_student(spec, draw) for draw in draws], 1 / sizes)
+    variance = np.outer([per_student(spec, draw).mean() for draw in draws], 1 / sizes)
     if spec.design.clustered:
         between = [_between_schools(spec, draw) for draw in draws]
         variance += np.outer(between, np.minimum(_school_size(spec.design) / sizes, 1))
@@ -63,17 +62,21 @@ def _school_size(design: Design) -> float:
 
 def _between_schools(spec: Specification, draw: Draw) -> float:
     """The variance of schools' levels around their areas', in θ."""
-    design, (mean, sd) = spec.design, spec.scale
-    level = (spec.layers.areas.model_means(draw) - mean) / sd
+    design, level = spec.design, spec.area_levels(draw)
     gaps = spec.group_levels(draw) - level[design.sampled_areas[design.group_parent]]
     return np.average(gaps**2, weights=design.population_shares)
 
 
-def _per_student(spec: Specification, draw: Draw) -> float:
-    """The variance, in θ, that one untested student adds to the sum of an area's abilities."""
+def per_student(spec: Specification, draw: Draw) -> np.ndarray:
+    """The variance, in θ, that one untested student adds to the sum of each area's abilities."""
     design, students, sd = spec.design, spec.layers.students, spec.scale[1]
     slopes = students.slopes(draw) * design.student_scale / sd * design.unknown_means
-    return (float(students.sd(draw)) / sd) ** 2 + slopes @ design.within_covariance @ slopes
+    squares = np.ones(spec.data.n_areas)
+    if spread := spec.layers.spread:
+        logs, tau = spread.predicted(draw, spec.layers.areas.model_means(draw), sd)
+        squares = np.exp(2 * logs + 2 * tau**2)
+        squares[design.sampled_areas] = spread.area_ratios(draw) ** 2
+    return squares * (students.sd(draw) / sd) ** 2 + slopes @ design.within_covariance @ slopes
 
 
 def finite_means(
@@ -93,7 +96,7 @@ def finite_means(
 
     rest_mean, from_schools = untested_levels(spec, draw)
     variance = tested**2 * tested_variance + (1 - tested) ** 2 * from_schools
-    variance += (1 - tested) * _per_student(spec, draw) / data.population_sizes
+    variance += (1 - tested) * per_student(spec, draw) / data.population_sizes
     return mean + sd * rng.normal(
         tested * tested_mean + (1 - tested) * rest_mean, np.sqrt(variance)
     )

@@ -16,7 +16,7 @@ _CELLS = 8_000_000  # log-likelihoods held at once: 64 MB
 
 def answering(spec: Specification) -> np.ndarray:
     """The rows of the students who answered anything."""
-    return np.flatnonzero(spec.data.responses.max(axis=1) >= 0)
+    return np.flatnonzero(spec.likelihood.answered)
 
 
 def thinned(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
