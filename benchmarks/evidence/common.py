@@ -1,13 +1,16 @@
 """What the studies share: the replicate loop, short fits, scoring and Monte Carlo errors."""
 
 import argparse
+import re
 import sys
 import time
 import warnings
 import zlib
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -37,6 +40,8 @@ def options(description: str | None) -> argparse.Namespace:
     )  # fmt: skip
     parser.add_argument("--out", type=Path, default=RESULTS, help="for tables and figures")
     parser.add_argument("--data", type=Path, default=DATA)
+    parser.add_argument("--cases", default="", help="a regular expression for the cases to run")
+    parser.add_argument("--jobs", type=int, default=1, help="replicates to run at once")
     chosen = parser.parse_args()
     if chosen.replicates is not None and chosen.replicates < 1:
         parser.error("--replicates must be at least 1")
@@ -56,27 +61,35 @@ def run(
     """The rows of every replicate. Each is saved when done, and not computed again."""
     folder = chosen.work / study
     folder.mkdir(exist_ok=True)
-    counts = {case: chosen.replicates or count for case, count in cases.items()}
+    wanted = [case for case in cases if re.search(chosen.cases, case)]
+    counts = {case: chosen.replicates or cases[case] for case in wanted}
     paths = {
         (case, k): folder / f"{case.replace(' ', '_').replace(',', '')}_{k}.csv"
         for case, count in counts.items()
         for k in range(count)
     }
     # The cases advance together, so an interrupted study has something on each.
-    for case, k in sorted(paths, key=lambda job: job[1] / counts[job[0]]):
-        if paths[case, k].exists():
-            continue
-        start = time.process_time()
-        # Short chains always warn. What matters in the warnings is recorded by `health`.
-        quiet = warnings.catch_warnings(action="ignore", category=irtsae.IrtsaeWarning)
-        with quiet, threadpool_limits(1):
-            rows = pd.DataFrame(replicate(case, generator(study, case, k)))
-        seconds = time.process_time() - start
-        unfinished = paths[case, k].with_suffix(".part")
-        rows.assign(case=case, replicate=k, seconds=seconds).to_csv(unfinished, index=False)
-        unfinished.replace(paths[case, k])
-        print(f"{study}: {case}, {k + 1} of {counts[case]}, {seconds:.1f} s", file=sys.stderr)
+    order = sorted(paths, key=lambda job: job[1] / counts[job[0]])
+    jobs = [(*job, paths[job]) for job in order if not paths[job].exists()]
+    with ProcessPoolExecutor(chosen.jobs) as pool:
+        each = pool.map if chosen.jobs > 1 else map
+        for case, k, seconds in each(partial(_run_one, study, replicate), jobs):
+            print(f"{study}: {case}, {k + 1} of {counts[case]}, {seconds:.1f} s", file=sys.stderr)
     return pd.concat(map(pd.read_csv, paths.values()), ignore_index=True)
+
+
+def _run_one(
+    study: str, replicate: Replicate, job: tuple[str, int, Path]
+) -> tuple[str, int, float]:
+    (case, k, path), start = job, time.process_time()
+    # Short chains always warn. What matters in the warnings is recorded by `health`.
+    quiet = warnings.catch_warnings(action="ignore", category=irtsae.IrtsaeWarning)
+    with quiet, threadpool_limits(1):
+        rows = pd.DataFrame(replicate(case, generator(study, case, k)))
+    seconds, unfinished = time.process_time() - start, path.with_suffix(".part")
+    rows.assign(case=case, replicate=k, seconds=seconds).to_csv(unfinished, index=False)
+    unfinished.replace(path)
+    return case, k, seconds
 
 
 def short_fit(model: Any, rng: np.random.Generator) -> Any:
@@ -140,10 +153,11 @@ def standard_error(values: pd.Series) -> float:
 
 def summarise(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """Means, with Monte Carlo errors across replicates: the areas of one fit are dependent."""
-    return rows.groupby(keys, sort=False).apply(_summary).reset_index()
+    groups = rows.groupby(keys, sort=False)
+    return pd.DataFrame([dict(zip(keys, key, strict=True)) | _summary(own) for key, own in groups])
 
 
-def _summary(rows: pd.DataFrame) -> pd.Series:
+def _summary(rows: pd.DataFrame) -> Row:
     true_mse = rows["squared_error"].mean()
     ratio = rows["mse"].mean() / true_mse
     summary = {"replicates": len(rows), "targets": rows["targets"].mean()}
@@ -156,11 +170,15 @@ def _summary(rows: pd.DataFrame) -> pd.Series:
         "mse_ratio_mcse": standard_error(rows["mse"] - ratio * rows["squared_error"]) / true_mse,
         "length": rows["length"].mean(),
     }
+    for other in ("direct", "pasted", "plain"):
+        if f"{other}_error" in rows and rows[f"{other}_error"].notna().all():
+            ratio, error = error_ratio(rows["squared_error"], rows[f"{other}_error"])
+            summary |= {f"rmse_over_{other}": ratio, f"rmse_over_{other}_mcse": error}
     if "ess" in rows and rows["ess"].notna().any():
         summary |= {"divergent_fits": (rows["divergences"] > 0).sum(), "ess": rows["ess"].median()}
     else:
         summary |= {"divergent_fits": np.nan, "ess": np.nan}
-    return pd.Series(summary)
+    return summary
 
 
 def publish(table: pd.DataFrame, name: str, chosen: argparse.Namespace) -> None:
@@ -203,20 +221,58 @@ def answers(scores: np.ndarray, items: pd.DataFrame, rng: np.random.Generator) -
     return pd.DataFrame(responses, columns=items["item"].to_list())
 
 
-def score_distributions(
-    fit: Any, below: np.ndarray, percentiles: np.ndarray, /, **labels: Any
-) -> list[Row]:
-    """Score level shares (in %) and percentiles against truths of areas by CUTS or PERCENTS."""
-    levels = fit.levels(CUTS)
-    levels[["estimate", "lower", "upper"]] *= 100
-    levels["mse"] *= 100**2
-    shares = 100 * np.diff(below, prepend=0, append=1, axis=1)
-    rows = [
-        score(levels, shares.ravel(), quantity="level shares", **labels),
-        score(levels[levels["level"] == 0], shares[:, 0], quantity="lowest level", **labels),
+class Truth(NamedTuple):
+    """Each area's mean and SD, its shares below CUTS, and its percentiles at PERCENTS."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    below: np.ndarray
+    percentiles: np.ndarray
+
+    @classmethod
+    def counted(cls, scores: np.ndarray, area: np.ndarray) -> "Truth":
+        """Over the students of each area. Given several scores each, averaged over those."""
+        parts = [scores.reshape(len(area), -1)[area == d] for d in np.unique(area)]
+        return cls(
+            np.array([own.mean() for own in parts]),
+            np.array([own.std(axis=0).mean() for own in parts]),
+            np.array([[(own < cut).mean() for cut in CUTS] for own in parts]),
+            np.array([np.percentile(own, PERCENTS, axis=0).mean(axis=1) for own in parts]),
+        )
+
+    def by_quantity(self) -> dict[str, np.ndarray]:
+        """Shares are in percent."""
+        shares = 100 * np.diff(self.below, prepend=0, append=1, axis=1)
+        found = {"mean": self.mean, "SD": self.sd}
+        found |= {"level shares": shares.ravel(), "lowest level": shares[:, 0]}
+        return found | {f"percentile {p}": self.percentiles[:, k] for k, p in enumerate(PERCENTS)}
+
+
+def in_percent(shares: pd.DataFrame) -> pd.DataFrame:
+    ends = {name: 100 * shares[name] for name in ("estimate", "lower", "upper")}
+    return shares.assign(**ends, mse=100**2 * shares["mse"])
+
+
+def score_distributions(fit: Any, truth: Truth, /, **labels: Any) -> list[Row]:
+    """Score a fit on every quantity. `direct_error` is the squared error of the direct estimator.
+
+    That is the sample's own statistic, unweighted, of 20 plausible values that are not shrunk.
+    """
+    levels, percentiles = in_percent(fit.levels(CUTS)), fit.percentiles(PERCENTS)
+    tables = {"mean": fit.areas(), "SD": fit.spreads(), "level shares": levels}
+    tables["lowest level"] = levels[levels["level"] == 0]
+    tables |= {f"percentile {p:g}": own for p, own in percentiles.groupby("percent")}
+    values = fit.plausible_values(20, conditioning="areas").filter(regex=r"^pv\d").to_numpy()
+    direct = Truth.counted(values, fit.model.data.area_index).by_quantity()
+    return [
+        score(tables[name], true, quantity=name, **labels)
+        | {"direct_error": ((direct[name] - true) ** 2).mean()}
+        for name, true in truth.by_quantity().items()
     ]
-    table = fit.percentiles(PERCENTS)
-    for percent, truth in zip(PERCENTS, percentiles.T, strict=True):
-        own = table[table["percent"] == percent]
-        rows.append(score(own, truth, quantity=f"percentile {percent}", **labels))
-    return rows
+
+
+def error_ratio(errors: pd.Series, others: pd.Series) -> tuple[float, float]:
+    """The ratio of two RMSEs, from squared errors paired by replicate, and its Monte Carlo error."""
+    squared = errors.mean() / others.mean()
+    error = standard_error(errors - squared * others) / others.mean()
+    return float(np.sqrt(squared)), error / (2 * np.sqrt(squared))

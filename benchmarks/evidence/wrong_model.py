@@ -1,5 +1,7 @@
 """Simulated data that break one assumption of the model at a time."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -10,12 +12,13 @@ from irtsae.data.simulated import simulate_items
 
 AREAS, STUDENTS_PER_AREA, ITEMS, OUTLYING = 60, 20, 20, 3
 SLOPE, AREA_SD, STUDENT_SD = 0.35, 0.3, 0.88
-CASES = dict.fromkeys(
-    ("correct", "skewed abilities", "heavy-tailed areas", "unequal spreads", "2PL on 3PL data"), 10
-)
+FAULTS = ("correct", "skewed abilities", "heavy-tailed areas", "unequal spreads", "2PL on 3PL data")
+CASES = dict.fromkeys(FAULTS, 20) | {"skewed abilities": 30, "heavy-tailed areas": 10}
+CASES |= {f"{fault}, fixed items": 20 for fault in (FAULTS[0], FAULTS[1], FAULTS[3])}
 
 
-def replicate(case: str, rng: np.random.Generator) -> list[common.Row]:
+def replicate(name: str, rng: np.random.Generator) -> list[common.Row]:
+    case, _, fixed = name.partition(", ")
     spending, effect, log_spread = rng.normal(size=(3, AREAS))
     if case == "heavy-tailed areas":
         effect = rng.standard_t(3, AREAS) / np.sqrt(3)
@@ -27,28 +30,34 @@ def replicate(case: str, rng: np.random.Generator) -> list[common.Row]:
 
     area = np.repeat(np.arange(AREAS), STUDENTS_PER_AREA)
     scores = mean[area] + sd[area] * shape.rvs(size=len(area), random_state=rng)
-    students = common.answers(scores, simulate_items(ITEMS, "3pl", 0, rng), rng).assign(area=area)
+    items = simulate_items(ITEMS, "3pl", 0, rng)
+    students = common.answers(scores, items, rng).assign(area=area)
     areas = pd.DataFrame({"area": range(AREAS), "spending": spending})
-    model = irtsae.JointModel(
-        irtsae.Assessment(students, "M*", "area", areas=areas), area_formula="spending",
-        item_model="2pl" if case == "2PL on 3PL data" else "3pl",
+    build = partial(
+        irtsae.JointModel, irtsae.Assessment(students, "M*", "area", areas=areas),
+        area_formula="spending", item_model="2pl" if case == "2PL on 3PL data" else "3pl",
+        item_table=items if fixed else None,
     )  # fmt: skip
-    fit = common.short_fit(model, rng)
+    fit = common.short_fit(build(), rng)
 
-    table, labels = fit.areas(), {"method": "posterior", **common.health(fit)}
+    below = shape.cdf((np.array(common.CUTS) - mean[:, None]) / sd[:, None])
+    percentiles = mean[:, None] + sd[:, None] * shape.ppf(np.array(common.PERCENTS) / 100)
+    truth, labels = common.Truth(mean, sd, below, percentiles), common.health(fit)
+    rows = common.score_distributions(fit, truth, method="posterior", **labels)
+    if case == "correct":
+        plain = common.short_fit(build(spread="common", shape="normal"), rng)
+        for row, other in zip(rows, common.score_distributions(plain, truth), strict=True):
+            row["plain_error"] = other["squared_error"]
     eblup = common.eblup_of(irtsae.compare_with_eblup(fit, plausible_values=20).table)
-    rows = [
-        common.score(table, mean, quantity="mean", **labels),
-        common.score(eblup, mean, quantity="mean", method="EBLUP"),
-    ]
+    rows.append(common.score(eblup, mean, quantity="mean", method="EBLUP"))
     subsets = {"mean, outlying areas": np.argsort(-np.abs(effect))[:OUTLYING]}
     if case == "unequal spreads":
         subsets["mean, widest fifth"] = np.argsort(-sd)[: AREAS // 5]
-    for name, own in subsets.items():
-        rows.append(common.score(table.iloc[own], mean[own], quantity=name, **labels))
-    below = shape.cdf((np.array(common.CUTS) - mean[:, None]) / sd[:, None])
-    percentiles = mean[:, None] + sd[:, None] * shape.ppf(np.array(common.PERCENTS) / 100)
-    return rows + common.score_distributions(fit, below, percentiles, **labels)
+    table, labels = fit.areas(), labels | {"method": "posterior"}
+    return rows + [
+        common.score(table.iloc[own], mean[own], quantity=label, **labels)
+        for label, own in subsets.items()
+    ]
 
 
 def main() -> None:

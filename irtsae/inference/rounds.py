@@ -20,9 +20,11 @@ from irtsae.inference.sampler.trouble import Watched, steep_advice, steep_items,
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.likelihood import Population
 from irtsae.models.joint import JointModel
+from irtsae.models.specification import Specification
 
 DRAWS, _EXTENSIONS, _NEW_GRIDS = 1000, 2, 2
 _ACCEPTANCES = (0.85, 0.95, 0.99)
+_SMALL, _SMALL_ACCEPTANCE = 300, 0.78
 _SLOW_STEPS, _DRAWS_TO_TELL = 100, 100  # a sound run takes 15 or 31 steps a draw
 _ADDED_TUNE = 300  # more warm-up, in which NUTS must find the scale of added terms by itself
 _STEEP_DEPTH = 6  # at most 63 steps a draw, where steep items would ask for a thousand
@@ -39,12 +41,15 @@ class Request:
     grid: Grid | None
 
 
-def _first_acceptance(size: int) -> float:
+def _first_acceptance(spec: Specification, size: int) -> float:
     """A target that keeps the step near 0.225, at which 15 steps cross a standard normal.
 
     With thousands of parameters a higher one gives smaller steps, and NUTS doubles them to 31.
-    The constant is measured.
+    Areas' own SDs double the coordinates, so a small model needs a lower target to keep to 7 steps;
+    with guessing to estimate it would then diverge. The constants are measured.
     """
+    if size <= _SMALL and not spec.layers.options.plain and not np.isnan(spec.items.fixed.c).any():
+        return _SMALL_ACCEPTANCE
     at_that_step = math.erfc(0.0049 * math.sqrt(size / 2))
     return min(_ACCEPTANCES[0], round(max(at_that_step, 0.6), 2))
 
@@ -59,7 +64,7 @@ class Rounds:
         self.model, self.density, self.request, self.reporter = model, density, request, reporter
         self.items = model.specification.items
         self.seed, self.cores, self.rng = seed, cores, np.random.default_rng(seed)
-        usual = [_first_acceptance(len(density.start)), *_ACCEPTANCES[1:]]
+        usual = [_first_acceptance(model.specification, len(density.start)), *_ACCEPTANCES[1:]]
         self.acceptances = [request.target_accept] if request.target_accept else usual
         self.extensions = 0 if request.draws else _EXTENSIONS
         self.new_grids = 0 if request.grid else _NEW_GRIDS

@@ -11,13 +11,13 @@ from irtsae.inference.sampler.layers.areas import SHIFT, AreaCoordinates
 from irtsae.inference.sampler.layers.layer import LayerCoordinates
 from irtsae.inference.sampler.layers.sample import SampleCoordinates
 from irtsae.inference.sampler.layers.schools import SchoolCoordinates
-from irtsae.inference.sampler.layers.shape import ShapeCoordinates
+from irtsae.inference.sampler.layers.shape import CoreWidth, ShapeCoordinates
 from irtsae.inference.sampler.layers.spread import SpreadCoordinates
 from irtsae.inference.sampler.layers.students import StudentCoordinates
 from irtsae.inference.sampler.layers.subgroups import SubgroupCoordinates
 from irtsae.inference.sampler.reparameterisation import Reparameterisation
 from irtsae.models.graph import Graph
-from irtsae.models.types import Tensor
+from irtsae.models.types import Tensor, Term
 
 
 class Coordinates:
@@ -36,21 +36,25 @@ class Coordinates:
             school_sd = variables.schools.sd if variables.schools else None
             slopes = variables.students.slopes
             self.subgroups = SubgroupCoordinates(space, variables.subgroups, slopes, school_sd)
-        self._place_levels(graph)
+        shape, stretch = variables.shape, 1.0
+        if shape and shape.effects is not None:
+            self.shape = ShapeCoordinates(space, shape)
+        if shape and items.free_scale:
+            self.core = CoreWidth(space, shape.shared)
+            stretch = self.core.ratio
+        self._place_levels(graph, stretch)
         if (spread := variables.spread) and spread.by_area:
             self.spread = SpreadCoordinates(space, spread.by_area, spread.layer)
-        if variables.shape and variables.shape.effects is not None:
-            self.shape = ShapeCoordinates(space, variables.shape)
         self.students.place_abilities(graph.prior)
 
     @property
     def layers(self) -> list[LayerCoordinates]:
         return [part for part in vars(self).values() if isinstance(part, LayerCoordinates)]
 
-    def _place_levels(self, graph: Graph) -> None:
+    def _place_levels(self, graph: Graph, stretch: Term) -> None:
         """Pool the groups' estimates up to the areas, then place each level given those above."""
         areas, schools, sample = self.areas, self.schools, self.sample
-        by_group = self.students.group_estimate(graph.layers.group_offset)
+        by_group = self.students.group_estimate(graph.layers.group_offset, stretch)
         by_area = schools.pool(by_group) if schools else by_group
         variance = areas.variance + (sample.variance if sample else 0.0)
         mean = areas.place_regression((1 / (variance + 1 / by_area.precision)).sum())

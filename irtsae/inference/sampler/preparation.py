@@ -181,6 +181,10 @@ class _Search:
     def try_grid(self, whitening: Whitening) -> None:
         """Check the grid at draws from a widened normal approximation, to spare a second run."""
         spec, z = self.spec, _TRIAL_SD * self.rng.normal(size=(_TRIAL_DRAWS, len(self.point)))
+        # The check takes no extremes of the areas' SDs or of the shape, so those are not widened.
+        for layer in filter(None, (spec.layers.spread, spec.layers.shape)):
+            for name in self.density.pieces.keys() & {*layer.priors(), *layer.inner_names()}:
+                z[:, self.density.pieces[name]] /= _TRIAL_SD
         states = strained_states(spec, self.density.variables(self.pilot, whitening, z))
         likelihood, weights = spec.likelihood, spec.design.student_weights
         errors = check_grid(likelihood, states, self.grid, weights)

@@ -17,7 +17,7 @@ _ROUNDS, _LEANEST = 8, 1.15
 _STUDENT_LIMIT, _TOTAL_LIMIT = 0.05, 0.2
 _ROOM = 0.5  # the share of those limits that a chosen grid may use
 _FINEST = 0.5  # of the spacing that `Likelihood.spacing` asks for
-_EVEN_DRAWS = 10
+_EVEN_DRAWS, _NARROW = 10, 0.1
 
 
 class GridErrors(NamedTuple):
@@ -81,16 +81,18 @@ def check_grid(
 
 def strained_states(spec: Specification, draws: Draw) -> list[Population]:
     """Evenly spaced draws, and those that strain the grid most. Each array is draws first."""
-    levels, sigma = spec.layers.group_means(draws), spec.layers.students.sd(draws)[:, None]
-    if spec.layers.spread:
-        sigma = sigma * spec.layers.spread.area_ratios(draws)
+    levels, sigma = spec.layers.group_means(draws), spec.layers.students.sd(draws)
     slopes = item_values(spec.items, draws).a
     count = min(_EVEN_DRAWS, len(sigma))
     chosen = [
         *((np.arange(count) + 0.5) * len(sigma) / count).astype(int),
         *(levels.min(axis=1).argmin(), levels.max(axis=1).argmax(), slopes.max(axis=1).argmax()),
-        *(sigma.min(axis=1).argmin(), sigma.max(axis=1).argmax()),
+        *(sigma.argmin(), sigma.argmax()),
     ]
+    if spec.layers.spread and spec.layers.spread.by_area:
+        # The narrowest of all areas in all draws would be too rare to matter.
+        narrowest = spec.layers.spread.area_ratios(draws).min(axis=1)
+        chosen.append(narrowest.argsort()[int(_NARROW * len(sigma))])
     return [spec.population({name: v[k] for name, v in draws.items()}) for k in chosen]
 
 

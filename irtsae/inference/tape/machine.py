@@ -9,7 +9,7 @@ from enum import IntEnum
 import numba
 import numpy as np
 
-from irtsae.models.integral import kernel, lanes, shape_kernel
+from irtsae.models.integral import kernel, lanes, shape_solver
 from irtsae.models.integral.compiling import FLAGS, cached_entry
 from irtsae.models.integral.kernel import Array, dot
 
@@ -174,7 +174,7 @@ def _forward(tape: Array, values: Array, indices: Array, matrices: Array) -> Non
         if do < Do.REPEAT:
             _elementwise(do, out, values[first:], values[second:], values[third:])
         elif do == Do.SHAPES:
-            shape_kernel.fill_rows(out, values[first : first + third])
+            shape_solver.fill_rows(out, values[first : first + third])
         else:
             for i in range(n):
                 out[i] = 0
@@ -192,7 +192,9 @@ def _backward(tape: Array, values: Array, indices: Array, matrices: Array, back:
                 own, back[first : first + n], back[second : second + n],
             )  # fmt: skip
         elif do == Do.SHAPES:
-            shape_kernel.add_derivatives(back[first : first + third], values[at : at + n], own)
+            shape_solver.add_derivatives(
+                back[first : first + third], values[first:], values[at:], own
+            )
         else:
             transposed = do + 1 if (do - Do.REPEAT) % 2 == 0 else do - 1
             _linear(

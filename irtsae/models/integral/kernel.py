@@ -12,7 +12,7 @@ docs/computation.md gives the formulas, in the names used here.
 import numba
 import numpy as np
 
-from irtsae.models.integral import lanes, shape_kernel
+from irtsae.models.integral import lanes, shape_kernel, shape_solver
 from irtsae.models.integral.compiling import FLAGS, cached_entry
 from irtsae.models.integral.lanes import WIDTH, Lanes, load, store
 from irtsae.models.integral.shape_kernel import ROW, log_shape
@@ -25,7 +25,7 @@ _TINY = 1e-300
 _SHAPE_RUN = 256  # students whose sums for one shape are kept in the working precision
 _LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 # Of all the code that is compiled into these functions.
-SOURCES = (__file__, lanes.__file__, shape_kernel.__file__)
+SOURCES = (__file__, lanes.__file__, shape_kernel.__file__, shape_solver.__file__)
 _inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)
 _summing = numba.njit(
     fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
@@ -64,21 +64,21 @@ def _log_probabilities(
 
 @numba.njit(inline="always")
 def _prior(
-    nodes: Array, mean: float, inverse_sd: float, shapes: Array, row: int, slopes: bool,
+    nodes: Array, mean: float, inverse_sd: float, shapes: Array, row: int,
     out: Array, at: int,
 ) -> None:  # fmt: skip
-    """Write four runs to `out[at:]`: log f(x) less its constant, x = (θ − mean) / sd, ψ and u.
+    """Write four runs to `out[at:]`: log f(x) less its constant, x = (θ − mean) / sd, −ψ and u.
 
-    ψ is −d log f / dx, which is x for the normal. Unless `slopes` are wanted, x takes its place.
+    ψ is −d log f / dx. For the normal it is x, and only the first two runs are written.
     """
     n_nodes = len(nodes)
     for k in range(0, n_nodes, WIDTH):
         x = (load(nodes, k) - mean) * inverse_sd
         store(out, at + n_nodes + k, x)
         if len(shapes):
-            logs, psi, u = log_shape(x, shapes, row * ROW)
+            logs, derivative, u = log_shape(x, shapes, row * ROW)
             store(out, at + k, logs)
-            store(out, at + 2 * n_nodes + k, psi if slopes else x)
+            store(out, at + 2 * n_nodes + k, derivative)
             store(out, at + 3 * n_nodes + k, u)
         else:
             store(out, at + k, x * x * -0.5)
@@ -123,17 +123,16 @@ def _add_terms(
 ) -> None:  # fmt: skip
     """Add to `sums[at:]`, by lane, the weighted posterior means of what a shape's row multiplies."""
     s0, s1, s2 = load(sums, at), load(sums, at + WIDTH), load(sums, at + 2 * WIDTH)
-    s3, s4, s5 = load(sums, at + 3 * WIDTH), load(sums, at + 4 * WIDTH), load(sums, at + 5 * WIDTH)
-    s6, s7, s8 = load(sums, at + 6 * WIDTH), load(sums, at + 7 * WIDTH), load(sums, at + 8 * WIDTH)
+    s3, s4 = load(sums, at + 3 * WIDTH), load(sums, at + 4 * WIDTH)
+    s5, s6 = load(sums, at + 5 * WIDTH), load(sums, at + 6 * WIDTH)
     for k in range(0, n_nodes, WIDTH):
         p = load(density, start + k) * weight
         x, u = load(priors, prior + n_nodes + k), load(priors, prior + 3 * n_nodes + k)
         px, square = p * x, u * u
         p2 = p * square
-        p4 = p2 * square
-        s0, s1, s2, s3, s4 = s0 + p, s1 + px, s2 + px * x, s3 + p * u, s4 + p2
-        s5, s6, s7, s8 = s5 + p2 * u, s6 + p4, s7 + p4 * u, s8 + p4 * square
-    for m, summed in enumerate((s0, s1, s2, s3, s4, s5, s6, s7, s8)):
+        s0, s1, s2, s3 = s0 + p, s1 + px, s2 + px * x, s3 + p * u
+        s4, s5, s6 = s4 + p2, s5 + p2 * u, s6 + p2 * square
+    for m, summed in enumerate((s0, s1, s2, s3, s4, s5, s6)):
         store(sums, at + m * WIDTH, summed)
 
 
@@ -187,7 +186,7 @@ def _integrate_students(
     peaks, masses, inverse_sds = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE, nodes.dtype)
     rounded, by_shapes = shapes.astype(nodes.dtype), np.zeros(len(shapes))
     sums, runs = _aligned(len(shapes) * WIDTH, nodes), np.zeros(len(shapes) // ROW, np.int64)
-    psi_at = 2 * n_nodes if shaped else n_nodes
+    psi_at, sign = (2 * n_nodes, -1.0) if shaped and slopes else (n_nodes, 1.0)
     for tile in range(0, len(means), _TILE):
         size = min(_TILE, len(means) - tile)
         for t in range(size):
@@ -198,7 +197,7 @@ def _integrate_students(
             own = shape_of[j] if shaped else 0
             if not (means[j] == mean and sds[j] == sd and own == row):
                 prior, mean, sd, row = prior + 4 * n_nodes, means[j], sds[j], own
-                _prior(nodes, mean, inverse_sds[t], rounded, row, slopes, priors, prior)
+                _prior(nodes, mean, inverse_sds[t], rounded, row, priors, prior)
             prior_of[t] = prior
         for t in range(size):
             j = np.uint64(tile + t)
@@ -221,8 +220,8 @@ def _integrate_students(
             j = np.uint64(tile + t)
             share = 1 / masses[t]
             students[0, j] = lanes.log(masses[t] * inverse_sds[t]) + peaks[t]
-            students[1, j] *= share
-            students[2, j] *= share
+            students[1, j] *= sign * share
+            students[2, j] *= sign * share
             masses[t] = share * weights[j]
         for t in range(size):
             j = np.uint64(tile + t)
@@ -327,7 +326,7 @@ def draw(
     prior = _aligned(4 * n_nodes, nodes)
     for j in range(len(means)):
         row = shape_of[j] if len(shapes) else 0
-        _prior(nodes, means[j], 1 / sds[j], shapes, row, False, prior, 0)
+        _prior(nodes, means[j], 1 / sds[j], shapes, row, prior, 0)
         peak = _log_posterior(
             pattern_logs, n_nodes, members, starts[j], starts[j + 1], prior, 0, logs, 0
         )

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from irtsae.models.integral import kernel, lanes, shape_kernel
+from irtsae.models.integral import kernel, lanes, shape_kernel, shape_solver
 from irtsae.models.integral.compiling import source_key
 from irtsae.models.integral.kernel import Array
 from irtsae.models.integral.patterns import compress
@@ -102,7 +102,7 @@ class ShapeRows(Op):
         return Apply(self, [pt.cast(coefficients, "float64")], [rows])
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
-        outputs[0][0] = shape_kernel.standardise(inputs[0].copy())
+        outputs[0][0] = shape_solver.standardise(inputs[0].copy())
 
     def infer_shape(self, node: Apply, shapes: list[Shape]) -> list[Shape]:
         return [(shapes[0][0], shape_kernel.ROW)]
@@ -110,18 +110,17 @@ class ShapeRows(Op):
     def pullback(
         self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
     ) -> list[Tensor]:
-        return [_ByCoefficients()(outputs[0], cotangents[0])]
+        return [_ByCoefficients()(inputs[0], outputs[0], cotangents[0])]
 
 
 class _ByCoefficients(Op):
     __props__ = ()
 
-    def make_node(self, rows: Tensor, by_rows: Tensor) -> Apply:
-        found = pt.dmatrix(shape=(rows.type.shape[0], shape_kernel.TERMS))
-        return Apply(self, [rows, by_rows], [found])
+    def make_node(self, coefficients: Tensor, rows: Tensor, by_rows: Tensor) -> Apply:
+        return Apply(self, [coefficients, rows, by_rows], [coefficients.type()])
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
-        outputs[0][0] = shape_kernel.by_coefficients(*(array.copy() for array in inputs))
+        outputs[0][0] = shape_solver.by_coefficients(*(array.copy() for array in inputs))
 
 
 class SharedPatterns(Op):
@@ -201,10 +200,12 @@ def _funcify_by_student(
 
 @register_funcify_and_cache_key(ShapeRows)
 def _funcify_rows(op: ShapeRows, **kwargs: object) -> tuple[Callable[..., Array], str]:
-    return numba_njit(lambda given: shape_kernel.standardise(given.copy())), f"{_KEY}_rows"
+    return numba_njit(lambda given: shape_solver.standardise(given.copy())), f"{_KEY}_rows"
 
 
 @register_funcify_and_cache_key(_ByCoefficients)
 def _funcify_back(op: _ByCoefficients, **kwargs: object) -> tuple[Callable[..., Array], str]:
-    back = numba_njit(lambda rows, by: shape_kernel.by_coefficients(rows.copy(), by.copy()))
-    return back, f"{_KEY}_by_coefficients"
+    def back(coefficients: Array, rows: Array, by_rows: Array) -> Array:
+        return shape_solver.by_coefficients(coefficients.copy(), rows.copy(), by_rows.copy())
+
+    return numba_njit(back), f"{_KEY}_by_coefficients"

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irtsae.models.integral.shape_kernel import REACH, ROW, standardise, terms_at
+from irtsae.models.integral.shape_kernel import REACH, ROW, terms_at
+from irtsae.models.integral.shape_solver import standardise
 
-_CELLS = 500
+_CELLS = 400
 EDGES = np.linspace(-REACH, REACH, _CELLS + 1)  # where `Shapes.below` is tabulated
 _MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
 _terms, _WALL = terms_at(_MIDDLES)

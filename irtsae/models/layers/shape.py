@@ -1,7 +1,7 @@
 """The shape of ability within areas: coefficients η, which are all 0 for the normal.
 
 All areas share η. One with many students has η + u_d, where u_dm ~ Normal(0, (τ s_m)²) for the
-default prior SDs s_m of η. `integral.shape_kernel` turns coefficients into a density.
+default prior SDs s_m of η. `integral.shape_solver` turns coefficients into a density.
 """
 
 from dataclasses import dataclass
@@ -16,8 +16,8 @@ from irtsae.models.prior_values import Elements
 from irtsae.models.priors import POSITIVE, Default, Prior
 from irtsae.models.types import Draw, Tensor
 
-# Near the normal, the first two are the skewness / √6 and the excess kurtosis / √24.
-PRIOR_SDS = {"skew": 0.2, "tails": 0.1, "5": 0.08, "6": 0.06, "7": 0.04, "8": 0.04}
+# Near the normal, the first is a third of the skewness.
+PRIOR_SDS = {"skew": 0.2, "tails": 0.1, "third": 0.07, "fourth": 0.07}
 LARGE_AREA = 200  # effective students; fewer say next to nothing of a shape
 
 
@@ -86,7 +86,11 @@ class Shape(Layer):
         return ["shape", "shape_effect"] if len(self.large_areas) else ["shape"]
 
     def of_areas(self, draw: Draw) -> Shapes:
-        coefficients = draw["shape"][None]
-        if len(self.large_areas):
-            coefficients = np.vstack([coefficients, coefficients + draw["shape_effect"]])
-        return Shapes.of(coefficients, self.shape_of_area)
+        return Shapes.of(self.all_coefficients(draw), self.shape_of_area)
+
+    def all_coefficients(self, draw: Draw) -> np.ndarray:
+        """The shared shape's, then each large area's."""
+        shared = draw["shape"][None]
+        return (
+            np.vstack([shared, shared + draw["shape_effect"]]) if len(self.large_areas) else shared
+        )

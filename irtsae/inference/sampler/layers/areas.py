@@ -57,7 +57,8 @@ class AreaCoordinates(LayerCoordinates):
     def tie_shift(self, origin: Term, precision: Tensor) -> None:
         """Give the shift a normal density about −origin, which integrates to a constant."""
         if self._areas.intercept is None:
-            self._space.log_jacobian -= 0.5 * precision * (self._space.at(origin) + self.shift) ** 2
+            gap = self._space.at(origin) + self.shift
+            self._space.log_jacobian += 0.5 * (pt.log(precision) - precision * gap**2)
 
     def centred(self) -> list[str]:
         areas = self._areas

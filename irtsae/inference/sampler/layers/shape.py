@@ -1,15 +1,35 @@
-"""Coordinates of the large areas' own shapes."""
+"""Coordinates of the shapes."""
 
 import numpy as np
+import pytensor.tensor as pt
 
 from irtsae.inference.sampler.layers.layer import Evidence, LayerCoordinates, SdCoordinate
 from irtsae.inference.sampler.reparameterisation import Estimate, Pilot, Reparameterisation
-from irtsae.models.integral.shape_kernel import TERMS, by_coefficients
+from irtsae.models.integral.shape_kernel import TERMS
+from irtsae.models.integral.shape_solver import by_coefficients, core_width
 from irtsae.models.layers.shape import PRIOR_SDS, ShapeVariables
-from irtsae.models.types import Draw
+from irtsae.models.types import Draw, Tensor
 
 _FIRST_SD = 0.3
 _UNITS = np.array(list(PRIOR_SDS.values()))
+
+
+class CoreWidth(LayerCoordinates):
+    """How much wider the shape's core is than at the pilot.
+
+    With free items σ is 1, tails included. The responses say little of the tails, and tell the
+    levels in units of the core: so the levels' pilot must stretch with it.
+    """
+
+    def __init__(self, space: Reparameterisation, shared: Tensor) -> None:
+        self._name = shared.name
+        self.ratio = core_width(space.at(shared), pt) / space.input("core_width", 0)
+
+    def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
+        return {"core_width": np.array(1.0)}, {}
+
+    def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
+        return {"core_width": np.array(core_width(draw[self._name]))}
 
 
 class ShapeCoordinates(LayerCoordinates):
@@ -42,7 +62,8 @@ class ShapeCoordinates(LayerCoordinates):
 
     def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
         precision, rest = self._precisions(evidence)
-        score = by_coefficients(evidence.state.shapes.rows, evidence.slopes.by_shapes)[1:] * _UNITS
+        coefficients, rows = self._layer.all_coefficients(draw), evidence.state.shapes.rows
+        score = by_coefficients(coefficients, rows, evidence.slopes.by_shapes)[1:] * _UNITS
         value = draw[self._effects.name] / _UNITS + score / precision + score.sum(axis=0) / rest
         return self._pilot(value, precision, rest)
 

@@ -20,11 +20,11 @@ class StudentCoordinates(LayerCoordinates):
     def __init__(self, space: Reparameterisation, abilities: Tensor | None) -> None:
         self._space, self._abilities = space, abilities
 
-    def group_estimate(self, offset: Term) -> Estimate:
+    def group_estimate(self, offset: Term, stretch: Term) -> Estimate:
         """The pilot estimate of each group's level, less what its students' `offset` adds."""
         space = self._space
-        value = space.input("group_estimate") - space.at(offset)
-        return Estimate(value, space.input("group_precision"))
+        value = stretch * space.input("group_estimate") - space.at(offset)
+        return Estimate(value, space.input("group_precision") / stretch**2)
 
     def place_abilities(self, prior: AbilityPrior) -> None:
         space, abilities = self._space, self._abilities
