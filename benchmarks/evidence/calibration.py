@@ -8,13 +8,14 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import integrate, optimize, special, stats
 
 import irtsae
 from benchmarks.evidence import common
 
 CASES = {"areas": 200, "schools": 0}  # schools run only with --replicates
 STUDENTS, ITEMS, AREAS, SAMPLED, SCHOOLS_PER_AREA = 300, 10, 12, 10, 3
+SHAPE_SDS = (0.2, 0.1, 0.07, 0.07)
 KEPT = 99  # draws after thinning, so ranks run from 0 to 99
 BINS, DEGREE = 10, 4
 
@@ -49,7 +50,7 @@ def draw_schools(level: np.ndarray, rng: np.random.Generator) -> tuple[pd.DataFr
     weight = rng.uniform(1, 3, len(area))
     share = weight / np.bincount(area, weight)[area]
     relative = centred(share, area, share) / share.std()
-    slope, sd = rng.normal(), abs(rng.normal())
+    slope, sd = rng.normal(), rng.gamma(2, 1 / 2)
     effect = centred(rng.normal(slope * relative, sd), area, share)
     effective = 1 / np.bincount(area, share**2)
     spread = (share * effective[area] * relative**2).sum() / (effective - 1).sum()
@@ -61,15 +62,56 @@ def draw_schools(level: np.ndarray, rng: np.random.Generator) -> tuple[pd.DataFr
     return students.reset_index(names="school"), {"sigma_v": sd}
 
 
+def shape_density(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points x and their probabilities, from the definition in docs/computation.md."""
+    z = np.linspace(-6, 6, 1201)
+    chances = stats.norm.pdf(z) / stats.norm.pdf(z).sum()
+    functions = [np.ones(len(z))]
+    for _ in coefficients:
+        new = functions[-1] * np.sin(np.pi * z.clip(-3, 3) / 6)
+        new = new - sum(old * (chances @ (new * old)) for old in functions)
+        functions.append(new / np.sqrt(chances @ new**2))
+    stretched = integrate.cumulative_trapezoid(np.exp(coefficients @ functions[1:]), z, initial=0)
+    stretched -= chances @ stretched
+
+    def terms(x: np.ndarray) -> np.ndarray:
+        v = (x / 3.5).clip(-1, 1)
+        return np.array(
+            [x, x**2, *(((15 * v - 10 * v**3 + 3 * v**5) / 8) ** m for m in (1, 2, 3, 4))]
+        )
+
+    targets = terms(stretched / np.sqrt(chances @ stretched**2)) @ chances
+    x = np.linspace(-8, 8, 3201)
+    base, centred = -(x**2) / 2 - 0.05 * (np.abs(x) - 3.5).clip(min=0) ** 4, terms(x).T - targets
+
+    def density(row: np.ndarray) -> np.ndarray:
+        return special.softmax(base + centred @ row)
+
+    found = optimize.minimize(
+        lambda row: special.logsumexp(base + centred @ row), np.zeros(len(targets)),
+        jac=lambda row: density(row) @ centred, method="trust-exact", tol=1e-9,
+        hess=lambda row: np.cov(centred.T, aweights=density(row), ddof=0),
+    )  # fmt: skip
+    return x, density(found.x)
+
+
+def draw_shape(coefficients: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    x, chances = shape_density(coefficients)
+    return rng.choice(x, size, p=chances)
+
+
 def draw(case: str, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame, Truth]:
     """Students, areas and the true values, all from the priors."""
-    z, slope, area_sd = rng.normal(size=AREAS), rng.normal(), abs(rng.normal())
+    z, slope, area_sd = rng.normal(size=AREAS), rng.normal(), rng.gamma(2, 1 / 2)
     level = rng.normal(slope * (z - z[:SAMPLED].mean()) / z[:SAMPLED].std(), area_sd)
     students, own = (draw_students if case == "areas" else draw_schools)(level, rng)
     mean, weights = students.pop("mean").to_numpy(), students["weight"]
     origin = np.average(mean, weights=weights)
-    unit = np.sqrt(1 + np.average((mean - origin) ** 2, weights=weights))
-    theta = (rng.normal(mean) - origin) / unit
+    spread_sd, shape = rng.gamma(2, 1 / 10), rng.normal(0, SHAPE_SDS)
+    logs = rng.normal(rng.normal(0, 0.3) * level, spread_sd)[students["area"]]
+    sd = np.exp(logs - logs.mean())
+    unit = np.sqrt(np.average(sd**2 + (mean - origin) ** 2, weights=weights))
+    theta = (mean + sd * draw_shape(shape, len(mean), rng) - origin) / unit
     items = {
         "a": rng.lognormal(rng.normal(np.log(1.2), 0.5), 0.5, ITEMS),
         "b": rng.normal(rng.normal(0, 1.5), rng.lognormal(0, 0.5), ITEMS),
@@ -82,6 +124,7 @@ def draw(case: str, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFram
     own |= {"sigma_u": area_sd, "beta": slope / z[:SAMPLED].std()}
     truth = {"area_mean": 500 + 100 * (level - origin) / unit}
     truth |= {name: 100 * value / unit for name, value in own.items()} | items
+    truth |= {"spread_sd": spread_sd, "shape": shape}
     return students, pd.DataFrame({"area": range(AREAS), "z": z}), truth
 
 
@@ -155,7 +198,7 @@ def summary(rows: pd.DataFrame) -> pd.Series:
 
 def rank_figure(rows: pd.DataFrame, title: str) -> Any:
     groups = rows.groupby("quantity", sort=False)
-    figure, axes = plt.subplots(2, 4, figsize=(9.5, 4.8), layout="constrained", sharey=True)
+    figure, axes = plt.subplots(2, 5, figsize=(11.5, 4.8), layout="constrained", sharey=True)
     for ax in axes.flat[groups.ngroups :]:
         ax.remove()
     for ax, (name, part) in zip(axes.flat, groups, strict=False):

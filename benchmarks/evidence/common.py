@@ -272,7 +272,7 @@ def score_distributions(fit: Any, truth: Truth, /, **labels: Any) -> list[Row]:
 
 
 def error_ratio(errors: pd.Series, others: pd.Series) -> tuple[float, float]:
-    """The ratio of two RMSEs, from squared errors paired by replicate, and its Monte Carlo error."""
+    """The ratio of two RMSEs, from squared errors paired by replicate, and its standard error."""
     squared = errors.mean() / others.mean()
     error = standard_error(errors - squared * others) / others.mean()
     return float(np.sqrt(squared)), error / (2 * np.sqrt(squared))

@@ -79,7 +79,7 @@ def replicate(root: Path, case: str, rng: np.random.Generator) -> list[common.Ro
 def pasted(
     students: pd.DataFrame, everyone: pd.DataFrame, items: pd.DataFrame, rng: np.random.Generator
 ) -> np.ndarray:
-    """With each area and sex as an area of its own. It is given their sizes, and sex as a covariate."""
+    """With each area and sex as an area of its own, given its size and with sex as a covariate."""
     cells = everyone.groupby(["area", "female"]).size().reset_index(name="size")
     students, cells = (t.assign(area=2 * t["area"] + t["female"]) for t in (students, cells))
     data = irtsae.Assessment(students, "M*", "area", areas=cells, population_size="size")

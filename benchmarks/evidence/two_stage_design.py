@@ -83,14 +83,9 @@ def draw_sample(plan: Plan, rng: np.random.Generator) -> pd.DataFrame:
 
 
 @cache
-def truth(plan: Plan) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each area's mean, shares below the cuts and percentiles, counted over all its students."""
-    scores = [own.to_numpy() for _, own in population(plan)[0].groupby("area")["score"]]
-    return (
-        np.array([own.mean() for own in scores]),
-        np.array([(own[:, None] < common.CUTS).mean(axis=0) for own in scores]),
-        np.array([np.percentile(own, common.PERCENTS, method="inverted_cdf") for own in scores]),
-    )
+def truth(plan: Plan) -> common.Truth:
+    students = population(plan)[0]
+    return common.Truth.counted(students["score"].to_numpy(), students["area"].to_numpy())
 
 
 def replicate(case: str, rng: np.random.Generator) -> list[common.Row]:
@@ -98,7 +93,6 @@ def replicate(case: str, rng: np.random.Generator) -> list[common.Row]:
     items = simulate_items(ITEMS, "3pl", 0, common.generator("items"))
     sample = draw_sample(plan, rng)
     sample = sample.join(common.answers(sample.pop("score").to_numpy(), items, rng))
-    means, below, percentiles = truth(plan)
     rows = []
     for name, design in FITS[case].items():
         data = irtsae.Assessment(sample, "M*", "area", areas=population(plan)[2], **design)
@@ -109,9 +103,9 @@ def replicate(case: str, rng: np.random.Generator) -> list[common.Row]:
         fit = common.short_fit(model, rng)
         labels = {"fit": name, "method": "posterior", **common.health(fit)}
         eblup = common.eblup_of(irtsae.compare_with_eblup(fit, plausible_values=20).table)
-        rows.append(common.score(fit.areas(), means, quantity="mean", **labels))
+        rows += common.score_distributions(fit, truth(plan), **labels)
+        means = truth(plan).mean
         rows.append(common.score(eblup, means, quantity="mean", fit=name, method="EBLUP"))
-        rows += common.score_distributions(fit, below, percentiles, **labels)
     return rows
 
 
@@ -119,6 +113,7 @@ def main() -> None:
     chosen = common.options(__doc__)
     rows = common.run("two_stage_design", replicate, CASES, chosen)
     table = common.summarise(rows, ["case", "fit", "method", "quantity"])
+    table = table.drop(columns=table.filter(like="direct"))  # which ignores the weights
     common.publish(table, "design", chosen)
     table["row"] = table["case"] + ": " + table["quantity"]
     table.loc[table["method"] == "EBLUP", "row"] += " (EBLUP)"

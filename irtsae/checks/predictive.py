@@ -22,7 +22,7 @@ _BANDS = ["0%", *(f"{10 * k}-{10 * k + 10}%" for k in range(10)), "100%"]
 _COUNTABLE = 5  # replicates in a tail; with fewer, a count says little about its size
 _REMEDIES = {
     _ITEMS: "Look at the item fit, and at any fixed values or tight priors of those items.",
-    _SCORES: "Ability may not be normal given the covariates, or the item model may be too simple; "
+    _SCORES: "Ability may not have the model's shape, or the item model may be too simple; "
     "level shares and percentiles suffer more than means.",
     _AREAS: "Those areas lie far from the area regression and are shrunk too much: check their "
     "data, or add a covariate that sets them apart.",

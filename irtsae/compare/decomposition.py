@@ -5,7 +5,8 @@ Conditioning in turn on σ_u, on β, and on the remaining shared parameters give
     Var γ = Var E[γ | σ_u] + E Var(E[γ | σ_u, β] | σ_u) + rest + E Var(γ | all of them),
 
 which answer to g3, g2, the cost of measurement and scale, and g1. The conditional means are
-estimated by nested regressions of the draws.
+estimated by nested regressions of the draws. What areas share of spread and shape is in the rest;
+an area's own SD, like its own students, is part of g1.
 """
 
 from collections.abc import Sequence

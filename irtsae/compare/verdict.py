@@ -12,6 +12,7 @@ _SIMILAR = (0.85, 1 / 0.85)  # median ratio of the MSEs
 _FEW_AREAS = 30  # beyond the coefficients; σ²_u is then known to no better than a quarter
 _NOTABLE_SHARE = 0.1
 _TINY_AREA = 5
+_ALIKE = 0.85  # the ratio of a narrow area's SD to a wide one's
 
 
 def headline(table: pd.DataFrame) -> dict[str, float]:
@@ -57,6 +58,14 @@ def _model_reasons(fit: Fit) -> list[str]:
             "The posterior models each school's effect, while the direct variances come from the "
             "spread of a few school means."
         )
+    spread = fit.model.specification.layers.spread
+    if spread and spread.by_area:
+        ratios = spread.area_ratios(fit.draws.values).mean(axis=0)
+        if (low := np.quantile(ratios, 0.1)) < _ALIKE * (high := np.quantile(ratios, 0.9)):
+            reasons.append(
+                f"The posterior gives each area its own SD, mostly {low:.2f} to {high:.2f} times "
+                "the typical one, and its g1 follows that; pooled direct variances do not."
+            )
     return reasons
 
 

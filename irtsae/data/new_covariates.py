@@ -63,19 +63,20 @@ def _joined(fitted: Table, new: Table, name: str, categorical: bool) -> pd.Serie
     if isinstance(old.dtype, pd.CategoricalDtype):
         levels = [as_label(level) for level in old.cat.categories]
         labels = column.astype(object).map(as_label, na_action="ignore")
-        _require_levels(labels, levels, name, new.name)
+        require_levels(labels, levels, name, new.name)
         codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(labels, dtype=object))
         return pd.Series(pd.Categorical.from_codes(np.r_[old.cat.codes, codes], dtype=old.dtype))
     numbers = new.parse(name, column)
     if categorical:
         labels = pd.Series(numbers).dropna().drop_duplicates().map(as_label)
-        _require_levels(labels, sort_labels(map(as_label, old.dropna().unique())), name, new.name)
+        require_levels(labels, sort_labels(map(as_label, old.dropna().unique())), name, new.name)
     else:
         covariates.warn_of_codes(numbers, name, new.name, NONE_LISTED, beside=old.to_numpy())
     return pd.Series(np.r_[old, numbers])
 
 
-def _require_levels(labels: pd.Series, levels: list[str], name: str, source: str) -> None:
+def require_levels(labels: pd.Series, levels: list[str], name: str, source: str) -> None:
+    """Refuse categories that the fit did not have."""
     if unseen := sort_labels(set(labels.dropna()) - set(levels)):
         raise IrtsaeError(
             f"Column {name!r} of {source} has {listing(unseen)}, but the fit knows only the "

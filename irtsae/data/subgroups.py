@@ -20,8 +20,8 @@ MOST_SUBGROUPS = 30
 class Partition:
     """The students, divided by one column.
 
-    `labels` are in natural order, and numbers by value, so the first is the reference of gaps. Students with no value
-    form a last subgroup, `MISSING`. `index` is each student's position in `labels`.
+    `labels` are in natural order, and numbers by value, so the first is the reference of gaps.
+    Students with no value form a last subgroup, `MISSING`. `index` is each student's position.
     """
 
     variable: str

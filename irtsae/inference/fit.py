@@ -288,7 +288,7 @@ class Fit(Summarised):
 
         ``beta_0`` and ``beta`` belong to the area layer and ``Gamma`` to the students, in scores
         per unit. ``sigma_u``, ``sigma_v`` and ``sigma`` are the SDs of areas, schools and students.
-        The parameters of subgroups, spread and shape follow; the manual's page on the model has them.
+        The parameters of subgroups, spread and shape follow.
         """
         tables = []
         for name in self.model.specification.layers.reported():

@@ -99,6 +99,10 @@ def _rounds_in_memory(model: JointModel, chains: int, draws: int) -> int:
     """How many times `draws` the free memory holds. A job that does not fit once is refused."""
     data, sampled = model.data, model.abilities == "sampled"
     per_draw = 3 * (data.n_areas + model.specification.design.n_groups) + 6 * data.n_items
+    layers = model.specification.layers
+    per_draw += 3 * data.n_areas * bool(layers.spread)
+    per_draw += 3 * len(layers.subgroups.blocks) if layers.subgroups else 0
+    per_draw += 8 * len(layers.shape.large_areas) if layers.shape else 0
     per_draw += 4 * data.n_students * sampled
     working = 600 * (int((data.responses >= 0).sum()) if sampled else data.n_students)
     working, stored = working * min(chains, 4), 12 * per_draw * chains * draws

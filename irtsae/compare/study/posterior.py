@@ -35,6 +35,8 @@ def posterior_answer(
         area_formula="z1 + z2",
         population_means=population_means,
         scale=(MEAN, SD),
+        spread="common",  # as the study's populations are, and as its EBLUP takes them to be
+        shape="normal",
     )
     fit = sample_posterior(model, cores=1, random_seed=seed, progressbar=False)
     table = area_estimates(fit.model.specification, fit.draws)

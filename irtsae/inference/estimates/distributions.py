@@ -70,7 +70,7 @@ class Distribution:
         return high
 
     def sd(self, rng: np.random.Generator) -> np.ndarray:
-        """With the divisor N. The untested students' own mean and variance vary as a normal's do."""
+        """With the divisor N. The untested students' mean and variance vary as a normal's do."""
         if not self._finite:
             return self.rest.sd
         domains, rest, tested, count = self.domains, self.rest, self.domains.tested, self._untested

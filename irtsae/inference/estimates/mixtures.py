@@ -60,7 +60,7 @@ class Mixture(NamedTuple):
         return (self.weights * (low + (place - cell) * (table[at + 1] - low))).sum(axis=1)
 
     def quantile(self, p: float) -> np.ndarray:
-        """By halving, from the bounds that Cantelli's inequality gives, and a last straight line."""
+        """By halving, from the bounds of Cantelli's inequality, and a last straight line."""
         odds = np.sqrt(p / (1 - p))
         low, width = self.mean - self.sd / odds, self.sd * (odds + 1 / odds)
         for _ in range(_HALVINGS + int(np.log2(odds + 1 / odds))):
@@ -75,7 +75,7 @@ class Mixtures:
 
     def __init__(self, spec: Specification, domains: Domains, rng: np.random.Generator) -> None:
         self._spec, self._domains, self._rng = spec, domains, rng
-        # A domain's own mean costs its offsets one degree of freedom, and as much of their variance.
+        # A domain's own mean costs its offsets one degree of freedom, and that much variance.
         self._spare = spare = np.maximum(domains.effective_units - 1, 0)
         self._stretch = np.sqrt(1 + 1 / np.maximum(spare, 0.2))[domains.index]
         chances = domains.shares * (spare[domains.index] + 1e-9)
@@ -89,7 +89,7 @@ class Mixtures:
         self._inflation = 1 / (1 - squares)
 
     def at(self, draw: Draw, state: Population, means: np.ndarray, taken: np.ndarray) -> Mixture:
-        """With these `means`, whose own variance has `taken` some of the offsets'. Both are in θ."""
+        """With these `means`, whose own variance has `taken` some of the offsets'. All in θ."""
         spec, domains, (origin, unit) = self._spec, self._domains, self._spec.scale
         ratios, relative = self._area_ratios(draw), self._subgroup_ratios(draw)
         residual_sd = spec.layers.students.sd(draw) * ratios[domains.area] * relative
@@ -142,7 +142,7 @@ class Mixtures:
 
 
 def _rounded(values: np.ndarray, weights: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each domain's weighted values on `_POINTS`, restated to mean 0 and SD 1; and their variance."""
+    """Each domain's weighted values on `_POINTS`, with mean 0 and SD 1; and their variance."""
     weights = weights / np.bincount(index, weights)[index]
     values = values - np.bincount(index, weights * values)[index]
     variance = np.bincount(index, weights * values**2)

@@ -17,6 +17,7 @@ from irtsae.data.new_responses import item_columns, new_responses
 from irtsae.data.responses.layouts import student_ids
 from irtsae.errors import IrtsaeError, listing
 from irtsae.inference.estimates.draws import Draws
+from irtsae.inference.estimates.new_subgroups import added_terms, memberships
 from irtsae.inference.estimates.places import locate
 from irtsae.inference.estimates.student_posteriors import Posteriors
 from irtsae.inference.estimates.student_priors import Places, StudentPriors
@@ -31,12 +32,14 @@ _FARTHEST = 20  # residual SDs between a student's prior mean and the nearest gr
 
 @dataclass(frozen=True)
 class NewStudents:
-    """Checked input. `labels` holds the id and the area, and `terms` the student formula's."""
+    """Checked input. `labels` holds the id and the area, `terms` the student terms, and `members`
+    the `memberships` of each variable's subgroups."""
 
     source: str
     labels: pd.DataFrame
     responses: np.ndarray
     terms: np.ndarray
+    members: list[np.ndarray]
     places: Places
 
 
@@ -80,14 +83,18 @@ def read_new_students(
         ids = _ids(data, students)
     responses = new_responses(data, spec.items.max_scores, source)
     labels, places = locate(spec, students, area, cluster, table)
-    terms, filled = coded_like(data.students, fitted.formula, fitted.values, students)
-    means = places.population_means[places.area]
+    added = [term for part in spec.design.subgroups for term in part.terms]
+    stated = fitted.values.drop(columns=added)
+    terms, filled = coded_like(data.students, fitted.formula, stated, students)
+    means = places.population_means[places.area, : stated.shape[1]]
     terms = np.where(filled & ~np.isnan(means) & (places.area >= 0)[:, None], means, terms)
+    members = [memberships(part, students) for part in spec.design.subgroups]
+    terms = np.hstack([terms, *added_terms(spec.design, members)])
     name = "student" if ids[0] in ("area", "answered", "prior") else ids[0] or "row"
     column = find(ids[0] or "", list(students.frame))
     first = pd.DataFrame({name: own_column(students, column[0]).array if column else ids[1]})
     first["area"] = labels
-    return NewStudents(students.name, first, responses, terms, places)
+    return NewStudents(students.name, first, responses, terms, members, places)
 
 
 def _read(spec: Specification, source: Source) -> Table:
@@ -96,6 +103,7 @@ def _read(spec: Specification, source: Source) -> Table:
     columns += [*split(data.student_id or "", []), *item_columns(data)]
     for terms in (design.student_terms, design.area_terms):
         columns += formula_columns(terms.formula)
+    columns += [part.variable for part in design.subgroups]
     role = "the table of new students"
     return read_table(source, role=role, columns=columns, rows_are_students=True)
 
@@ -117,7 +125,7 @@ class _Scorer:
         chosen = {name: values[positions] for name, values in draws.values.items()}
         self._spec, self._new, self._levels = spec, new, spec.group_levels(chosen)
         self._items = [item_values(spec.items, draws[k]) for k in positions]
-        self.priors = StudentPriors(spec, chosen, new.places, new.terms)
+        self.priors = StudentPriors(spec, chosen, new.places, new.terms, new.members)
 
     def posteriors(self) -> Iterator[Posteriors]:
         responses = self._new.responses
@@ -125,7 +133,8 @@ class _Scorer:
             rows = np.arange(start, min(start + _CHUNK, len(responses)))
             means, sds = self.priors.of(rows)
             self._require_near(means.mean(axis=0), sds.mean(axis=0), rows)
-            yield Posteriors(responses[rows], self._spec.items, self._items, means, sds)
+            shapes = self.priors.shapes(rows)
+            yield Posteriors(responses[rows], self._spec.items, self._items, means, sds, shapes)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         drawn = [own.quantiles(rng.random((len(own), 1))) for own in self.posteriors()]

@@ -1,4 +1,4 @@
-"""A new student's posterior, on a grid: p(θ | y) ∝ Σ_k Normal(θ; μ_k, σ²_k) p(y | θ, items_k).
+"""A new student's posterior, on a grid: p(θ | y) ∝ Σ_k prior_k(θ) p(y | θ, items_k).
 
 The sum runs over draws k of the fit, so a draw counts by how well it explains the student.
 """
@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.likelihood import Likelihood, Population
+from irtsae.models.integral.shapes import Shapes
 from irtsae.models.items.curves import probability_table
 from irtsae.models.items.item_set import ItemParameters, ItemSet
 
@@ -20,7 +21,10 @@ _FLOOR = -80.0  # of log-densities below their peak; single precision is slow un
 
 
 class Posteriors:
-    """Of the students with these `responses`. `means` and `sds` are draws by students, in θ."""
+    """Of the students with these `responses`. `means` and `sds` are draws by students, in θ.
+
+    `values` and `shapes` hold the items and the students' shapes at each draw.
+    """
 
     def __init__(
         self,
@@ -29,8 +33,9 @@ class Posteriors:
         values: Sequence[ItemParameters],
         means: np.ndarray,
         sds: np.ndarray,
+        shapes: Sequence[Shapes],
     ) -> None:
-        self._nodes = _grid(Likelihood(responses, items), values, means, sds).nodes
+        self._nodes = _grid(Likelihood(responses, items), values, means, sds, shapes[0]).nodes
         nodes = self._nodes.astype(np.float32)
         students, given = np.nonzero(responses >= 0)
         cells = items.cell_of[given, responses[students, given]]
@@ -39,10 +44,10 @@ class Posteriors:
         density = np.zeros((len(responses), len(nodes)), np.float32)
         peak = np.full((len(responses), 1), -np.inf, np.float32)
         columns = (each.astype(np.float32)[:, :, None] for each in (means, sds))
-        for own, mean, sd in zip(values, *columns, strict=True):
+        for own, shape, mean, sd in zip(values, shapes, *columns, strict=True):
             table = np.log(np.maximum(probability_table(items, own, self._nodes), 1e-300))
             logs = answers @ table.astype(np.float32)
-            logs -= 0.5 * ((nodes - mean) / sd) ** 2 + np.log(sd)
+            logs += shape.log_density((nodes - mean) / sd) - np.log(sd)
             highest = np.maximum(peak, logs.max(axis=1, keepdims=True))
             density *= np.exp(np.maximum(peak - highest, _FLOOR))
             density += np.exp(np.maximum(logs - highest, _FLOOR))
@@ -74,11 +79,12 @@ class Posteriors:
 
 
 def _grid(
-    likelihood: Likelihood, values: Sequence[ItemParameters], means: np.ndarray, sds: np.ndarray
-) -> Grid:
+    likelihood: Likelihood, values: Sequence[ItemParameters], means: np.ndarray, sds: np.ndarray,
+    shapes: Shapes,
+) -> Grid:  # fmt: skip
     """Wide enough for every prior, and finer than the average items need, as draws vary."""
     usual = ItemParameters(*(np.mean(draws, axis=0) for draws in zip(*values, strict=True)))
-    grid = likelihood.generous_grid(Population(usual, means, float(sds.min())))
+    grid = likelihood.generous_grid(Population(usual, means, float(sds.min()), shapes))
     mean, reach = means.mean(axis=0), _REACH * np.sqrt(means.var(axis=0) + (sds**2).mean(axis=0))
     low, high = min(grid.low, (mean - reach).min()), max(grid.high, (mean + reach).max())
     return Grid.covering(low, high, grid.spacing / 1.3)

@@ -1,6 +1,7 @@
 """The distribution of ability that a fit gives a new student, before any response.
 
-In a sampled group it is the latent regression itself. Otherwise the student's group is unknown, and
+In a sampled group it is the model's own, with its area's SD and shape. Otherwise the group is
+unknown, and
 
     θ ~ Normal(level + (x − x̄)ᵀ(Γ + δ), σ² + τ²)
 
@@ -12,8 +13,10 @@ advantaged students attend better schools, their covariates also tell of their s
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from irtsae.data.sums import group_sums
+from irtsae.models.integral.shapes import NORMAL, Shapes
 from irtsae.models.specification import Specification
 from irtsae.models.types import Draw
 
@@ -32,7 +35,10 @@ class Places(NamedTuple):
 
 
 class Regression(NamedTuple):
-    """Normal(level + (x − means)ᵀ slopes, variance) in scores. All but `means` start with draws."""
+    """level + (x − means)ᵀ slopes, and the variance that adds to the residual one, in scores.
+
+    All but `means` start with draws.
+    """
 
     level: np.ndarray
     means: np.ndarray
@@ -43,11 +49,14 @@ class Regression(NamedTuple):
 class StudentPriors:
     """The priors of new students at some `draws`, whose variables have a first axis of draws."""
 
-    def __init__(self, spec: Specification, draws: Draw, places: Places, terms: np.ndarray) -> None:
+    def __init__(
+        self, spec: Specification, draws: Draw, places: Places, terms: np.ndarray,
+        members: list[np.ndarray],
+    ) -> None:  # fmt: skip
         self._spec, self._draws, self._places, self._terms = spec, draws, places, terms
         design, students = spec.design, spec.layers.students
         self._levels = spec.layers.group_means(draws)
-        self._slopes, self._variance = students.slopes(draws), students.sd(draws)[:, None] ** 2
+        self._slopes, self._members = students.slopes(draws), members
         weighted = design.group_term_means * design.group_shares[:, None]
         self._sample_means = group_sums(weighted, design.group_parent, len(design.sampled_areas))
         stated = design.student_terms.population_means[design.sampled_areas]
@@ -81,12 +90,58 @@ class StudentPriors:
             found = cases[case](own)
             means[:, own] = found.level + found.slopes @ (self._terms[rows[own]] - found.means).T
             variances[:, own] = found.variance
-        origin, unit = self._spec.scale
-        return (means - origin) / unit, np.sqrt(variances) / unit
+        (origin, unit), (shifts, unknown) = self._spec.scale, self._of_subgroups(rows)
+        variances += unknown + self._residual_variances(rows)
+        return (means + shifts - origin) / unit, np.sqrt(variances) / unit
+
+    def shapes(self, rows: np.ndarray) -> list[Shapes]:
+        """At each draw. Outside the sampled groups it is the normal, whose coefficients are 0."""
+        layer, count = self._spec.layers.shape, len(self._levels)
+        if layer is None:
+            return [NORMAL] * count
+        inside = self._places.group[rows] >= 0
+        index = inside * (1 + layer.shape_of_area[self._places.area[rows] * inside])
+        draws = ({name: self._draws[name][k] for name in layer.state_names()} for k in range(count))
+        padded = (np.pad(layer.all_coefficients(draw), ((1, 0), (0, 0))) for draw in draws)
+        return [Shapes.of(coefficients, index) for coefficients in padded]
+
+    def _sampled_area(self, rows: np.ndarray) -> np.ndarray:
+        """Each student's position among the sampled areas, or -1."""
+        return pd.Index(self._spec.design.sampled_areas).get_indexer(self._places.area[rows])
+
+    def _residual_variances(self, rows: np.ndarray) -> np.ndarray:
+        """That of the student's area and subgroups. An unsampled area has the average area's."""
+        layers = self._spec.layers
+        variances = layers.students.sd(self._draws)[:, None] ** 2
+        if layers.spread and layers.spread.by_area:
+            squares = layers.spread.area_ratios(self._draws) ** 2
+            variances = (
+                variances * np.c_[squares, squares.mean(axis=1)][:, self._sampled_area(rows)]
+            )
+        if layers.spread and layers.spread.terms:
+            indicators = np.hstack([own[rows, 1:] for own in self._members])
+            variances = variances * layers.spread.ratios_of(self._draws, indicators) ** 2
+        return variances
+
+    def _of_subgroups(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The area's effects on each student's subgroups; and their variance, where unknown."""
+        layer, design = self._spec.layers.subgroups, self._spec.design
+        shifts, unknown = np.zeros((2, len(self._levels), len(rows)))
+        if layer is None or not layer.varies:
+            return shifts, unknown
+        area, group = self._sampled_area(rows), self._places.group[rows]
+        for k, (part, own) in enumerate(zip(design.subgroups, self._members, strict=True)):
+            # A sampled group's level already holds the effects on its tested students.
+            tested = np.zeros((design.n_groups + 1, len(part.labels)))
+            np.add.at(tested, (design.group_index, part.index), design.student_shares)
+            effects = layer.deviations(self._draws, k)[:, area]
+            shifts += (area >= 0) * (effects * (own[rows] - tested[group])).sum(axis=2)
+            unknown += np.outer(layer.sd(self._draws, k) ** 2, area < 0) * (1 - 1 / part.n_named)
+        return shifts, unknown
 
     def _in_groups(self, group: np.ndarray) -> Regression:
         means = self._spec.design.group_term_means[group]
-        return Regression(self._levels[:, group], means, self._slopes, self._variance)
+        return Regression(self._levels[:, group], means, self._slopes, np.zeros(1))
 
     def _in_sampled_areas(self, area: np.ndarray) -> Regression:
         """In a new school."""
@@ -94,14 +149,14 @@ class StudentPriors:
         levels = self._spec.layers.areas.model_means(self._draws)
         slopes, between = self._around_areas(levels[:, sampled], self._means)
         means = self._means[np.searchsorted(sampled, area)]
-        return Regression(levels[:, area], means, slopes, self._variance + between)
+        return Regression(levels[:, area], means, slopes, between)
 
     def _anywhere(self) -> Regression:
         design = self._spec.design
         shares = design.population_shares
         level, means = self._levels @ shares[:, None], shares @ design.group_term_means
         slopes, between = self._around(level, means, shares)
-        return Regression(level, means, slopes, self._variance + between)
+        return Regression(level, means, slopes, between)
 
     def _in_unsampled_areas(self, area: np.ndarray, *, stated: bool) -> Regression:
         """Covariate means that are not `stated` are predicted from the area's covariates."""
@@ -117,7 +172,7 @@ class StudentPriors:
         # The layer's variance takes the place of what the sampled areas' own effects add.
         effects = layer.model_means(self._draws)[:, design.sampled_areas] - level[:, :n]
         between = between + spread[:, n:] - (effects**2).mean(axis=1, keepdims=True)
-        return Regression(level[:, n:], means[n:], slopes, self._variance + between.clip(min=0))
+        return Regression(level[:, n:], means[n:], slopes, between.clip(min=0))
 
     def _around_areas(self, levels: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`_around` a level and means for each sampled area. The areas count alike."""

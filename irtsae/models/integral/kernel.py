@@ -14,7 +14,7 @@ import numpy as np
 
 from irtsae.models.integral import lanes, shape_kernel, shape_solver
 from irtsae.models.integral.compiling import FLAGS, cached_entry
-from irtsae.models.integral.lanes import WIDTH, Lanes, load, store
+from irtsae.models.integral.lanes import WIDTH, load, store
 from irtsae.models.integral.shape_kernel import ROW, log_shape
 
 Array = np.ndarray
@@ -121,7 +121,7 @@ def _add_terms(
     sums: Array, at: int, n_nodes: int, priors: Array, prior: int, density: Array, start: int,
     weight: float,
 ) -> None:  # fmt: skip
-    """Add to `sums[at:]`, by lane, the weighted posterior means of what a shape's row multiplies."""
+    """Add to `sums[at:]`, by lane, the weighted posterior means of a shape's terms."""
     s0, s1, s2 = load(sums, at), load(sums, at + WIDTH), load(sums, at + 2 * WIDTH)
     s3, s4 = load(sums, at + 3 * WIDTH), load(sums, at + 4 * WIDTH)
     s5, s6 = load(sums, at + 5 * WIDTH), load(sums, at + 6 * WIDTH)
@@ -175,7 +175,7 @@ def _integrate_students(
     pattern_logs: Array, nodes: Array, starts: Array, members: Array, means: Array, sds: Array,
     shapes: Array, shape_of: Array, weights: Array, slopes: bool, students: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
-    """Fill in `students`. Return the patterns' counts at each node, and the derivatives by `shapes`.
+    """Fill in `students`. Return the patterns' counts by node, and the derivatives by `shapes`.
 
     Neighbours with the same prior, as in an area without covariates, share one copy of it.
     """

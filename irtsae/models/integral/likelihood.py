@@ -58,7 +58,7 @@ class Integrals:
 
 
 class Slopes(NamedTuple):
-    """The weighted log-likelihood's derivatives by each student's mean and SD, and by the shapes."""
+    """The weighted log-likelihood's derivatives by each student's mean and SD, and the shapes."""
 
     by_mean: np.ndarray
     by_sd: np.ndarray

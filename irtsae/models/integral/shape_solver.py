@@ -1,9 +1,9 @@
 """From a shape's coefficients η to the row of its density, and the derivatives back.
 
-η stretches a standard normal z, by the slope exp(Σ η_m C_m(z)) for bounded functions C_m. The result
-is standardised, and the row is that of the one density of `shape_kernel` with the same means of x,
-x² and each u^m. A prior on the row itself would allow heaps of students far out in a tail, where no
-test can rule them out. Stretching only makes tails longer or shorter.
+η stretches a standard normal z, by the slope exp(Σ η_m C_m(z)) for bounded functions C_m. The
+result is standardised, and the row is that of the one density of `shape_kernel` with the same means
+of x, x² and each u^m. A prior on the row itself would allow heaps of students far out in a tail,
+where no test can rule them out. Stretching only makes tails longer or shorter.
 """
 
 from types import ModuleType
@@ -91,7 +91,7 @@ def _targets(x: Array, out: Array) -> None:
 
 @_inner
 def _density(entries: Array, out: Array) -> float:
-    """Write the nodes' probabilities, given a row's `entries` but c₀. Return the log of their sum."""
+    """Write the nodes' probabilities, given a row's `entries` but c₀; return their log sum."""
     peak = load(_WALL, 0) - 1e300
     for k in range(0, _NODES, WIDTH):
         logs = load(_WALL, k) * -1.0

@@ -136,9 +136,9 @@ class Subgroups(Layer):
             return np.zeros((1, own.sum()))
         return draw["subgroup_deviation"][..., own]
 
-    def sd(self, draw: Draw, variable: int) -> float:
-        """τ in scores."""
-        return float(draw["sigma_subgroup"][variable]) if self.varies else 0.0
+    def sd(self, draw: Draw, variable: int) -> np.ndarray:
+        """τ in scores, likewise."""
+        return draw["sigma_subgroup"][..., variable] if self.varies else np.zeros(())
 
     def stored(self) -> Stored:
         facts = [[part.variable, part.labels, part.terms] for part in self.parts]

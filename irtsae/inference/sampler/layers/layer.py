@@ -26,7 +26,7 @@ class Evidence(NamedTuple):
     group_precision: np.ndarray
 
     def information(self, order: int) -> np.ndarray:
-        """Each student's, on a standardised moment: their weight times reliability to that power."""
+        """Each student's, on a standardised moment: weight times reliability to that power."""
         reliability = 1 - self.moments.variance / self.state.sigma**2
         return self.weights * np.maximum(reliability, LEAST_RELIABILITY) ** order
 
