@@ -14,6 +14,7 @@ import irtsae
 PROJECT = Path(__file__).resolve().parents[1]
 DATA = PROJECT.parent / "shared" / "data"
 RESULTS = PROJECT / "docs" / "results"
+PLAIN = {"spread": "common", "shape": "normal"}  # the model that the timed peers fit
 
 
 def simulated(students: int) -> irtsae.JointModel:
@@ -27,6 +28,7 @@ def simulated(students: int) -> irtsae.JointModel:
         student_formula="female + ses",
         area_formula="spending",
         population_means=True,
+        **PLAIN,
     )
 
 
@@ -55,7 +57,7 @@ def timss() -> irtsae.JointModel:
     students, items = timss_tables()
     students["resources"] = students.groupby("IDSCHOOL")["BSBGHER"].transform("mean")
     data = irtsae.Assessment(students, "ME*", "IDSCHOOL")
-    return irtsae.JointModel(data, area_formula="resources", item_table=items)
+    return irtsae.JointModel(data, area_formula="resources", item_table=items, **PLAIN)
 
 
 def timss_weighted(root: Path = DATA) -> tuple[irtsae.JointModel, pd.DataFrame]:

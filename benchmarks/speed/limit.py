@@ -41,9 +41,8 @@ def measure(model, density, pilot, whitening, grid, median_time) -> dict:
     table, weights = likelihood.table(state.items, grid).ravel(), np.ones(len(state.means))
     # A cached function keeps no assembly, so compile it afresh.
     fresh = numba.njit(error_model="numpy", fastmath={"contract"})(kernel.integrate.py_func)
-    whole = median_time(
-        lambda: fresh(table, nodes, *patterns, state.means, state.sigma, weights), 30
-    )
+    prior = state.means, state.sigma * weights, np.zeros(0), np.zeros(0, np.int32)
+    whole = median_time(lambda: fresh(table, nodes, *patterns, *prior, weights, False), 30)
     rows, counts = (_on_cache_line(len(patterns.parents) * len(nodes)) for _ in range(2))
     moving = median_time(lambda: _only_move(rows, counts, *patterns[2:], len(nodes)), 30)
     assembly = fresh.inspect_asm(fresh.signatures[0])

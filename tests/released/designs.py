@@ -1,5 +1,6 @@
 """Six small models of simulated data, which between them use every part of the model."""
 
+import inspect
 import warnings
 
 import numpy as np
@@ -7,6 +8,13 @@ import numpy as np
 import irtsae
 
 FORMULAS = {"student_formula": "female + ses", "area_formula": "spending"}
+
+
+def released_model(data, **options):
+    """The release had no `spread` or `shape`. These two choices are its model."""
+    if "spread" in inspect.signature(irtsae.JointModel).parameters:
+        options |= {"spread": "common", "shape": "normal"}
+    return irtsae.JointModel(data, **options)
 
 
 def without_cautions():
@@ -32,7 +40,7 @@ def assessment(simulation, **options):
 def plain():
     """The 3PL with both formulas, unsampled areas, missing responses and no ids."""
     simulation = simulated(1, areas=12, sampled_areas=10, missing=0.1)
-    return irtsae.JointModel(assessment(simulation), **FORMULAS)
+    return released_model(assessment(simulation), **FORMULAS)
 
 
 def schools():
@@ -44,7 +52,7 @@ def schools():
         simulation, weight="weight", cluster="school", student_id="student", codes={2: 2}
     )
     prior = irtsae.Prior("Normal", mu=0, sigma=irtsae.Prior("HalfNormal", sigma=2))
-    return irtsae.JointModel(data, **FORMULAS, item_model="2pl", priors={"b": prior})
+    return released_model(data, **FORMULAS, item_model="2pl", priors={"b": prior})
 
 
 def fixed_items():
@@ -52,7 +60,7 @@ def fixed_items():
     simulation = simulated(3, sampled_areas=9, partial_credit=1)
     simulation.students["weight"] = 1.0 + np.arange(150) % 3
     data = assessment(simulation, weight="weight", population_size="size", codes={2: 2})
-    return irtsae.JointModel(
+    return released_model(
         data, **FORMULAS, population_means=True, scaling_constant=1.7, scale=(250, 50),
         item_table=simulation.items.assign(a=simulation.items["a"] / 1.7),
     )  # fmt: skip
@@ -62,7 +70,7 @@ def partly_fixed():
     """Half the items fixed, with schools, population sizes and a categorical area covariate."""
     simulation = simulated(4, areas=8, schools_per_area=2)
     data = assessment(simulation, cluster="school", population_size="size")
-    return irtsae.JointModel(data, area_formula="C(region)", item_table=simulation.items[:4])
+    return released_model(data, area_formula="C(region)", item_table=simulation.items[:4])
 
 
 def one_area():
@@ -70,14 +78,14 @@ def one_area():
     students = simulated(5, item_model="rasch").students.drop(columns=["area", "true_score"])
     students.loc[::15, "ses"] = np.nan
     data = irtsae.Assessment(students, "M*", student_id="student")
-    return irtsae.JointModel(data, student_formula="ses", item_model="rasch")
+    return released_model(data, student_formula="ses", item_model="rasch")
 
 
 def sampled_abilities():
     """Abilities kept in the graph, with partial credit and no formulas."""
     simulation = simulated(6, students=60, areas=6, item_model="2pl", partial_credit=1)
     data = assessment(simulation, student_id="student", codes={2: 2})
-    return irtsae.JointModel(data, item_model="2pl", abilities="sampled")
+    return released_model(data, item_model="2pl", abilities="sampled")
 
 
 DESIGNS = {

@@ -99,7 +99,7 @@ class Mixtures:
         return Mixture(
             mean, np.sqrt(residual_sd**2 + unit**2 * variance),
             mean[:, None] + unit * np.sqrt(variance)[:, None] * points, weights, residual_sd,
-            shapes.below(), np.zeros(1, int) if shapes.normal else shapes.index[domains.area],
+            shapes.below(), np.zeros(1, int) if shapes.normal else shapes.row_of[domains.area],
         )  # fmt: skip
 
     def _area_ratios(self, draw: Draw) -> np.ndarray:

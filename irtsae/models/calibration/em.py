@@ -75,7 +75,7 @@ def fit_em(
         state, (u, beta, _) = em.state(point), em.unpack(point)
         total = likelihood.integrate(state, em.grid, em.weights, dtype=np.float64).total
     slopes = em.whitening @ beta[1:]
-    problem = runaway_problem(em.step, u) or _problem(state.sigma, settled, used, change)
+    problem = runaway_problem(em.step, u) or _problem(float(state.sigma), settled, used, change)
     return EMFit(state, float(beta[0] - em.centre @ slopes), slopes, total, used, problem)
 
 

@@ -22,7 +22,7 @@ _TILE = 32  # students per pass: independent work for the processor to overlap
 _THREE = 3 * WIDTH  # the usual grid; one walk over a student's patterns serves three vectors
 _MANY_PATTERNS = 14
 _TINY = 1e-300
-_SHAPE_RUN = 256  # students whose sums for one shape are kept in the working precision
+_SHAPE_RUN = 32  # students whose sums for one shape are kept in the working precision
 _LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 # Of all the code that is compiled into these functions.
 SOURCES = (__file__, lanes.__file__, shape_kernel.__file__, shape_solver.__file__)

@@ -15,6 +15,7 @@ from irtsae.models.integral import lanes, shape_kernel
 from irtsae.models.integral.compiling import FLAGS, cached_entry
 from irtsae.models.integral.lanes import WIDTH, load, store
 from irtsae.models.integral.shape_kernel import REACH, ROW, TERMS, Array, bounded, terms_at
+from irtsae.models.types import Numeric
 
 _NODES = 64  # of x, and of z
 _FREE = ROW - 1  # the entries of a row but c₀
@@ -39,7 +40,7 @@ _TERMS = np.concatenate(_terms[1:])
 _LOG_SPACING = np.log(_X[1] - _X[0])
 
 
-def core_width(coefficients: Array, xp: ModuleType = np) -> Array:
+def core_width(coefficients: Numeric, xp: ModuleType = np) -> Numeric:
     """The width of the middle of one shape, over that of the normal with the same SD."""
     logs, sums = _LOG_SLOPES.T @ coefficients, np.tri(_NODES) - np.eye(_NODES) / 2
     stretched = (sums - _CHANCES @ sums) * (_Z[1] - _Z[0]) @ xp.exp(logs)

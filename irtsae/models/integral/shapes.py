@@ -8,6 +8,7 @@ from irtsae.models.integral.shape_kernel import REACH, ROW, terms_at
 from irtsae.models.integral.shape_solver import standardise
 
 _CELLS = 400
+_LOG_ROOT_TAU = float(0.5 * np.log(2 * np.pi))
 EDGES = np.linspace(-REACH, REACH, _CELLS + 1)  # where `Shapes.below` is tabulated
 _MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
 _terms, _WALL = terms_at(_MIDDLES)
@@ -17,29 +18,29 @@ _TERMS = np.array(_terms)
 class Shapes(NamedTuple):
     """The distribution of (θ − mean) / SD for each unit, such as a student or an area.
 
-    `rows` are those of `shape_kernel`, and `index` is each unit's row. With no rows all are normal.
+    `rows` are those of `shape_kernel`, and `row_of` is each unit's row. With no rows all are normal.
     """
 
     rows: np.ndarray
-    index: np.ndarray
+    row_of: np.ndarray
 
     @classmethod
-    def of(cls, coefficients: np.ndarray, index: np.ndarray) -> "Shapes":
-        return cls(standardise(np.array(coefficients, dtype=float, ndmin=2)), index)
+    def of(cls, coefficients: np.ndarray, row_of: np.ndarray) -> "Shapes":
+        return cls(standardise(np.array(coefficients, dtype=float, ndmin=2)), row_of)
 
     @property
     def normal(self) -> bool:
         return not len(self.rows)
 
     def select(self, units: np.ndarray) -> "Shapes":
-        return self if self.normal else Shapes(self.rows, self.index[units])
+        return self if self.normal else Shapes(self.rows, self.row_of[units])
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """At `x`, which is units by points, less a constant that all shapes share."""
         if self.normal:
             return -0.5 * x**2
         terms, wall = terms_at(x)
-        rows = self.rows.astype(x.dtype)[self.index]
+        rows = self.rows.astype(x.dtype)[self.row_of]
         return sum(rows[:, m, None] * term for m, term in enumerate(terms)) - wall + _LOG_ROOT_TAU
 
     def below(self) -> np.ndarray:
@@ -52,7 +53,7 @@ class Shapes(NamedTuple):
             return rng.normal(size=size)
         stacked = self.below() + np.arange(len(self.rows))[:, None]
         edges = np.tile(EDGES, len(self.rows))
-        return np.interp(rng.random(size) + self.index, stacked.ravel(), edges)
+        return np.interp(rng.random(size) + self.row_of, stacked.ravel(), edges)
 
     def sharpness(self) -> float:
         """The most information on its location that any shape has: 1 for the normal."""
@@ -66,5 +67,4 @@ class Shapes(NamedTuple):
         return masses / masses.sum(axis=1, keepdims=True)
 
 
-_LOG_ROOT_TAU = float(0.5 * np.log(2 * np.pi))
 NORMAL = Shapes(np.zeros((0, ROW)), np.zeros(0, np.int32))

@@ -10,11 +10,13 @@ from pytensor.graph.replace import graph_replace
 from scipy import special, stats
 
 import irtsae
+from benchmarks.datasets import PLAIN
 from irtsae import Prior
 from irtsae.inference.sampler.density import Density
 from irtsae.inference.sampler.layers.areas import SHIFT
 from irtsae.inference.sampler.preparation import prepare
 from irtsae.inference.tape.evaluators import TapeDensity
+from irtsae.models.integral.shape_solver import core_width
 
 BOTH = {"student_formula": "female + ses", "area_formula": "spending"}
 ODD_PRIORS = {
@@ -41,10 +43,15 @@ def own_values():
 def build(name):
     schools = 3 if "schools" in name else None
     simulation = irtsae.simulate(
-        students=40 if "sampled" in name else 200, areas=7, sampled_areas=6, items=6,
+        students=40 if "sampled" in name else 1300 if "large" in name else 200, areas=7,
+        sampled_areas=6, items=6,
         partial_credit=2 if "mixed" in name else 0, schools_per_area=schools, random_seed=5,
     )  # fmt: skip
     data, options = simulation.assessment(), dict(BOTH)
+    if "subgroups" in name:
+        students = simulation.students
+        students["kind"] = students.get("school", students["student"]) % 3
+        data = simulation.assessment()
     if "no areas" in name:
         data = irtsae.Assessment(simulation.students, "M*")
         del options["area_formula"]
@@ -58,6 +65,9 @@ def build(name):
         item_model="rasch" if "rasch" in name else "3pl",
         abilities="sampled" if "sampled" in name else "integrated",
         priors=ODD_PRIORS if "priors" in name else own_values() if "values" in name else None,
+        subgroups="female,kind" if "subgroups" in name else None,
+        spread="common" if "common" in name else "varying",
+        shape="normal" if "normal" in name else "flexible",
         **options,
     )
 
@@ -75,7 +85,9 @@ def prepared_density(model, **options):
     [
         "unknown", "known", "bare", "no areas", "bare, no areas", "schools, mixed", "rasch, mixed",
         "schools, known, fixed", "slopes", "priors", "sampled, mixed", "sampled, fixed",
-        "values, mixed", "values, mixed, fixed",
+        "values, mixed", "values, mixed, fixed", "common, normal", "common, normal, schools", "large",
+        "large, fixed, common", "subgroups, bare, normal", "subgroups, schools, known",
+        "subgroups, no areas", "subgroups, sampled",
     ],
 )  # fmt: skip
 def test_density_is_the_models_times_the_jacobian(name):
@@ -100,9 +112,10 @@ def test_density_is_the_models_times_the_jacobian(name):
             raw, mean = values["(unit)"][0], values["area_mean"][0, 0]
             level = values["area_level"][0, 0] if "area_level" in values else 0
             origin = level - raw * (mean - 500) / 100
-            value += stats.norm.logpdf(
-                values[SHIFT][0], -origin, pilot["group_precision"].sum() ** -0.5
-            )
+            sd = pilot["group_precision"].sum() ** -0.5
+            if "core_width" in pilot:
+                sd *= core_width(values["shape"][0]) / pilot["core_width"]
+            value += stats.norm.logpdf(values[SHIFT][0], -origin, sd)
         return value
 
     rng = np.random.default_rng(1)
@@ -116,13 +129,17 @@ def test_density_is_the_models_times_the_jacobian(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["bare, no areas", "schools, mixed", "rasch, known, fixed", "sampled, mixed"]
+    "name",
+    ["bare, no areas", "schools, mixed, subgroups", "rasch, known, fixed, large", "sampled, mixed"],
 )
 def test_the_tape_gives_pymcs_density_and_gradient(name):
     """In PyMC's own coordinates. Its side takes its own item curves and double precision."""
     graph, rng = build(name).graph, np.random.default_rng(0)
     model, z = graph.model, pt.dvector("z")
-    point = {k: v + 0.3 * rng.normal(size=v.shape) for k, v in model.initial_point().items()}
+    point = {
+        k: v + (0.05 if "shape" in k else 0.3) * rng.normal(size=v.shape)
+        for k, v in model.initial_point().items()
+    }
     ends = np.cumsum([0] + [point[v.name].size for v in model.value_vars])
     parts = {
         v: v.type.filter_variable(z[ends[k] : ends[k + 1]].reshape(point[v.name].shape))
@@ -143,7 +160,7 @@ def test_graph_is_the_stated_model():
     """The whole log-density, written out by hand for known population means."""
     simulation = irtsae.simulate(students=60, areas=7, sampled_areas=6, items=5, random_seed=2)
     model = irtsae.JointModel(
-        simulation.assessment(), population_means=True, scaling_constant=1.7, **BOTH
+        simulation.assessment(), population_means=True, scaling_constant=1.7, **BOTH, **PLAIN
     )
     rng = np.random.default_rng(0)
     a, b, c = rng.uniform(0.6, 1.2, 5), rng.normal(size=5), rng.uniform(0.1, 0.3, 5)

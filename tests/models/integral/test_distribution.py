@@ -10,19 +10,22 @@ from pytensor.gradient import verify_grad
 from scipy import integrate, special, stats
 
 from irtsae.models.integral.distribution import ItemResponses
+from irtsae.models.integral.shapes import NORMAL, Shapes
 
 SLOPE, B, C = np.array([1.4, 0.8, 1.1]), np.array([0.3, -0.5, 0.2]), np.array([0.2, 0.0, 0.0])
 D, HAS_STEP = np.array([[0, 0], [0, 0], [0.6, -0.6]]), np.array([[1, 0], [1, 0], [1, 1]], bool)
 PATTERNS = np.array(list(itertools.product(range(2), range(2), range(3))))
 
 
-def responses(n, mean=0.4, weight=1.0, given=True, b=B):
+def responses(n, mean=0.4, weight=1.0, given=True, b=B, shapes=NORMAL):
     given, mean = (
         np.broadcast_to(given, (n, 3)),
         pt.broadcast_to(pt.as_tensor(mean, dtype=float), (n,)),
     )
     nodes = np.linspace(-8, 8, 64)
-    return ItemResponses.dist(mean, 1.25, weight, given, SLOPE, b, C, D, HAS_STEP, nodes)
+    return ItemResponses.dist(
+        mean, 1.25, shapes.rows, 0, weight, given, SLOPE, b, C, D, HAS_STEP, nodes
+    )
 
 
 def logp(distribution, value):
@@ -48,10 +51,12 @@ def test_logp_is_the_integral_for_any_value():
 
 
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", pytest.param("NUMBA", marks=pytest.mark.slow)])
-def test_draws_follow_the_logp(mode):
-    drawn = pm.draw(responses(20_000), random_seed=1, mode=mode)
+@pytest.mark.parametrize("shaped", [False, True])
+def test_draws_follow_the_logp(mode, shaped):
+    shapes = Shapes.of([0.4, -0.3, 0.1, 0.2], None) if shaped else NORMAL
+    drawn = pm.draw(responses(20_000, shapes=shapes), random_seed=1, mode=mode)
     counts = (drawn[:, None] == PATTERNS).all(axis=2).sum(axis=0)
-    expected = special.softmax(logp(responses(12), PATTERNS)) * len(drawn)
+    expected = special.softmax(logp(responses(12, shapes=shapes), PATTERNS)) * len(drawn)
     assert stats.chisquare(counts, expected).pvalue > 1e-3
     some = pm.draw(responses(9, given=[True, False, True]), random_seed=1, mode=mode)
     assert ((some < 0) == [False, True, False]).all()

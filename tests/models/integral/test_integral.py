@@ -14,7 +14,8 @@ from irtsae.data.simulated import simulate_items, simulate_responses
 from irtsae.inference.sampler.quadrature import check_grid, fit_grid
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.likelihood import Likelihood, Population
-from irtsae.models.integral.op import AbilityIntegral
+from irtsae.models.integral.op import AbilityIntegral, ShapeRows
+from irtsae.models.integral.shape_kernel import TERMS
 from irtsae.models.integral.patterns import compress
 from irtsae.models.items.curves import probability_table
 from irtsae.models.items.item_table import item_set
@@ -81,10 +82,12 @@ def test_gradients_match_finite_differences(n_items, partial_credit):
     likelihood, state, _ = hard_case(n_items, partial_credit)
     rng = np.random.default_rng(0)
     nodes, weights = likelihood.generous_grid(state).nodes, rng.uniform(0.5, 2, len(state.means))
-    point = [*state.items, state.means, np.array(SIGMA)]
+    point = [*state.items, state.means, SIGMA * rng.uniform(0.8, 1.2, len(weights))]
+    point.append(rng.normal(0, 0.15, (3, TERMS)))
     inputs = [pt.tensor(shape=(None,) * value.ndim) for value in point]
     table = probability_table(likelihood.items, inputs[:4], nodes, pt)
-    value = AbilityIntegral()(table, *inputs[4:], nodes, weights, *likelihood.patterns)[0]
+    shapes = ShapeRows()(inputs[6]), rng.integers(3, size=len(weights))
+    value = AbilityIntegral()(table, *inputs[4:6], *shapes, nodes, weights, *likelihood.patterns)[0]
     gradients = pt.grad(value, inputs, disconnected_inputs="ignore")
     function = pytensor.function(inputs, [value, *gradients], mode="FAST_COMPILE")
     for k, gradient in enumerate(function(*point)[1:]):

@@ -27,6 +27,7 @@ DESIGNS = {
     "bare": {},
     "known means": FORMULAS | {"population_means": True},
     "everything": FORMULAS | {"schools": 3, "fixed": True},
+    "subgroups": {"subgroups": "female"},
     "sampled": FORMULAS | {"abilities": "sampled"},
 }
 
@@ -39,6 +40,7 @@ def test_every_variable_has_one_owner(name):
         name
         for layer in spec.layers
         for name in {*layer.priors(), *layer.inner_names(), *layer.coefficients(), *layer.sds()}
+        | set(layer.state_names())
     ]
     assert len(owned) == len(set(owned))
     of_items = {"a", "b", "c", "a_mu", "b_mu", "b_sigma", *item_priors(spec.items)}
@@ -50,10 +52,11 @@ def test_every_variable_has_one_owner(name):
 
 
 def test_no_other_file_names_a_layers_variable():
-    spec = build(**DESIGNS["everything"]).specification
+    spec = build(**DESIGNS["everything"], subgroups="female").specification
     names = {*spec.layers.reported(), *spec.layers.inner_names(), *spec.default_priors()}
+    names |= set(spec.layers.state_names())
     # These are also plain words: of item tables, and of PyMC's distributions.
-    names = (names | {"area_mean", "group_mean"}) - {"intercept", "sigma", "beta", "Gamma"}
+    names = (names | {"area_mean", "group_mean"}) - {"intercept", "sigma", "beta", "Gamma", "shape"}
     strays = [
         (file.name, node.value)
         for file in PACKAGE.rglob("*.py")

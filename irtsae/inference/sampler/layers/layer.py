@@ -47,7 +47,7 @@ class SdCoordinate:
             ratio = pt.expm1(log_inflation) + _LEAST_RATIO
             space[sd] = 0.5 * pt.log(space.input(f"{sd.name}_noise", 0) * ratio)
             space.log_jacobian += (log_inflation - pt.softplus(-x) - pt.log(ratio)).sum()
-        self.variance = space.at(sd) ** 2
+        self.variance: Tensor = space.at(sd) ** 2
 
     def start(self, noises: np.ndarray, sd: float = 0.5) -> tuple[Pilot, dict[str, float]]:
         """The pilot, given each level's sampling variance, and the x at which σ is `sd`."""

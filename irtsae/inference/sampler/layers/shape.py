@@ -23,7 +23,7 @@ class CoreWidth(LayerCoordinates):
 
     def __init__(self, space: Reparameterisation, shared: Tensor) -> None:
         self._name = shared.name
-        self.ratio = core_width(space.at(shared), pt) / space.input("core_width", 0)
+        self.ratio = core_width(pt.as_tensor(space.at(shared)), pt) / space.input("core_width", 0)
 
     def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
         return {"core_width": np.array(1.0)}, {}
