@@ -40,7 +40,7 @@ def areas(fit: Fit, *, prob: float = 0.95, only: Only = None, ax: Axes | None = 
         _named_intervals(ax, table)
         ax.set_xlabel(score)
     else:
-        _ranked_intervals(ax, table)
+        ranked_intervals(ax, table.set_axis(table.index + 1))
         ax.set(xlabel=f"{len(table):,} areas, from the highest estimate", ylabel=score)
     if (table["n"] == 0).any():
         style.legend(ax)
@@ -59,16 +59,17 @@ def _named_intervals(ax: Axes, table: pd.DataFrame) -> None:
     style.grid(ax)
 
 
-def _ranked_intervals(ax: Axes, table: pd.DataFrame) -> None:
+def ranked_intervals(ax: Axes, table: pd.DataFrame) -> None:
+    """Upright intervals at the table's index. An empty row breaks the line of estimates."""
     # The wide intervals of areas without a sample go behind, so that both kinds show.
-    for sampled, rows in table.groupby(table["n"] > 0):
+    for sampled, rows in table.dropna(subset="estimate").groupby(table["n"] > 0):
         colour = style.SKY if sampled else style.ORANGE
         ax.vlines(
-            rows.index + 1, rows["lower"], rows["upper"], rasterized=len(table) > 500,
+            rows.index, rows["lower"], rows["upper"], rasterized=len(table) > 500,
             color=colour, linewidth=max(200 / len(table), 0.2),
         )  # fmt: skip
         ax.plot([], [], color=colour, linewidth=3, label="Sampled" if sampled else "No sample")
-    ax.plot(table.index + 1, table["estimate"], color="#003a5c", linewidth=1.6, label="Estimate")
+    ax.plot(table.index, table["estimate"], color="#003a5c", linewidth=1.6, label="Estimate")
     ax.margins(x=0.01)
     style.grid(ax, "y")
 

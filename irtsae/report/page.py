@@ -11,8 +11,9 @@ from irtsae.data.files.output import atomic_path, check_target
 from irtsae.inference.estimates.distributions import checked_cuts
 from irtsae.inference.estimates.publishing import se_limit
 from irtsae.inference.fit import Fit
-from irtsae.report import check_sections, reproduction, sections
+from irtsae.report import check_sections, reproduction, sections, spread_section, subgroup_section
 from irtsae.report.inputs import comparison_table, require_fit
+from irtsae.report.tables import SlowTables
 
 if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
@@ -30,8 +31,9 @@ def write_report(
 ) -> Path:
     """Write a self-contained HTML report of a fit, and return its path.
 
-    The verdict comes first, then the data, the estimates, the comparison, the diagnostics and
-    checks, and how to reproduce the run. It holds every area's estimate, and no student's record.
+    The verdict comes first, then the data, the estimates, the spreads and shape, any subgroups,
+    the comparison, the diagnostics and checks, and how to reproduce the run. It holds every area's
+    and subgroup's estimate, and no student's record.
 
     Parameters
     ----------
@@ -53,20 +55,22 @@ def write_report(
         checked_cuts(cuts)
     se_limit(max_se, fit.model.scale[1])
     target = check_target(path, overwrite=overwrite, kind="report")
-    page = _render(fit, comparison, cuts, max_se, command)
-    with atomic_path(target) as temporary:
-        # A command line can hold bytes that are not text.
-        temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
+    write_page(SlowTables(fit, cuts, max_se), target, comparison, command)
     return target
 
 
-def _render(
-    fit: Fit,
-    comparison: "Comparison | None",
-    cuts: Sequence[float] | None,
-    max_se: float | None,
-    command: str | None,
-) -> str:
+def write_page(
+    tables: SlowTables, target: Path, comparison: "Comparison | None", command: str | None
+) -> None:
+    """`write_report` after its checks, with tables that the caller may have used already."""
+    page = _render(tables, comparison, command)
+    with atomic_path(target) as temporary:
+        # A command line can hold bytes that are not text.
+        temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def _render(tables: SlowTables, comparison: "Comparison | None", command: str | None) -> str:
+    fit, max_se = tables.fit, tables.max_se
     outcomes = check_sections.checks(fit, comparison)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("irtsae.report", "."), autoescape=True,
@@ -77,7 +81,9 @@ def _render(
         convergence=fit.diagnostics(),
         data=sections.data(fit),
         estimates=sections.estimates(fit, comparison, max_se),
-        levels=None if cuts is None else sections.levels(fit, cuts),
+        levels=None if tables.levels is None else sections.levels(tables.levels),
+        spreads=spread_section.spreads(tables),
+        subgroups=subgroup_section.subgroups(tables),
         comparison=None if comparison is None else sections.comparison(comparison),
         diagnostics=sections.diagnostics(fit),
         checks=outcomes,

@@ -4,5 +4,10 @@ from irtsae.report.area_plots import areas, errors, levels
 from irtsae.report.comparison_plots import shrinkage, variances
 from irtsae.report.item_plots import item_curve
 from irtsae.report.maps import area_map
+from irtsae.report.spread_plots import shape, spreads
+from irtsae.report.subgroup_plots import gaps, subgroups
 
-__all__ = ["area_map", "areas", "errors", "item_curve", "levels", "shrinkage", "variances"]
+__all__ = [
+    "area_map", "areas", "errors", "gaps", "item_curve", "levels", "shape", "shrinkage", "spreads",
+    "subgroups", "variances",
+]  # fmt: skip

@@ -6,6 +6,7 @@ from importlib.metadata import version
 
 import numpy as np
 
+from irtsae.errors import listing
 from irtsae.inference.estimates.publishing import se_limit
 from irtsae.inference.fit import Fit
 from irtsae.models.joint import JointModel
@@ -13,6 +14,7 @@ from irtsae.models.prior_values import Values
 from irtsae.models.priors import Prior
 
 _LIBRARIES = ("pymc", "pytensor", "nutpie", "numba", "arviz", "numpy", "scipy", "pandas")
+_SIZES_NEEDED = "a new model needs the same subgroup_sizes, or the population means that gave them"
 
 
 def versions(fit: Fit) -> dict[str, str]:
@@ -35,7 +37,12 @@ def settings(fit: Fit, max_se: float | None = None) -> dict[str, str]:
         "target acceptance": f"{attrs['target_accept']:g}",
         "abilities": model.abilities,
         "scaling constant": f"{model.specification.items.scaling_constant:g}",
+        "spread": model.spread,
+        "shape": model.shape,
+        "subgroups": ", ".join(model.subgroups) or "none",
     }
+    if counted := _counted(model):
+        facts["subgroup sizes"] = f"the population's for {', '.join(counted)}: {_SIZES_NEEDED}"
     if "grid" in attrs:
         low, high, nodes = attrs["grid"]
         facts["ability grid"] = f"{nodes:.0f} nodes from {low:.2f} to {high:.2f}"
@@ -67,8 +74,19 @@ def script(fit: Fit, max_se: float | None = None) -> str:
 
 def _model_line(model: JointModel) -> str:
     item_model = _item_model(model)
-    if item_model is None:
-        return "model = saved.model  # with its item table"
+    options = {"spread": model.spread, "shape": model.shape, "subgroups": model.subgroups}
+    if (counted := _counted(model)) or item_model is None:  # tables that a script cannot hold
+        held = ["item table"] * (item_model is None) + ["subgroups' shares"] * bool(counted)
+        lines = [
+            f"model = saved.model  # with its {' and '.join(held)}",
+            f"# {', '.join(f'{name}={value!r}' for name, value in options.items() if value)}",
+        ]
+        if counted:
+            lines += [
+                f"# The shares of {listing(counted)} are the population's:",
+                f"# {_SIZES_NEEDED}.",
+            ]
+        return "\n".join(lines)
     constant = model.specification.items.scaling_constant
     arguments = {
         "student_formula": model.student_formula,
@@ -80,6 +98,7 @@ def _model_line(model: JointModel) -> str:
         "scaling_constant": constant,
         "scale": model.scale,
         "abilities": model.abilities,
+        **options,
         "dependent_items": "keep-all",  # the saved data hold just the items that were fitted
     }
     lines = ["saved.model.data,  # or your irtsae.Assessment(...)"]
@@ -91,6 +110,12 @@ def _model_line(model: JointModel) -> str:
     if priors:
         lines.append(f"priors={{{', '.join(priors)}}},")
     return "\n    ".join(["model = irtsae.JointModel(", *lines]) + "\n)"
+
+
+def _counted(model: JointModel) -> list[str]:
+    """The variables whose subgroups have the population's shares."""
+    parts = model.specification.design.subgroups
+    return [part.variable for part in parts if np.isfinite(part.known_shares).any()]
 
 
 def _prior_code(prior: Prior | Values) -> str:

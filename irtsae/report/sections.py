@@ -1,6 +1,5 @@
 """The contents of each section of the report."""
 
-from collections.abc import Sequence
 from functools import partial
 from types import SimpleNamespace as Section
 from typing import TYPE_CHECKING
@@ -16,10 +15,9 @@ from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.estimates.clusters import cluster_table
 from irtsae.inference.estimates.differences import difference_table
 from irtsae.inference.estimates.publishing import se_limit, suppression_caution
-from irtsae.inference.estimates.summaries import area_columns
 from irtsae.inference.fit import Fit
 from irtsae.report import area_plots, comparison_plots, style
-from irtsae.report.blocks import picture, places, rows
+from irtsae.report.blocks import Rows, picture, places, rows
 
 if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
@@ -28,6 +26,11 @@ if TYPE_CHECKING:
 def _score_places(fit: Fit) -> int:
     """One decimal on a scale with SD 100, and three on one with SD 1."""
     return places(fit.model.scale[1], 4)
+
+
+def score_columns(fit: Fit) -> dict[str, int]:
+    """The columns of an estimate in scores, with their decimal places."""
+    return dict.fromkeys(("estimate", "se", "lower", "upper"), _score_places(fit))
 
 
 def data(fit: Fit) -> Section:
@@ -54,11 +57,11 @@ def estimates(fit: Fit, comparison: "Comparison | None", max_se: float | None) -
     table = area_estimates(fit.model.specification, fit.draws, max_se=max_se)
     digits, several = _score_places(fit), fit.model.data.n_areas > 1
     limit = se_limit(max_se, fit.model.scale[1])
-    scores = dict.fromkeys(("estimate", "se", "lower", "upper"), digits)
+    scores = score_columns(fit)
     coefficients = fit.coefficients()
-    meanings = fit.model.specification.layers.reported()
-    coefficients.insert(1, "meaning", coefficients["parameter"].map(meanings))
-    # Row by row, since a coefficient's size depends on its covariate's unit.
+    layers = fit.model.specification.layers
+    coefficients.insert(1, "meaning", coefficients["parameter"].map(layers.reported()))
+    # Row by row, since a coefficient's size depends on its covariate's unit, if it has any.
     precision = [places(se, 2) if se > 0 else digits for se in coefficients["se"]]
     shown = rows(coefficients[["parameter", "meaning", "term", *scores]])
     for i, (values, own) in enumerate(
@@ -79,6 +82,7 @@ def estimates(fit: Fit, comparison: "Comparison | None", max_se: float | None) -
         intervals=several and picture(lambda ax: area_plots.areas(fit, ax=ax), height),
         errors=several and picture(lambda ax: area_plots.errors(fit, comparison, ax=ax), 3.8),
         coefficients=shown,
+        unit_free=bool(layers.spread or layers.shape),
     )
 
 
@@ -114,16 +118,24 @@ def _headline(table: pd.DataFrame, digits: int) -> str:
     )
 
 
-def levels(fit: Fit, cuts: Sequence[float]) -> Section:
-    table = fit.levels(cuts)
-    names, wide = area_plots.level_names(table), area_columns(fit.model.data)
-    cells = [f"{100 * p:.1f} ({100 * se:.1f})" for p, se in table[["estimate", "se"]].to_numpy()]
+def levels(table: pd.DataFrame) -> Section:
+    draw, shown = partial(area_plots.draw_levels, table), level_rows(table)
+    return Section(table=shown, picture=picture(draw, style.rows_height(shown.total)))
+
+
+def level_rows(table: pd.DataFrame, *labels: str) -> Rows:
+    """A table from `Fit.levels`, with a column for each level after area, `labels` and n."""
+    names = area_plots.level_names(table)
+    wide = table[["area", *labels, "n"]].iloc[:: len(names)].copy()
+    cells = [
+        "–" if np.isnan(p) else f"{100 * p:.1f} ({100 * se:.1f})"
+        for p, se in table[["estimate", "se"]].to_numpy()
+    ]
     for level, name in enumerate(names):
         wide[name] = cells[level :: len(names)]
     shown = rows(wide)
-    shown.numeric[2:] = [True] * len(names)
-    draw = partial(area_plots.draw_levels, table)
-    return Section(table=shown, picture=picture(draw, style.rows_height(len(wide))))
+    shown.numeric[-len(names) :] = [True] * len(names)
+    return shown
 
 
 def comparison(result: "Comparison") -> Section:

@@ -23,6 +23,7 @@ class DotSettings(TypedDict):
 
 # From Okabe and Ito's palette for colour-blind readers. Series differ in marker as well.
 BLUE, SKY, ORANGE, VERMILION, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#767676"
+SERIES = (BLUE, VERMILION, "#009E73", ORANGE, "#CC79A7", SKY, "#000000", "#9A9100")  # yellow darker
 MOST_NAMED = 60  # areas; beyond this their names no longer fit on an axis
 WIDTH, HEIGHT = 6.8, 4.2  # inches
 LITERAL: TextSettings = {"parse_math": False, "usetex": False}  # for any text of the user's
@@ -75,6 +76,8 @@ def legend(ax: Axes, columns: int = 4, **options: Any) -> None:
         loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False,
         fontsize="small", handlelength=1.2, handletextpad=0.5, columnspacing=1.2, **options,
     )  # fmt: skip
+    for text in (box.get_title(), *box.get_texts()):
+        text.set(fontsize="small", **LITERAL)
     for handle in box.legend_handles:
         if handle is not None and hasattr(handle, "set_sizes"):
             handle.set(sizes=[26], linewidth=1.1, alpha=1, rasterized=False)

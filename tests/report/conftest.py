@@ -1,10 +1,13 @@
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
 import irtsae
+from irtsae.report import check_sections, sections, spread_section, subgroup_section
+from tests.helpers import short_fit
 
 ODD_AREAS = [
     "<img src=x onerror=document.title='run'>",
@@ -12,6 +15,7 @@ ODD_AREAS = [
     r"$\nosuchcommand{$ & {{ 7 * 7 }}",
     "São Tomé 北京",
 ]
+ODD_SUBGROUP = r"_<b id=injected>$\no{$"
 ODD_ITEM = 'M"><b id=injected>$^$'
 
 
@@ -54,6 +58,52 @@ def rough_fit():
         return irtsae.sample(
             model, chains=1, draws=100, target_accept=0.9, random_seed=3, progressbar=False
         )
+
+
+@pytest.fixture(scope="session")
+def divided_fit():
+    """Unconverged, by female and band, which some students lack.
+
+    One area has no town, one sampled none, and one has no sample.
+    The shares of band are the population's.
+    """
+    truth = irtsae.simulate(students=500, areas=7, sampled_areas=6, items=8, random_seed=5)
+    bands = ["rural", "town", ODD_SUBGROUP]
+    students = truth.students.assign(band=np.resize(bands, 500))
+    first, second = sorted(set(students["area"]))[:2]
+    names = {first: "no town", second: "town unsampled"}
+    students["area"], areas = students["area"].replace(names), truth.areas.replace({"area": names})
+    towns = students["area"].isin(names.values()) & students["band"].eq("town")
+    students.loc[towns, "band"] = "rural"
+    students.loc[::20, "band"] = None
+    sizes = areas[["area"]].merge(pd.DataFrame({"band": bands, "size": 500}), how="cross")
+    sizes.loc[sizes["area"].eq("no town") & sizes["band"].eq("town"), "size"] = 0
+    with pytest.warns(irtsae.IrtsaeWarning, match="missing"):
+        model = irtsae.JointModel(
+            irtsae.Assessment(students, "M*", "area", areas=areas), item_model="2pl",
+            subgroups="female,band", subgroup_sizes=sizes,
+        )  # fmt: skip
+    return short_fit(model)
+
+
+@pytest.fixture(scope="session")
+def plain_fit(small_simulation):
+    """Unconverged, with one SD and the normal shape."""
+    data = small_simulation.assessment()
+    return short_fit(irtsae.JointModel(data, item_model="2pl", spread="common", shape="normal"), 60)
+
+
+@pytest.fixture(scope="session")
+def divided_report(divided_fit, tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "divided.html"
+    return irtsae.write_report(divided_fit, path, cuts=[400, 550], max_se=1000)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes most of a report's time."""
+    for module in (sections, check_sections, spread_section, subgroup_section):
+        monkeypatch.setattr(module, "picture", lambda *args, **kwargs: "data:,")
 
 
 @pytest.fixture(scope="session")

@@ -71,6 +71,15 @@ def test_the_report_renders_offline(browser, small_report, width):
 
 
 @pytest.mark.parametrize("width", WIDTHS)
+def test_subgroups_render_as_text(browser, divided_report, width):
+    with opened(browser, divided_report, width) as page:
+        page.locator("nav").get_by_role("link", name="Subgroups").click()
+        assert page.locator("#subgroups h2").bounding_box()["y"] < 200
+        assert page.get_by_alt_text("Gaps by band").is_visible()
+        assert page.locator("#injected, td *").count() == 0
+
+
+@pytest.mark.parametrize("width", WIDTHS)
 def test_the_alarm_stays_on_screen(browser, rough_report, width):
     with opened(browser, rough_report, width) as page:
         assert page.title().startswith("NOT CONVERGED")

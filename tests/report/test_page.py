@@ -12,20 +12,21 @@ import pytest
 import irtsae
 from irtsae import checks
 from irtsae.inference.fit import Fit
-from irtsae.report import blocks, check_sections, page, reproduction
-
-
-@pytest.fixture
-def no_pictures(monkeypatch):
-    """Drawing takes most of a report's time."""
-    for module in (page.sections, check_sections):
-        monkeypatch.setattr(module, "picture", lambda *args, **kwargs: "data:,")
+from irtsae.report import blocks, page, reproduction
 
 
 def test_the_verdict_comes_first_and_the_rest_in_order(small_report, read_page):
     report = read_page(small_report)
     order = [attrs["id"] for tag, attrs in report.tags if tag == "section"]
-    assert order == ["verdict", "data", "estimates", "comparison", "diagnostics", "reproduce"]
+    assert order == [
+        "verdict",
+        "data",
+        "estimates",
+        "spreads",
+        "comparison",
+        "diagnostics",
+        "reproduce",
+    ]
     assert "The fit converged" in report.text["verdict"] and "alarm" not in report.text
 
 
@@ -148,6 +149,8 @@ def test_fixed_items_and_no_areas_on_a_unit_scale(read_page, tmp_path):
         report = read_page(irtsae.write_report(fit, tmp_path / "r.html", cuts=[0]))
         assert matplotlib.rcParams["text.usetex"] and matplotlib.rcParams["svg.fonttype"] == "path"
     assert f"The mean is {fit.areas()['estimate'][0]:.3f}," in report.text["verdict"]
+    assert f"The SD of scores is {fit.spreads()['estimate'][0]:.3f}," in report.text["spreads"]
+    assert "scale's unit" not in report.text["spreads"] and "spread='varying'" in report.code
     assert "no areas" in report.text["comparison"] and "4 fixed" in report.text["data"]
     assert "could not" not in report.text["diagnostics"] and "model = saved.model" in report.code
 

@@ -1,0 +1,93 @@
+"""The report's section on how scores vary within areas."""
+
+from functools import partial
+from types import SimpleNamespace as Section
+
+import numpy as np
+
+from irtsae.inference.estimates.distributions import some_draws
+from irtsae.inference.estimates.summaries import summarise
+from irtsae.inference.fit import Fit
+from irtsae.models.integral.shapes import EDGES
+from irtsae.report import spread_plots
+from irtsae.report.blocks import picture, rows
+from irtsae.report.sections import score_columns
+from irtsae.report.tables import SlowTables
+
+
+def spreads(tables: SlowTables) -> Section:
+    fit, table = tables.fit, tables.spreads
+    scores, several = score_columns(fit), len(table) > 1
+    draw = partial(spread_plots.draw_spreads, fit, table, 0.95)
+    flexible = fit.model.shape == "flexible"
+    return Section(
+        headline=_headline(tables, scores["estimate"]),
+        spread=_spread_words(fit) if several else None,
+        table=rows(table[["area", "n", *scores]], scores),
+        picture=several and picture(draw, 3.8),
+        shape=_shape_words(fit),
+        shape_picture=flexible and picture(lambda ax: spread_plots.shape(fit, ax=ax), 3.4),
+    )
+
+
+def _headline(tables: SlowTables, digits: int) -> str:
+    table = tables.spreads
+    if len(table) > 1:
+        low, high, se = table["estimate"].min(), table["estimate"].max(), table["se"].median()
+        return (
+            f"The SD of scores within an area runs from {low:,.{digits}f} to {high:,.{digits}f}, "
+            f"with a median standard error of {se:,.{digits}f}."
+        )
+    sd, lower, upper = (f"{table[c].iloc[0]:,.{digits}f}" for c in ("estimate", "lower", "upper"))
+    unit = " With estimated items it is the scale's unit, and says nothing about the population."
+    words = f"The SD of scores is {sd}, with a 95% interval from {lower} to {upper}."
+    return words + unit * tables.fit.model.specification.items.free_scale
+
+
+def _spread_words(fit: Fit) -> str:
+    layers, unit, draws = fit.model.specification.layers, fit.model.scale[1], fit.draws
+    if layers.options.plain:
+        return (
+            "The model takes one residual SD for all areas. The SDs here are read afterwards from "
+            "each area's plausible values, and moved towards those of the other areas. They "
+            "understate how much the areas' SDs differ."
+        )
+    if layers.spread is None or not layers.spread.by_area:
+        return (
+            "The model takes one residual SD for all areas, so these SDs differ only through the "
+            "areas' covariates, schools and subgroups."
+        )
+    found = [
+        layers.spread.predicted(draws[k], np.array([0, unit]), unit) for k in some_draws(draws)
+    ]
+    slope = _with_interval([np.expm1(logs[1] - logs[0]) for logs, _ in found], "+z.0%")
+    return (
+        "Each area has its own residual SD. It is moved towards what the area's mean predicts, and "
+        f"more so the smaller the sample. Where the mean is {unit:g} higher, this SD changes by "
+        f"{slope}. Among areas with the same mean it varies by about "
+        f"{_with_interval([sd for _, sd in found], '.0%')}."
+    )
+
+
+def _shape_words(fit: Fit) -> str:
+    layer = fit.model.specification.layers.shape
+    whose = "Among students who are alike in area, school and covariates, the model"
+    if layer is None:
+        return f"{whose} takes ability to be normal. No shape is estimated."
+    shared = np.array([shapes.rows[0] for shapes in spread_plots.shape_draws(fit)])
+    masses = spread_plots.densities(shared, EDGES) * (EDGES[1] - EDGES[0])
+    words = (
+        f"{whose} lets ability be skewed, heavy-tailed or two-peaked. The fitted shape has a "
+        f"skewness of {_with_interval(masses @ EDGES**3, 'z.2f')} and an excess kurtosis of "
+        f"{_with_interval(masses @ EDGES**4 - 3, 'z.2f')}. Both are 0 for the normal; a negative "
+        "skewness is a longer tail of low scores, and a positive kurtosis heavier tails."
+    )
+    if count := len(layer.large_areas):
+        words += f" Areas with enough students to depart from this shape: {count:,}."
+    return words
+
+
+def _with_interval(draws: np.ndarray | list[float], form: str) -> str:
+    found = summarise(np.array(draws)[:, None], 0.95).iloc[0]
+    mean, lower, upper = (format(found[name], form) for name in ("estimate", "lower", "upper"))
+    return f"{mean} (95% interval {lower} to {upper})"

@@ -1,0 +1,90 @@
+"""The report's section on subgroups: for each variable its means, gaps and level shares."""
+
+from functools import partial
+from types import SimpleNamespace as Section
+
+import numpy as np
+import pandas as pd
+
+from irtsae.data.subgroups import MISSING
+from irtsae.inference.estimates.publishing import suppression_caution
+from irtsae.models.subgroup_terms import Subgrouping
+from irtsae.report.blocks import picture, rows
+from irtsae.report.sections import level_rows, score_columns
+from irtsae.report.subgroup_plots import draw_gaps, draw_subgroups, height, of_variable
+from irtsae.report.tables import SlowTables
+
+
+def subgroups(tables: SlowTables) -> Section | None:
+    spec = tables.fit.model.specification
+    if not spec.design.subgroups:
+        return None
+    return Section(
+        suppression=suppression_caution(tables.subgroups, tables.limit, spec.scale[1], "subgroups"),
+        variables=[_variable(tables, part) for part in spec.design.subgroups],
+    )
+
+
+def _variable(tables: SlowTables, part: Subgrouping) -> Section:
+    fit, levels, scores = tables.fit, tables.subgroup_levels, score_columns(tables.fit)
+    means, gaps = of_variable(tables.subgroups, part), of_variable(tables.gaps, part)
+    columns = ["area", "subgroup", "n", "share", *scores, "imprecise"]
+    columns += ["reliability"] * (fit.model.data.n_areas > 1)
+    gap_columns = ["area", "subgroup", "reference", *scores, "probability"]
+    return Section(
+        name=part.variable,
+        headline=f"{_counts(part, means)} {_shares(part)}",
+        means=rows(means[columns], scores | {"share": 2, "reliability": 2}),
+        means_picture=picture(partial(draw_subgroups, part, means, 0.95), height(means)),
+        findings=_findings(part, gaps, scores["estimate"]),
+        gaps=rows(gaps[gap_columns], scores | {"probability": 2}),
+        gaps_picture=picture(partial(draw_gaps, fit, part, gaps, 0.95), height(gaps)),
+        levels=None if levels is None else level_rows(of_variable(levels, part), "subgroup"),
+    )
+
+
+def _counts(part: Subgrouping, means: pd.DataFrame) -> str:
+    known = means.dropna(subset="estimate")
+    words = (
+        f"There are {len(known):,} estimates. With no sample: {(known['n'] == 0).sum():,}. "
+        f"Flagged as imprecise: {known['imprecise'].sum():,}."
+    )
+    if absent := len(means) - len(known):
+        words += f" Not estimated, because the population has no such student: {absent:,}."
+    if part.n_named < len(part.labels):
+        words += f" Students with no value form the subgroup {MISSING}, which has no gap."
+    return words
+
+
+def _shares(part: Subgrouping) -> str:
+    unknown = np.isnan(part.known_shares).all(axis=1)
+    if unknown.all():
+        return "The shares are those of the weighted sample, taken as exact."
+    rest = f", except in {unknown.sum():,} area(s) that take the whole sample's"
+    return f"The shares are the population's{rest * bool(unknown.any())}."
+
+
+def _findings(part: Subgrouping, gaps: pd.DataFrame, digits: int) -> list[str]:
+    """A sentence on each subgroup's gaps."""
+    found = []
+    for name in part.labels[1 : part.n_named]:
+        own = gaps[gaps["subgroup"] == name].dropna(subset="estimate")
+        start = f"{part.variable} = {name} against {part.labels[0]}:"
+        if own.empty:
+            found.append(f"{start} no area has both.")
+        elif len(own) == 1:
+            gap, low, high = (
+                f"{v:+z,.{digits}f}" for v in own[["estimate", "lower", "upper"]].iloc[0]
+            )
+            found.append(f"{start} the gap is {gap}, with a 95% interval from {low} to {high}.")
+        else:
+            low, high = (f"{v:+z,.{digits}f}" for v in own["estimate"].agg(["min", "max"]))
+            above, below = (
+                f"{side.sum():,}" if side.any() else "none"
+                for side in (own["lower"] > 0, own["upper"] < 0)
+            )
+            found.append(
+                f"{start} the gap runs from {low} to {high}. Its interval is wholly positive in "
+                f"{above} of {len(own):,} areas, and wholly negative in {below}."
+            )
+    return found

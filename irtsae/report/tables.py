@@ -1,0 +1,51 @@
+"""The tables that take seconds, made once for both the files of a fit and its report."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from irtsae.inference.estimates.publishing import se_limit
+from irtsae.inference.estimates.subgroups import SubgroupMeans
+from irtsae.inference.fit import Fit
+
+
+@dataclass(frozen=True)
+class SlowTables:
+    """What the methods of `Fit` give, with no warning. Those of levels are None without `cuts`."""
+
+    fit: Fit
+    cuts: Sequence[float] | None = None
+    max_se: float | None = None
+    prob: float = 0.95
+
+    @property
+    def limit(self) -> float:
+        return se_limit(self.max_se, self.fit.model.scale[1])
+
+    @cached_property
+    def spreads(self) -> pd.DataFrame:
+        return self.fit.spreads(prob=self.prob)
+
+    @cached_property
+    def levels(self) -> pd.DataFrame | None:
+        return None if self.cuts is None else self.fit.levels(self.cuts, prob=self.prob)
+
+    @cached_property
+    def subgroups(self) -> pd.DataFrame:
+        return self._means.table(self.prob, self.limit)
+
+    @cached_property
+    def gaps(self) -> pd.DataFrame:
+        return self._means.gaps(self.prob)
+
+    @cached_property
+    def subgroup_levels(self) -> pd.DataFrame | None:
+        if self.cuts is None:
+            return None
+        return self.fit.levels(self.cuts, prob=self.prob, subgroups=True)
+
+    @cached_property
+    def _means(self) -> SubgroupMeans:
+        return SubgroupMeans(self.fit.model.specification, self.fit.draws)

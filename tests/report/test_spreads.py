@@ -1,0 +1,112 @@
+"""The plots of spreads and shape, and their section of the report."""
+
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import irtsae
+from irtsae import plots
+from irtsae.inference.fit import Fit
+from irtsae.models.integral.shapes import Shapes
+from irtsae.report import reproduction, spread_plots, spread_section
+from irtsae.report.tables import SlowTables
+from tests.helpers import short_fit
+from tests.report.test_plots import points, render
+
+
+@pytest.fixture(scope="module")
+def skewed_fit():
+    """Two areas with shapes of their own and one SD, whose draws are given a known skew."""
+    truth = irtsae.simulate(students=500, areas=2, items=6, random_seed=1)
+    with pytest.warns(irtsae.IrtsaeWarning, match="areas"):
+        model = irtsae.JointModel(truth.assessment(), item_model="2pl", spread="common")
+    idata = short_fit(model, 60).idata.copy(deep=True)
+    idata["posterior"]["shape"].values[:] = [-0.2, 0, 0, 0, 0, 0]
+    return Fit(model, idata)
+
+
+def test_each_sd_stands_over_its_areas_mean(small_fit, ax):
+    assert plots.spreads(small_fit, prob=0.8, ax=ax) is ax
+    table = small_fit.spreads(prob=0.8).assign(mean=small_fit.areas()["estimate"])
+    table = table.sort_values("mean")
+    lines = [s for c in ax.collections if hasattr(c, "get_segments") for s in c.get_segments()]
+    lines.sort(key=lambda segment: segment[0, 0])
+    assert_allclose(np.array(lines)[:, :, 1], table[["lower", "upper"]])
+    assert_allclose(points(ax, "Sampled"), table.loc[table["n"] > 0, ["mean", "estimate"]])
+    assert len(points(ax, "No sample")) == 4 and "80%" in ax.get_ylabel() and not ax.texts
+
+
+def test_a_few_areas_are_named(rough_fit, odd_areas, ax):
+    render(plots.spreads(rough_fit, only=odd_areas[2:3], ax=ax))  # mathtext would raise
+    (name,) = ax.texts
+    assert name.get_text().startswith(r"$\nosuch") and name.xy[0] == points(ax, "Sampled")[0, 0]
+
+
+def test_the_shape_is_a_standard_density_within_its_band(small_fit, ax):
+    plots.shape(small_fit, ax=ax)
+    (x, fitted), (_, normal) = (line.get_data() for line in ax.lines)
+    assert_allclose(normal, stats.norm.pdf(x))
+    wide = np.linspace(-10, 10, 401)  # the plot leaves out the far tails
+    rows = np.array([shapes.rows[0] for shapes in spread_plots.shape_draws(small_fit)])
+    whole = spread_plots.densities(rows, wide).mean(axis=0)
+    assert_allclose([np.trapezoid(whole * wide**k, wide) for k in range(3)], [1, 0, 1], atol=1e-3)
+    assert_allclose(fitted, np.interp(x, wide, whole))
+    band = ax.collections[0].get_paths()[0]
+    assert band.contains_points(np.c_[x, fitted][abs(x) < 2]).all()
+
+
+def test_a_normal_fit_has_the_normal_alone(plain_fit, ax):
+    (line,) = plots.shape(plain_fit, ax=ax).lines
+    assert_allclose(line.get_ydata(), stats.norm.pdf(line.get_xdata()))
+    assert not ax.collections and len(plots.spreads(plain_fit, ax=ax).collections) == 4
+    with pytest.raises(irtsae.IrtsaeError, match="prob"):
+        plots.shape(plain_fit, prob=95, ax=ax)
+
+
+def test_a_known_skew_is_drawn_and_told(skewed_fit, ax, no_pictures):
+    fitted, *own, _ = plots.shape(skewed_fit, ax=ax).lines
+    assert len(own) == 2 and fitted.get_xdata()[fitted.get_ydata().argmax()] > 0.1
+    section = spread_section.spreads(SlowTables(skewed_fit))
+    told = re.search(r"skewness of (\S+) .* kurtosis of (\S+) ", section.shape).groups()
+    shapes = Shapes.of([-0.2, 0, 0, 0, 0, 0], np.zeros(10**6, int))
+    drawn = shapes.draw(10**6, np.random.default_rng(1))
+    assert_allclose(np.array(told, float), [stats.skew(drawn), stats.kurtosis(drawn)], atol=0.04)
+    assert "depart from this shape: 2." in section.shape and "differ only" in section.spread
+
+
+def test_the_section_holds_the_fits_numbers(small_report, small_fit, read_page):
+    report = read_page(small_report)
+    for area in small_fit.spreads().itertuples():
+        scores = (f"{v:.1f}" for v in (area.estimate, area.se, area.lower, area.upper))
+        assert [area.area, str(area.n), *scores] in report.rows
+    text = report.text["spreads"]
+    assert "its own residual SD" in text and "skewness" in text and "subgroups" not in report.text
+
+
+def test_the_regression_of_the_sd_is_told_in_percent(rough_report, rough_fit, read_page):
+    draws, text = rough_fit.draws.values, read_page(rough_report).text["spreads"]
+    assert f"100 higher, this SD changes by {np.expm1(draws['spread_beta']).mean():+z.0%} " in text
+    assert f"varies by about {draws['spread_sd'].mean():.0%} " in text
+
+
+def test_small_coefficients_keep_two_figures_of_their_error(small_report, small_fit, read_page):
+    shown = [
+        row[-4:]
+        for row in read_page(small_report).rows
+        if row and row[0].startswith(("shape", "spread_"))
+    ]
+    table = small_fit.coefficients().query("parameter.str.match('shape|spread_')")
+    assert len(table) == 8
+    for cells, row in zip(shown[:8], table.itertuples(), strict=True):
+        values = [row.estimate, row.se, row.lower, row.upper]
+        assert_allclose(np.array(cells, float), values, atol=row.se / 19)
+
+
+def test_the_words_follow_the_released_model(plain_fit, read_page, tmp_path, no_pictures):
+    report = read_page(irtsae.write_report(plain_fit, tmp_path / "r.html"))
+    assert "one residual SD" in report.text["spreads"] and "to be normal" in report.text["spreads"]
+    assert "skewness" not in report.text["spreads"] and "no unit" not in report.text["estimates"]
+    assert "spread='common',\n    shape='normal'," in reproduction.script(plain_fit)
