@@ -37,6 +37,19 @@ def fit(
         ),
     ] = False,
     population_size: Annotated[Column, option("COL", "Students in each area's population.")] = None,
+    spread: Annotated[
+        str, option("varying|common", "Whether each area has its own SD.")
+    ] = "varying",
+    shape: Annotated[
+        str, option("flexible|normal", "The shape of ability within areas.")
+    ] = "flexible",
+    subgroups: Annotated[
+        str | None, option("COLS", "Such as 'female,public'. Adds their means and gaps by area.")
+    ] = None,
+    subgroup_sizes: Annotated[
+        Path | None,
+        option("FILE", "Population counts by area and subgroup. By default the sample's shares."),
+    ] = None,
     item_model: Annotated[str, option("3pl|2pl|rasch", "For right/wrong items.")] = "3pl",
     item_table: Annotated[
         Path | None, option("FILE", "Columns item and any of model, a, b, c, d1, d2, ...")
@@ -112,9 +125,12 @@ def fit(
     se_limit(max_se, mean_and_sd[1], "--max-se")
     nodes = comma_list(grid, float, flag="--grid", count=3)
     check_plausible_values(plausible_values, chains, draws)
-    inputs = [students, areas, item_table, responses, booklets]
+    inputs = [students, areas, item_table, responses, booklets, subgroup_sizes]
     out = prepare_results(out, RESULT_FILES, inputs, overwrite=overwrite)
     fixed = read_table(item_table, encoding=encoding, decimal=decimal) if item_table else None
+    sizes = (
+        read_table(subgroup_sizes, encoding=encoding, decimal=decimal) if subgroup_sizes else None
+    )
     forms: Source | None = booklets
     if booklet is not None and booklets is None and fixed is not None:
         forms, fixed = fixed, item_parameters(fixed)
@@ -124,7 +140,7 @@ def fit(
         students, items, area, preset=preset, areas=areas, population_size=population_size,
         responses=responses, layout=layout, response_column=response_column, key=key, codes=codes,
         booklet=booklet, booklets=forms, omitted=omitted, encoding=encoding, decimal=decimal,
-        sheet=sheet, columns=[*kept, Scoped(columns)], real_values=real_values,
+        sheet=sheet, columns=[*kept, Scoped(subgroups), Scoped(columns)], real_values=real_values,
         **reading.unless_absent(
             preset, weight=weight, cluster=cluster, student_id=student_id, not_reached=not_reached
         ),
@@ -135,7 +151,8 @@ def fit(
         data, student_formula=student_formula, area_formula=area_formula,
         population_means=population_means, item_model=item_model, item_table=fixed,
         scaling_constant=scaling_constant, scale=mean_and_sd, dependent_items=dependent_items,
-        merge_items=merge_items,
+        merge_items=merge_items, spread=spread, shape=shape, subgroups=subgroups,
+        subgroup_sizes=sizes,
     )  # fmt: skip
     print(model, file=sys.stderr)
     result = irtsae.sample(

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 NOT_CONVERGED = 3
 RESULT_FILES = (
     "fit.nc", "areas.csv", "items.csv", "coefficients.csv", "plausible_values.csv", "levels.csv",
-    "clusters.csv", "differences.csv", "comparison.csv", "report.html",
+    "clusters.csv", "differences.csv", "spreads.csv", "subgroups.csv", "gaps.csv",
+    "subgroup_levels.csv", "comparison.csv", "report.html",
 )  # fmt: skip
 
 
@@ -63,6 +64,9 @@ def write_results(
     import irtsae
     from irtsae.data.files.output import write_table
     from irtsae.inference.estimates.differences import difference_table
+    from irtsae.inference.estimates.publishing import warn_of_suppression
+    from irtsae.report.page import write_page
+    from irtsae.report.tables import SlowTables
 
     fit.save(folder / "fit.nc", overwrite=True)
     print(f"The fit is saved in {folder / 'fit.nc'}.", file=sys.stderr)
@@ -79,8 +83,16 @@ def write_results(
     write_table(fit.coefficients(), folder / "coefficients.csv")
     written = plausible_values or min(5, len(fit.draws))
     write_table(fit.plausible_values(written), folder / "plausible_values.csv")
-    if cuts is not None:
-        write_table(fit.levels(cuts), folder / "levels.csv")
+    slow = SlowTables(fit, cuts, max_se)
+    write_table(slow.spreads, folder / "spreads.csv")
+    if slow.levels is not None:
+        write_table(slow.levels, folder / "levels.csv")
+    if fit.model.subgroups:
+        warn_of_suppression(slow.subgroups, slow.limit, fit.model.scale[1], "subgroups")
+        write_table(slow.subgroups, folder / "subgroups.csv")
+        write_table(slow.gaps, folder / "gaps.csv")
+        if slow.subgroup_levels is not None:
+            write_table(slow.subgroup_levels, folder / "subgroup_levels.csv")
     comparison = None
     if fit.model.data.area is not None:
         try:
@@ -89,15 +101,7 @@ def write_results(
             warn(f"comparison.csv is not written. {error}")
         else:
             write_table(comparison.table, folder / "comparison.csv")
-    command = shlex.join(["irtsae", *arguments])
-    irtsae.write_report(
-        fit,
-        folder / "report.html",
-        comparison=comparison,
-        cuts=cuts,
-        max_se=max_se,
-        command=command,
-    )
+    write_page(slow, folder / "report.html", comparison, shlex.join(["irtsae", *arguments]))
     print(f"Results are in {folder}; start with report.html.", file=sys.stderr)
     return comparison
 

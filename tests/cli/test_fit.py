@@ -15,12 +15,14 @@ import irtsae
 from benchmarks import datasets
 from irtsae.cli import fit as fit_command
 from irtsae.cli import main
+from irtsae.inference.estimates.distribution_tables import Tables
 from tests.chains import within_two_tries
 
 SHORT = ["--chains", "1", "--draws", "50", "--tune", "60", "--random-seed", "1"]
 FIRST_COLUMNS = {
     "areas.csv": "area n estimate mse lower upper",
     "comparison.csv": "area n estimate mse direct direct_variance eblup g1 g2 g3 eblup_mse",
+    "spreads.csv": "area n estimate mse lower upper se",
     "items.csv": "item model a b c",
     "plausible_values.csv": "row area pv1 pv2 pv3 pv4 pv5",
 }
@@ -114,6 +116,51 @@ def test_the_limit_and_the_regions_reach_the_files_and_the_report(files):
     assert "its se is above 12.5." in report and "--max-se 12.5" in report
 
 
+def test_subgroups_get_their_files_and_each_table_is_made_once(files, monkeypatch):
+    students = pd.read_csv("students.csv")
+    students.assign(région=np.resize(["été", "hiver"], 600)).to_csv(
+        "students.csv", index=False, encoding="mac_roman"
+    )
+    sizes = students[["area"]].drop_duplicates()
+    sizes = sizes.merge(pd.DataFrame({"région": ["été", "hiver"], "N": [100, 300]}), how="cross")
+    sizes.to_csv("sizes.csv", index=False, encoding="mac_roman")
+    made, table = [], Tables._table
+
+    def counted(self, rows, measure):
+        made.append((self.subgroups, len(rows)))
+        return table(self, rows, measure)
+
+    monkeypatch.setattr(Tables, "_table", counted)
+    flags = "--subgroups fem*,région --subgroup-sizes sizes.csv --encoding mac_roman --cuts 500"
+    assert run(*files, *flags.split(), "--max-se", 5, *SHORT) == 3
+    assert sorted(made) == [(False, 1), (False, 2), (True, 2)]
+    fit = irtsae.load("out/fit.nc")
+    assert (fit.model.spread, fit.model.shape) == ("varying", "flexible")
+    expected = {
+        "spreads": fit.spreads(), "subgroups": fit.subgroups(max_se=5), "gaps": fit.gaps(),
+        "subgroup_levels": fit.levels([500], subgroups=True),
+    }  # fmt: skip
+    for name, frame in expected.items():
+        pd.testing.assert_frame_equal(pd.read_csv(f"out/{name}.csv"), frame)
+    assert expected["subgroups"]["imprecise"].all()
+    assert set(expected["subgroups"].query("subgroup == 'été'")["share"]) == {0.25}
+
+    flags = "--spread common --shape normal --encoding mac_roman --overwrite"
+    assert run(*files, *flags.split(), *SHORT) == 3
+    model = irtsae.load("out/fit.nc").model
+    assert (model.spread, model.shape, model.subgroups) == ("common", "normal", [])
+    assert [name for name in expected if Path(f"out/{name}.csv").exists()] == ["spreads"]
+
+
+def test_the_results_may_not_replace_the_subgroup_sizes(files, capsys):
+    Path("out").mkdir()
+    Path("out/subgroups.csv").write_text("area,female,size")
+    flags = "--subgroups female --subgroup-sizes out/subgroups.csv --overwrite"
+    assert run(*files, *flags.split()) == 2
+    assert "replace the input" in capsys.readouterr().err
+    assert Path("out/subgroups.csv").read_text() == "area,female,size"
+
+
 def test_one_area_has_no_differences(files, capsys):
     alone = [flag for flag in files if flag not in ("--area", "area")]
     assert run(*alone, "--differences-by", "area") == 2
@@ -170,6 +217,11 @@ def test_the_fit_is_saved_before_a_later_step_can_fail(files, monkeypatch):
         ("areas", lambda t: t.assign(k=t["area"]), "--differences-by k", "no sampled area"),
         ("students", lambda t: t, "--scale 500", "--scale"),
         ("students", lambda t: t, "--item-model 4pl", "4pl"),
+        ("students", lambda t: t, "--spread own", "'varying'"),
+        ("students", lambda t: t, "--shape skewed", "'flexible'"),
+        ("students", lambda t: t, "--subgroups femal", "Did you mean 'female'"),
+        ("students", lambda t: t, "--subgroup-sizes areas.csv", "needs subgroups"),
+        ("students", lambda t: t, "--subgroups female --subgroup-sizes areas.csv", "areas.csv"),
         ("students", lambda t: t, "--draws 0", "draws"),
         ("students", lambda t: t, "--out . --overwrite", "replace the input"),
         ("students", lambda t: t, "--out students.csv", "not a folder"),
@@ -191,6 +243,14 @@ def test_every_flag_is_a_keyword_of_the_library(small_fit):
         f"differences_{name}" for name in inspect.signature(small_fit.differences).parameters
     }
     assert set(inspect.signature(fit_command).parameters) - keywords == {"context", "out"}
+
+
+def test_the_keywords_of_the_model_are_flags_with_their_defaults():
+    flags = inspect.signature(fit_command).parameters
+    keywords = inspect.signature(irtsae.JointModel).parameters
+    assert set(keywords) - set(flags) == {"data", "priors", "abilities"}
+    for name in ("spread", "shape", "subgroups", "subgroup_sizes"):
+        assert flags[name].default == keywords[name].default
 
 
 @pytest.mark.slow
