@@ -14,7 +14,7 @@ import irtsae
 PROJECT = Path(__file__).resolve().parents[1]
 DATA = PROJECT.parent / "shared" / "data"
 RESULTS = PROJECT / "docs" / "results"
-PLAIN = {"spread": "common", "shape": "normal"}  # the model that the timed peers fit
+PLAIN = {"spread": "common", "shape": "normal"}  # the first release's model, and the peers'
 
 
 def simulated(students: int) -> irtsae.JointModel:

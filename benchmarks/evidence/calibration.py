@@ -108,7 +108,7 @@ def draw(case: str, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFram
     mean, weights = students.pop("mean").to_numpy(), students["weight"]
     origin = np.average(mean, weights=weights)
     spread_sd, shape = rng.gamma(2, 1 / 10), rng.normal(0, SHAPE_SDS)
-    logs = rng.normal(rng.normal(0, 0.3) * level, spread_sd)[students["area"]]
+    logs = rng.normal(rng.normal() * level, spread_sd)[students["area"]]
     sd = np.exp(logs - logs.mean())
     unit = np.sqrt(np.average(sd**2 + (mean - origin) ** 2, weights=weights))
     theta = (mean + sd * draw_shape(shape, len(mean), rng) - origin) / unit

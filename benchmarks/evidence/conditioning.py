@@ -3,6 +3,7 @@
 import numpy as np
 
 import irtsae
+from benchmarks.datasets import PLAIN
 from benchmarks.evidence import common
 
 STUDENTS_PER_AREA = 12
@@ -23,7 +24,7 @@ def replicate(case: str, rng: np.random.Generator) -> list[common.Row]:
         random_seed=int(rng.integers(2**31)),
     )  # fmt: skip
     model = irtsae.JointModel(
-        simulation.assessment(), student_formula="female + ses", area_formula="spending"
+        simulation.assessment(), student_formula="female + ses", area_formula="spending", **PLAIN
     )
     fit, truth = common.short_fit(model, rng), simulation.areas["true_mean"]
     rows = [common.score(fit.areas(), truth, method="posterior", **common.health(fit))]

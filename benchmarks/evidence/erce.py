@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import irtsae
-from benchmarks.datasets import erce_file
+from benchmarks.datasets import PLAIN, erce_file
 from benchmarks.evidence import common
 
 LEAST_STUDENTS, DRAWN = 100, 25  # a smaller stratum's own mean is too noisy to be the answer
@@ -65,7 +65,7 @@ def replicate(full: Population, case: str, rng: np.random.Generator) -> list[com
     )  # fmt: skip
     model = irtsae.JointModel(
         data, student_formula="ISECF", area_formula="mean_isecf",
-        item_table=full.items if case == "fixed items" else None,
+        item_table=full.items if case == "fixed items" else None, **PLAIN,
     )  # fmt: skip
     fit = common.short_fit(model, rng)
     table = irtsae.compare_with_eblup(fit, plausible_values=20).table

@@ -13,11 +13,11 @@ from benchmarks.evidence.populations import LEAST_AREA, large_areas, population,
 SCHOOLS, PER_SCHOOL = 15, 8
 CASES = {
     "Saber by sex, 20": 24,
-    "Saber by sex, 20, counts": 16,
-    "Saber by sex, 150": 24,
+    "Saber by sex, 20, counts": 12,
+    "Saber by sex, 150": 30,
     "ERCE by RURAL, 50": 60,
     "ERCE by RURAL, schools": 60,
-    "ERCE by RURAL, schools, counts": 60,
+    "ERCE by RURAL, schools, counts": 30,
 }
 
 
@@ -79,11 +79,11 @@ def replicate(root: Path, case: str, rng: np.random.Generator) -> list[common.Ro
 def pasted(
     students: pd.DataFrame, everyone: pd.DataFrame, items: pd.DataFrame, rng: np.random.Generator
 ) -> np.ndarray:
-    """With each area and sex as an area of its own, given its size and with sex as a covariate."""
+    """With each area and sex as an area of its own, whose size is known."""
     cells = everyone.groupby(["area", "female"]).size().reset_index(name="size")
     students, cells = (t.assign(area=2 * t["area"] + t["female"]) for t in (students, cells))
     data = irtsae.Assessment(students, "M*", "area", areas=cells, population_size="size")
-    model = irtsae.JointModel(data, area_formula="female", item_table=items)
+    model = irtsae.JointModel(data, item_table=items)
     return common.short_fit(model, rng).areas()["estimate"].to_numpy()
 
 

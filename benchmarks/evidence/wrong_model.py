@@ -13,7 +13,7 @@ from irtsae.data.simulated import simulate_items
 AREAS, STUDENTS_PER_AREA, ITEMS, OUTLYING = 60, 20, 20, 3
 SLOPE, AREA_SD, STUDENT_SD = 0.35, 0.3, 0.88
 FAULTS = ("correct", "skewed abilities", "heavy-tailed areas", "unequal spreads", "2PL on 3PL data")
-CASES = dict.fromkeys(FAULTS, 20) | {"skewed abilities": 30, "heavy-tailed areas": 10}
+CASES = dict.fromkeys(FAULTS, 20) | dict.fromkeys((FAULTS[2], FAULTS[4]), 10)
 CASES |= {f"{fault}, fixed items": 20 for fault in (FAULTS[0], FAULTS[1], FAULTS[3])}
 
 

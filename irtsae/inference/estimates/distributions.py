@@ -6,6 +6,7 @@ their plausible values.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -64,10 +65,25 @@ class Distribution:
         high = np.maximum(rest.mean + 8 * rest.sd, self.scores.max())
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            seen = domains.means(self.scores <= middle[domains.index])
-            reached = tested * seen + (1 - tested) * rest.below(middle) >= target - 1e-12
+            seen = self._seen_up_to(middle)
+            reached = tested * seen + (1 - tested) * rest.below(middle) >= target - 1e-9
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return high
+
+    @cached_property
+    def _ranked(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """All scores on one axis, each domain's moved past the last's: the moves, the sorted scores,
+        and the sum of the shares before each."""
+        moves = (np.ptp(self.scores) + 3) * np.arange(len(self.domains))
+        order = (moved := self.scores + moves[self.domains.index]).argsort()
+        return moves, moved[order], np.r_[0, self.domains.shares[order].cumsum()]
+
+    def _seen_up_to(self, scores: np.ndarray) -> np.ndarray:
+        """The share of each domain's tested students with at most its score."""
+        (moves, moved, before), counts = self._ranked, self.domains.counts
+        last = counts.cumsum()
+        reached = moved.searchsorted(scores + moves, side="right").clip(last - counts, last)
+        return before[reached] - before[last - counts]
 
     def sd(self, rng: np.random.Generator) -> np.ndarray:
         """With the divisor N. The untested students' mean and variance vary as a normal's do."""

@@ -32,6 +32,17 @@ def climb(density: Gradient, size: int, steps: int) -> np.ndarray:
     return minimize(objective, np.zeros(size), jac=True, method="L-BFGS-B", options=options).x
 
 
+def averaged(density: Gradient, offset: np.ndarray) -> Gradient:
+    """The mean of the density at `offset` on either side."""
+
+    def mean(z: np.ndarray) -> tuple[float, np.ndarray]:
+        (first, up), (second, down) = density(z + offset), density(z - offset)
+        with np.errstate(invalid="ignore"):  # a line search may go far astray
+            return (first + second) / 2, (up + down) / 2
+
+    return mean
+
+
 def _times(density: Gradient, vector: np.ndarray, step: float = _STEP) -> np.ndarray:
     """Minus the Hessian at 0, times `vector`."""
     change = density(-step * vector)[1] - density(step * vector)[1]

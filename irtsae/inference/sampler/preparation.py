@@ -114,6 +114,7 @@ class _Search:
             pilot, values = layer.start(evidence)
             self.pilot |= pilot
             self._move(dict.fromkeys(layer.centred(), 0.0) | values)
+        self.offsets = self._offsets()
         self.centre_items(state)
         if not np.isfinite(self.local_density()(np.zeros(len(self.point)))[0]):
             raise IrtsaeError(
@@ -123,7 +124,12 @@ class _Search:
 
     def local_density(self) -> Gradient:
         """The log-density as a function of the distance from the point, in SDs."""
-        return self.density.bind(self.pilot, Whitening.diagonal(self.point, self.scales))
+        density = self.density.bind(self.pilot, Whitening.diagonal(self.point, self.scales))
+        return (
+            curvature.averaged(density, self.offsets / self.scales)
+            if self.offsets.any()
+            else density
+        )
 
     def climb(self, steps: int) -> None:
         move = curvature.climb(self.local_density(), len(self.point), steps)
@@ -189,6 +195,19 @@ class _Search:
         likelihood, weights = spec.likelihood, spec.design.student_weights
         errors = check_grid(likelihood, states, self.grid, weights)
         self._use(safer_grid(likelihood, states, self.grid, weights, errors))
+
+    def _offsets(self) -> np.ndarray:
+        """±1 for each level and effect, by which the search straddles the point; 0 if it need not.
+
+        At a joint mode the areas' levels fit their students too well, and a spread and shape that
+        help them to would win. Averaged over typical levels, that gain is gone.
+        """
+        offsets = np.zeros(len(self.point))
+        if not self.spec.layers.options.plain:
+            for layer in self.density.coordinates.layers:
+                for piece in (self.density.pieces[name] for name in layer.centred()):
+                    offsets[piece] = self.rng.choice([-1, 1], piece.stop - piece.start)
+        return offsets
 
     def _use(self, grid: Grid) -> None:
         self.grid, self.pilot["nodes"] = grid, grid.nodes

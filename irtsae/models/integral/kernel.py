@@ -278,6 +278,24 @@ def dot(left: Array, right: Array) -> float:
 
 
 @_entry
+def check_sizes(
+    table: Array, means: Array, sds: Array, shapes: Array, shape_of: Array, nodes: Array,
+    starts: Array,
+) -> None:  # fmt: skip
+    """For callers that PyTensor gives any arrays: nothing else here checks bounds."""
+    if len(means) != len(starts) - 1 or len(means) != len(sds):
+        raise ValueError("the integral needs one mean and one SD per student")
+    if len(nodes) % WIDTH or table.shape[1] != len(nodes):
+        raise ValueError("the integral needs a multiple of 16 nodes, one per table column")
+    if len(shapes) and not (
+        shapes.shape[1] == ROW
+        and len(shape_of) == len(means)
+        and ((shape_of >= 0) & (shape_of < len(shapes))).all()
+    ):
+        raise ValueError("the integral needs one of its shapes for each student")
+
+
+@_entry
 def integrate(
     table: Array, nodes: Array, parents: Array, cells: Array, starts: Array, members: Array,
     means: Array, sds: Array, shapes: Array, shape_of: Array, weights: Array, slopes: bool,

@@ -4,13 +4,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
-from numba.extending import register_jitable
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from irtsae.models.integral import kernel, lanes, shape_kernel, shape_solver
+from irtsae.models.integral import kernel, shape_kernel, shape_solver
 from irtsae.models.integral.compiling import source_key
 from irtsae.models.integral.kernel import Array
 from irtsae.models.integral.patterns import compress
@@ -137,30 +136,12 @@ class SharedPatterns(Op):
             output[0] = value
 
 
-@register_jitable
-def _check_sizes(
-    table: Array, means: Array, sds: Array, shapes: Array, shape_of: Array, nodes: Array,
-    starts: Array,
-) -> None:  # fmt: skip
-    """The kernel checks no bounds."""
-    if len(means) != len(starts) - 1 or len(means) != len(sds):
-        raise ValueError("the integral needs one mean and one SD per student")
-    if len(nodes) % lanes.WIDTH or table.shape[1] != len(nodes):
-        raise ValueError("the integral needs a multiple of 16 nodes, one per table column")
-    if len(shapes) and not (
-        shapes.shape[1] == shape_kernel.ROW
-        and len(shape_of) == len(means)
-        and ((shape_of >= 0) & (shape_of < len(shapes))).all()
-    ):
-        raise ValueError("the integral needs one of its shapes for each student")
-
-
 def _by_student(
     table: Array, means: Array, sds: Array, shapes: Array, shape_of: Array, nodes: Array,
     parents: Array, cells: Array, starts: Array, members: Array,
 ) -> Array:  # fmt: skip
     """The work of `StudentLogLikelihoods`. It runs both in Python and under Numba."""
-    _check_sizes(table, means, sds, shapes, shape_of, nodes, starts)
+    kernel.check_sizes(table, means, sds, shapes, shape_of, nodes, starts)
     students = kernel.integrate(
         table.flatten(), nodes.copy(), parents.copy(), cells.copy(), starts.copy(), members.copy(),
         means.copy(), sds.copy(), shapes.flatten(), shape_of.copy(), np.ones(len(means)),
@@ -174,7 +155,7 @@ def _evaluate(
     weights: Array, parents: Array, cells: Array, starts: Array, members: Array,
 ) -> Outputs:  # fmt: skip
     """The work of `AbilityIntegral`, likewise."""
-    _check_sizes(table, means, sds, shapes, shape_of, nodes, starts)
+    kernel.check_sizes(table, means, sds, shapes, shape_of, nodes, starts)
     if len(means) != len(weights):
         raise ValueError("the integral needs one weight per student")
     value, by_table, by_mean, by_sd, by_shapes = kernel.differentiate(

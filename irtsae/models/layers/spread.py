@@ -16,7 +16,7 @@ from irtsae.models.prior_values import Elements
 from irtsae.models.priors import POSITIVE, Default, Prior
 from irtsae.models.types import Draw, Tensor, Term
 
-SLOPE_SD = 0.3
+SLOPE_SD = 1.0
 
 
 @dataclass(frozen=True)

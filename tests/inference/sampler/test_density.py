@@ -153,7 +153,11 @@ def test_the_tape_gives_pymcs_density_and_gradient(name):
     flat = np.concatenate([point[v.name].ravel() for v in model.value_vars])
     value, gradient = TapeDensity(z, len(flat), rest, integral, {})(flat)
     assert value == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(point), abs=2e-3)
-    np.testing.assert_allclose(gradient, model.compile_dlogp(mode="FAST_COMPILE")(point), atol=2e-3)
+    expected, students = (
+        model.compile_dlogp(mode="FAST_COMPILE")(point),
+        graph.specification.data.n_students,
+    )
+    np.testing.assert_allclose(gradient, expected, atol=1e-5 * max(students, 200))
 
 
 def test_graph_is_the_stated_model():

@@ -23,8 +23,8 @@ class SpreadCoordinates(LayerCoordinates):
         levels = levels - (weight * levels).sum() / weight.sum()
         if space.is_unbounded(spread.slope):
             total = (weight * levels**2).sum() + SLOPE_SD**-2
-            fitted = (weight * levels * value).sum() / total
-            space[spread.slope] = fitted + space[spread.slope] / pt.sqrt(total)
+            centre = space.input("spread_slope_centre", 0)
+            space[spread.slope] = centre + space[spread.slope] / pt.sqrt(total)
             space.log_jacobian -= 0.5 * pt.log(total)
         left = Estimate(value - space.at(spread.slope) * levels, precision)
         blocks = np.zeros(len(self._design.sampled_areas), int)
@@ -39,14 +39,18 @@ class SpreadCoordinates(LayerCoordinates):
     def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
         precision = self._precision(evidence)
         pilot, values = self._sd.start(1 / precision, _FIRST_SD)
-        return pilot | {"spread_estimate": 0 * precision, "spread_precision": precision}, values
+        return pilot | _pilot(0 * precision, precision, np.array(0.0)), values
 
     def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
         area, precision = self._design.sampled_area_index, self._precision(evidence)
         score = np.bincount(area, evidence.slopes.by_sd * evidence.state.sigma)
         logs = np.log(self._layer.area_ratios(draw))
-        return {"spread_estimate": logs + score / precision, "spread_precision": precision}
+        return _pilot(logs + score / precision, precision, draw[self._spread.slope.name])
 
     def _precision(self, evidence: Evidence) -> np.ndarray:
         """Of each area's log SD."""
         return 2 * np.bincount(self._design.sampled_area_index, evidence.information(order=2))
+
+
+def _pilot(value: np.ndarray, precision: np.ndarray, slope: np.ndarray) -> Pilot:
+    return {"spread_estimate": value, "spread_precision": precision, "spread_slope_centre": slope}
