@@ -108,7 +108,8 @@ def draw(case: str, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFram
     mean, weights = students.pop("mean").to_numpy(), students["weight"]
     origin = np.average(mean, weights=weights)
     spread_sd, shape = rng.gamma(2, 1 / 10), rng.normal(0, SHAPE_SDS)
-    logs = rng.normal(rng.normal() * level, spread_sd)[students["area"]]
+    trend = rng.normal() * (level - level[students["area"]].mean())
+    logs = rng.normal(trend / np.hypot(1, trend / 0.25), spread_sd)[students["area"]]
     sd = np.exp(logs - logs.mean())
     unit = np.sqrt(np.average(sd**2 + (mean - origin) ** 2, weights=weights))
     theta = (mean + sd * draw_shape(shape, len(mean), rng) - origin) / unit

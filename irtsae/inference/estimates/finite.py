@@ -73,7 +73,7 @@ def per_student(spec: Specification, draw: Draw) -> np.ndarray:
     slopes = students.slopes(draw) * design.student_scale / sd * design.unknown_means
     squares = np.ones(spec.data.n_areas)
     if spread := spec.layers.spread:
-        logs, tau = spread.predicted(draw, spec.layers.areas.model_means(draw), sd)
+        logs, tau = spread.predicted(draw, sd)
         squares = np.exp(2 * logs + 2 * tau**2)
         squares[design.sampled_areas] = spread.area_ratios(draw) ** 2
     return squares * (students.sd(draw) / sd) ** 2 + slopes @ design.within_covariance @ slopes

@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from irtsae.inference.estimates.domains import Domains
 from irtsae.models.integral.likelihood import Population
-from irtsae.models.integral.shapes import EDGES
+from irtsae.models.integral.shapes import EDGES, NORMAL
 from irtsae.models.specification import Specification
 from irtsae.models.types import Draw
 
@@ -95,7 +95,8 @@ class Mixtures:
         residual_sd = spec.layers.students.sd(draw) * ratios[domains.area] * relative
         points, weights, variance = self._offsets(state.means, ratios)
         variance = np.maximum(variance - taken, variance / 4)
-        mean, shapes = origin + unit * means, spec.layers.area_shapes(draw)
+        mean, shape = origin + unit * means, spec.layers.shape
+        shapes = shape.drawn_for_areas(draw, self._rng) if shape else NORMAL
         return Mixture(
             mean, np.sqrt(residual_sd**2 + unit**2 * variance),
             mean[:, None] + unit * np.sqrt(variance)[:, None] * points, weights, residual_sd,
@@ -107,7 +108,7 @@ class Mixtures:
         spec, spread = self._spec, self._spec.layers.spread
         if spread is None:
             return np.ones(spec.data.n_areas)
-        logs, sd = spread.predicted(draw, spec.layers.areas.model_means(draw), spec.scale[1])
+        logs, sd = spread.predicted(draw, spec.scale[1])
         ratios = np.exp(self._rng.normal(logs, sd))
         ratios[spec.design.sampled_areas] = spread.area_ratios(draw)
         return ratios

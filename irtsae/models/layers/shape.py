@@ -1,7 +1,7 @@
 """The shape of ability within areas: coefficients η, which are all 0 for the normal.
 
-All areas share η. One with many students has η + u_d, where u_dm ~ Normal(0, (τ s_m)²) for the
-default prior SDs s_m of η. `integral.shape_solver` turns coefficients into a density.
+An area has η + u_d, where u_dm ~ Normal(0, (τ s_m)²) for the default prior SDs s_m of η. Only the
+large areas' u_d are in the graph. `integral.shape_solver` turns coefficients into a density.
 """
 
 from dataclasses import dataclass
@@ -19,6 +19,8 @@ from irtsae.models.types import Draw, Tensor
 # Near the normal, the first is a third of the skewness.
 PRIOR_SDS = {"skew": 0.2, "tails": 0.1, "third": 0.07, "fourth": 0.07}
 LARGE_AREA = 200  # effective students; fewer say next to nothing of a shape
+_TYPICAL_SD = 1 / 3  # the mean of τ's default prior
+_NEW = 16
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,23 @@ class Shape(Layer):
 
     def of_areas(self, draw: Draw) -> Shapes:
         return Shapes.of(self.all_coefficients(draw), self.shape_of_area)
+
+    def drawn_for_areas(self, draw: Draw, rng: np.random.Generator) -> Shapes:
+        """Likewise, but each smaller area has one of a few u_d drawn afresh.
+
+        Its sample says too little of u_d to be asked, yet its shares are that much less certain.
+        """
+        if not self.design.has_area_layer:
+            return self.of_areas(draw)
+        known, own = self.all_coefficients(draw), self.shape_of_area
+        sd = draw["shape_sd"] if len(self.large_areas) else _TYPICAL_SD
+        new = rng.normal(
+            draw["shape"], sd * np.array([*PRIOR_SDS.values()]), (_NEW, len(PRIOR_SDS))
+        )
+        index = np.where(own > 0, own, len(known) + rng.integers(_NEW, size=len(own)))
+        shapes = Shapes.of(np.vstack([known, new]), index)
+        shapes.rows[np.isnan(shapes.rows[:, 0])] = shapes.rows[0]  # too extreme to be a density
+        return shapes
 
     def all_coefficients(self, draw: Draw) -> np.ndarray:
         """The shared shape's, then each large area's."""

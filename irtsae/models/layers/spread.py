@@ -1,7 +1,10 @@
-"""Each area's own SD: log σ_d = log σ + b γ_d + e_d, centred, with e_d ~ Normal(0, τ²).
+"""Each area's own SD: log σ_d = log σ + b (γ_d − γ̄) + e_d, with e_d ~ Normal(0, τ²).
 
 Each subgroup but the first also has a log ratio κ of its SD, the same in all areas. Both parts are
 centred over the tested students, so σ is the geometric mean of their SDs.
+
+Free items can bend the scale, which makes the SD go with the mean, and they do so to hide any misfit
+of their curves. So with free items the term in b levels off at ±0.25.
 """
 
 from dataclasses import dataclass
@@ -14,14 +17,15 @@ from irtsae.models.layers.areas import Areas, AreaVariables
 from irtsae.models.layers.layer import Layer, Variables
 from irtsae.models.prior_values import Elements
 from irtsae.models.priors import POSITIVE, Default, Prior
-from irtsae.models.types import Draw, Tensor, Term
+from irtsae.models.types import Draw, Numeric, Tensor, Term
 
 SLOPE_SD = 1.0
+MOST_TREND = 0.25
 
 
 @dataclass(frozen=True)
 class AreaSpread:
-    """`levels` are the sampled areas' γ_d, and `ratios` their σ_d / σ."""
+    """`levels` are the sampled areas' γ_d − γ̄, and `ratios` their σ_d / σ."""
 
     slope: Tensor
     sd: Tensor
@@ -55,6 +59,7 @@ class SpreadVariables(Variables):
 @dataclass(frozen=True)
 class Spread(Layer):
     areas: Areas
+    levels_off: bool
 
     @property
     def by_area(self) -> bool:
@@ -83,7 +88,9 @@ class Spread(Layer):
         if self.by_area:
             slope, sd = builder.parameter("spread_slope"), builder.parameter("spread_sd")
             effects = builder.effects("spread_effect", 0.0, sd, builder.sampled_areas(design))
-            logs = slope * (levels := areas.level[areas.sampled]) + effects
+            levels = areas.level[areas.sampled]
+            levels = levels - (self._area_weights * levels).sum()
+            logs = self.trend(slope * levels) + effects
             own = pt.exp(logs - (self._area_weights * logs).sum())
             by_area = AreaSpread(slope, sd, effects, levels, own)
             ratios = own[design.sampled_area_index[first]]
@@ -109,6 +116,10 @@ class Spread(Layer):
     def state_names(self) -> list[str]:
         return ["area_spread"] * self.by_area + ["subgroup_spread"] * bool(self.terms)
 
+    def trend(self, linear: Numeric) -> Numeric:
+        """What an area's mean adds to its log SD, given b (γ_d − γ̄)."""
+        return linear / (1 + (linear / MOST_TREND) ** 2) ** 0.5 if self.levels_off else linear
+
     def area_ratios(self, draw: Draw) -> np.ndarray:
         """σ_d / σ in the sampled areas, at one draw or at many."""
         return draw["area_spread"] if self.by_area else np.ones(1)
@@ -123,16 +134,17 @@ class Spread(Layer):
         """The same for new students with these `indicators` of `terms`: draws by students."""
         return np.exp(draws["subgroup_spread"] @ (indicators - self.term_means).T)
 
-    def predicted(self, draw: Draw, levels: np.ndarray, unit: float) -> tuple[np.ndarray, float]:
-        """The mean and SD of log(σ_d / σ) in unsampled areas whose means are `levels`.
+    def predicted(self, draw: Draw, unit: float) -> tuple[np.ndarray, float]:
+        """The mean and SD of log(σ_d / σ) in each area, were it not sampled.
 
-        `levels` and `unit`, the scale's SD, are in scores.
+        `unit` is the scale's SD.
         """
         if not self.by_area:
-            return np.zeros(len(levels)), 0.0
-        centre = self._area_weights @ self.areas.model_means(draw)[self.design.sampled_areas]
-        logs = draw["spread_beta"] * (levels - centre) / unit
-        return logs - self._area_weights @ draw["spread_effect"], float(draw["spread_sd"])
+            return np.zeros(self.design.data.n_areas), 0.0
+        levels = self.areas.model_means(draw)
+        sampled, weights = self.design.sampled_areas, self._area_weights
+        logs = self.trend(draw["spread_beta"] * (levels - weights @ levels[sampled]) / unit)
+        return logs - weights @ (logs[sampled] + draw["spread_effect"]), float(draw["spread_sd"])
 
     @cached_property
     def term_means(self) -> np.ndarray:

@@ -122,7 +122,8 @@ class Layers:
         sample = Sample(design, students, schools) if design.has_sample_level else None
         subgroups = Subgroups(design) if design.subgroups else None
         can_vary = len(design.sampled_areas) > 1 or subgroups
-        spread = Spread(design, areas) if options.spread == "varying" and can_vary else None
+        varies = options.spread == "varying" and can_vary
+        spread = Spread(design, areas, levels_off=items.free_scale) if varies else None
         shape = Shape(design) if options.shape == "flexible" else None
         return cls(options, students, areas, schools, sample, subgroups, spread, shape)
 

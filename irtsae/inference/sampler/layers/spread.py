@@ -20,13 +20,12 @@ class SpreadCoordinates(LayerCoordinates):
         variance = self._sd.variance
         value, precision = space.input("spread_estimate"), space.input("spread_precision")
         weight, levels = precision / (1 + variance * precision), space.at(spread.levels)
-        levels = levels - (weight * levels).sum() / weight.sum()
         if space.is_unbounded(spread.slope):
             total = (weight * levels**2).sum() + SLOPE_SD**-2
             centre = space.input("spread_slope_centre", 0)
             space[spread.slope] = centre + space[spread.slope] / pt.sqrt(total)
             space.log_jacobian -= 0.5 * pt.log(total)
-        left = Estimate(value - space.at(spread.slope) * levels, precision)
+        left = Estimate(value - layer.trend(space.at(spread.slope) * levels), precision)
         blocks = np.zeros(len(self._design.sampled_areas), int)
         space[spread.effects] = space.blup_of_contrasts(
             space[spread.effects], left, variance, blocks
