@@ -17,6 +17,7 @@ from irtsae.models.integral.lanes import WIDTH, load, store
 from irtsae.models.integral.shape_kernel import REACH, ROW, TERMS, Array, bounded, terms_at
 from irtsae.models.types import Numeric
 
+MOST_STRETCH = 0.8  # a log
 _NODES = 64  # of x, and of z
 _FREE = ROW - 1  # the entries of a row but c₀
 _MOST_STEPS, _SOLVED = 100, 1e-18  # of Newton's method; the second is twice the gain left
@@ -39,10 +40,26 @@ _terms, _WALL = terms_at(_X)
 _TERMS = np.concatenate(_terms[1:])
 _LOG_SPACING = np.log(_X[1] - _X[0])
 
+# Times η, the mean log slope in the lower and the upper tail, less that in the middle.
+_TAILS = np.array([_LOG_SLOPES[:, abs(_Z - z) < 1].mean(axis=1) for z in (-2, 2)])
+_TAILS -= _LOG_SLOPES[:, abs(_Z) < 1].mean(axis=1)
+
+
+def tamed(coefficients: Numeric, xp: ModuleType = np) -> Numeric:
+    """Shapes by `TERMS`, each shrunk so that neither tail is stretched beyond `MOST_STRETCH`.
+
+    A test cannot see how far a tail runs past its range. Left free, a long one takes in the
+    students who only guess, and then sets the areas' means.
+    """
+    stretches = ((coefficients * tail).sum(axis=1) / MOST_STRETCH for tail in _TAILS)
+    lower, upper = (xp.maximum(stretch, 0.0) ** 4 for stretch in stretches)
+    return coefficients * ((1 + lower + upper) ** -0.25)[:, None]
+
 
 def core_width(coefficients: Numeric, xp: ModuleType = np) -> Numeric:
     """The width of the middle of one shape, over that of the normal with the same SD."""
-    logs, sums = _LOG_SLOPES.T @ coefficients, np.tri(_NODES) - np.eye(_NODES) / 2
+    logs = _LOG_SLOPES.T @ tamed(coefficients[None], xp)[0]
+    sums = np.tri(_NODES) - np.eye(_NODES) / 2
     stretched = (sums - _CHANCES @ sums) * (_Z[1] - _Z[0]) @ xp.exp(logs)
     middle = (_CHANCES**2 / (_CHANCES**2).sum() * logs).sum()
     return xp.exp(middle) / xp.sqrt((_CHANCES * stretched**2).sum())

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from irtsae.models.builder import Builder
+from irtsae.models.integral.shape_solver import tamed
 from irtsae.models.integral.shapes import Shapes
 from irtsae.models.layers.layer import Layer, Variables
 from irtsae.models.prior_values import Elements
@@ -75,7 +76,7 @@ class Shape(Layer):
             sds = sd * builder.data(list(PRIOR_SDS.values()))
             effects = builder.effects("shape_effect", 0.0, sds, (dims, terms))
             coefficients = pt.concatenate([coefficients, coefficients + effects])
-        return ShapeVariables(self, shared, sd, effects, ShapeRows()(coefficients))
+        return ShapeVariables(self, shared, sd, effects, ShapeRows()(tamed(coefficients, pt)))
 
     def coefficients(self) -> dict[str, str]:
         return {"shape": "departure of the shape from the normal"}
@@ -103,13 +104,12 @@ class Shape(Layer):
             draw["shape"], sd * np.array([*PRIOR_SDS.values()]), (_NEW, len(PRIOR_SDS))
         )
         index = np.where(own > 0, own, len(known) + rng.integers(_NEW, size=len(own)))
-        shapes = Shapes.of(np.vstack([known, new]), index)
+        shapes = Shapes.of(np.vstack([known, tamed(new)]), index)
         shapes.rows[np.isnan(shapes.rows[:, 0])] = shapes.rows[0]  # too extreme to be a density
         return shapes
 
     def all_coefficients(self, draw: Draw) -> np.ndarray:
         """The shared shape's, then each large area's."""
         shared = draw["shape"][None]
-        return (
-            np.vstack([shared, shared + draw["shape_effect"]]) if len(self.large_areas) else shared
-        )
+        own = [shared + draw["shape_effect"]] if len(self.large_areas) else []
+        return tamed(np.vstack([shared, *own]))
