@@ -12,6 +12,7 @@ from scipy import integrate, optimize, special, stats
 
 import irtsae
 from benchmarks.evidence import common
+from irtsae.models.layers.shape import average_shape
 
 CASES = {"areas": 200, "schools": 0}  # schools run only with --replicates
 STUDENTS, ITEMS, AREAS, SAMPLED, SCHOOLS_PER_AREA = 300, 10, 12, 10, 3
@@ -112,7 +113,7 @@ def draw(case: str, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFram
     logs = rng.normal(trend / np.hypot(1, trend / 0.25), spread_sd)[students["area"]]
     sd = np.exp(logs - logs.mean())
     unit = np.sqrt(np.average(sd**2 + (mean - origin) ** 2, weights=weights))
-    theta = (mean + sd * draw_shape(shape, len(mean), rng) - origin) / unit
+    theta = (mean + sd * draw_shape(average_shape(shape)[0], len(mean), rng) - origin) / unit
     items = {
         "a": rng.lognormal(rng.normal(np.log(1.2), 0.5), 0.5, ITEMS),
         "b": rng.normal(rng.normal(0, 1.5), rng.lognormal(0, 0.5), ITEMS),

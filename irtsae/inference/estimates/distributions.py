@@ -131,7 +131,7 @@ def distributions(
         return
     composition = None if variable is None else Composition(spec, variable)
     domains = composition.domains if composition else Domains(spec.design)
-    mixtures = Mixtures(spec, domains, rng)
+    mixtures = Mixtures(spec, draws, domains, rng)
     for draw in (draws[k] for k in some_draws(draws)):
         state, (level, from_schools) = spec.population(draw), untested_levels(spec, draw)
         luck = rng.normal(0, np.sqrt(from_schools))

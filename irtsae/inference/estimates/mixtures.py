@@ -12,6 +12,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from irtsae.inference.estimates.domains import Domains
+from irtsae.inference.estimates.draws import Draws
+from irtsae.inference.estimates.own_shapes import OwnShapes
 from irtsae.models.integral.likelihood import Population
 from irtsae.models.integral.shapes import EDGES, NORMAL
 from irtsae.models.specification import Specification
@@ -73,8 +75,11 @@ class Mixture(NamedTuple):
 class Mixtures:
     """Draws a `Mixture` for some domains."""
 
-    def __init__(self, spec: Specification, domains: Domains, rng: np.random.Generator) -> None:
+    def __init__(
+        self, spec: Specification, draws: Draws, domains: Domains, rng: np.random.Generator
+    ) -> None:
         self._spec, self._domains, self._rng = spec, domains, rng
+        self._own_shapes = OwnShapes(spec, draws, rng)
         # A domain's own mean costs its offsets one degree of freedom, and that much variance.
         self._spare = spare = np.maximum(domains.effective_units - 1, 0)
         self._stretch = np.sqrt(1 + 1 / np.maximum(spare, 0.2))[domains.index]
@@ -97,10 +102,11 @@ class Mixtures:
         variance = np.maximum(variance - taken, variance / 4)
         mean, shape = origin + unit * means, spec.layers.shape
         shapes = shape.drawn_for_areas(draw, self._rng) if shape else NORMAL
+        below, row_of = self._own_shapes.blended(shapes.below(), shapes.row_of, self._rng)
         return Mixture(
             mean, np.sqrt(residual_sd**2 + unit**2 * variance),
             mean[:, None] + unit * np.sqrt(variance)[:, None] * points, weights, residual_sd,
-            shapes.below(), np.zeros(1, int) if shapes.normal else shapes.row_of[domains.area],
+            below, np.zeros(1, int) if shapes.normal else row_of[domains.area],
         )  # fmt: skip
 
     def _area_ratios(self, draw: Draw) -> np.ndarray:

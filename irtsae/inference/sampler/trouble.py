@@ -21,10 +21,11 @@ _REMEMBERED = 12
 def steep_items(items: ItemSet, state: Population) -> dict[str, float]:
     """The slopes of the items that are almost steps in θ, steepest first.
 
-    An estimated one wanders far above its mode, so it counts sooner than a fixed one.
+    An estimated one wanders far above its mode, so it counts sooner than a fixed one. A long tail
+    adds to the SD, but not to the range in which the items work.
     """
     slopes = items.scaling_constant * state.items.a
-    sd = np.sqrt(state.means.var() + state.variance)
+    sd = np.sqrt(state.means.var() + state.variance / min(state.shapes.sharpness(), 2))
     steep = np.where(np.isnan(items.fixed.a), slopes * sd >= _STEEP, slopes >= STEEPEST)
     return {items.names[i]: float(state.items.a[i]) for i in np.argsort(-slopes) if steep[i]}
 

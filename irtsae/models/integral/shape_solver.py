@@ -17,7 +17,6 @@ from irtsae.models.integral.lanes import WIDTH, load, store
 from irtsae.models.integral.shape_kernel import REACH, ROW, TERMS, Array, bounded, terms_at
 from irtsae.models.types import Numeric
 
-MOST_STRETCH = 0.8  # a log
 _NODES = 64  # of x, and of z
 _FREE = ROW - 1  # the entries of a row but c₀
 _MOST_STEPS, _SOLVED = 100, 1e-18  # of Newton's method; the second is twice the gain left
@@ -45,21 +44,20 @@ _TAILS = np.array([_LOG_SLOPES[:, abs(_Z - z) < 1].mean(axis=1) for z in (-2, 2)
 _TAILS -= _LOG_SLOPES[:, abs(_Z) < 1].mean(axis=1)
 
 
-def tamed(coefficients: Numeric, xp: ModuleType = np) -> Numeric:
-    """Shapes by `TERMS`, each shrunk so that neither tail is stretched beyond `MOST_STRETCH`.
+def tamed(coefficients: Numeric, most: float, xp: ModuleType = np) -> Numeric:
+    """Shapes by `TERMS`, each shrunk so that neither tail is stretched by more than exp(`most`).
 
     A test cannot see how far a tail runs past its range. Left free, a long one takes in the
     students who only guess, and then sets the areas' means.
     """
-    stretches = ((coefficients * tail).sum(axis=1) / MOST_STRETCH for tail in _TAILS)
+    stretches = ((coefficients * tail).sum(axis=1) / most for tail in _TAILS)
     lower, upper = (xp.maximum(stretch, 0.0) ** 4 for stretch in stretches)
     return coefficients * ((1 + lower + upper) ** -0.25)[:, None]
 
 
 def core_width(coefficients: Numeric, xp: ModuleType = np) -> Numeric:
     """The width of the middle of one shape, over that of the normal with the same SD."""
-    logs = _LOG_SLOPES.T @ tamed(coefficients[None], xp)[0]
-    sums = np.tri(_NODES) - np.eye(_NODES) / 2
+    logs, sums = _LOG_SLOPES.T @ coefficients, np.tri(_NODES) - np.eye(_NODES) / 2
     stretched = (sums - _CHANCES @ sums) * (_Z[1] - _Z[0]) @ xp.exp(logs)
     middle = (_CHANCES**2 / (_CHANCES**2).sum() * logs).sum()
     return xp.exp(middle) / xp.sqrt((_CHANCES * stretched**2).sum())

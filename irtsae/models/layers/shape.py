@@ -1,11 +1,13 @@
-"""The shape of ability within areas: coefficients η, which are all 0 for the normal.
+"""The shape of ability within areas, by coefficients that are all 0 for the normal.
 
-An area has η + u_d, where u_dm ~ Normal(0, (τ s_m)²) for the default prior SDs s_m of η. Only the
-large areas' u_d are in the graph. `integral.shape_solver` turns coefficients into a density.
+η is the average over the tested students. An area has η + u_d − ū, where u_dm ~ Normal(0, (τ s_m)²)
+for the default prior SDs s_m of η. Only the large areas' u_d are in the graph, and in ū.
+`integral.shape_solver` turns coefficients into a density.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 
 import numpy as np
 
@@ -15,13 +17,19 @@ from irtsae.models.integral.shapes import Shapes
 from irtsae.models.layers.layer import Layer, Variables
 from irtsae.models.prior_values import Elements
 from irtsae.models.priors import POSITIVE, Default, Prior
-from irtsae.models.types import Draw, Tensor
+from irtsae.models.types import Draw, Numeric, Tensor
 
 # Near the normal, the first is a third of the skewness.
 PRIOR_SDS = {"skew": 0.2, "tails": 0.1, "third": 0.07, "fourth": 0.07}
 LARGE_AREA = 200  # effective students; fewer say next to nothing of a shape
+_MOST_SHARED, _MOST_OWN = 0.8, 1.5  # the log stretch of a tail
 _TYPICAL_SD = 1 / 3  # the mean of τ's default prior
 _NEW = 16
+
+
+def average_shape(shared: Numeric, xp: ModuleType = np) -> Numeric:
+    """The coefficients that η stands for, as one row."""
+    return tamed(shared[None], _MOST_SHARED, xp)
 
 
 @dataclass(frozen=True)
@@ -69,14 +77,13 @@ class Shape(Layer):
 
         terms = builder.dimension("shape_term", list(PRIOR_SDS))
         shared, sd, effects = builder.parameter("shape", dims=terms), None, None
-        coefficients = shared[None]
         if len(self.large_areas):
             labels = [self.design.data.area_labels[d] for d in self.large_areas]
             sd, dims = builder.parameter("shape_sd"), builder.dimension("large_area", labels)
             sds = sd * builder.data(list(PRIOR_SDS.values()))
             effects = builder.effects("shape_effect", 0.0, sds, (dims, terms))
-            coefficients = pt.concatenate([coefficients, coefficients + effects])
-        return ShapeVariables(self, shared, sd, effects, ShapeRows()(tamed(coefficients, pt)))
+        coefficients = self._coefficients(shared, effects, pt)
+        return ShapeVariables(self, shared, sd, effects, ShapeRows()(coefficients))
 
     def coefficients(self) -> dict[str, str]:
         return {"shape": "departure of the shape from the normal"}
@@ -100,16 +107,22 @@ class Shape(Layer):
             return self.of_areas(draw)
         known, own = self.all_coefficients(draw), self.shape_of_area
         sd = draw["shape_sd"] if len(self.large_areas) else _TYPICAL_SD
-        new = rng.normal(
-            draw["shape"], sd * np.array([*PRIOR_SDS.values()]), (_NEW, len(PRIOR_SDS))
-        )
+        new = rng.normal(known[0], sd * np.array([*PRIOR_SDS.values()]), (_NEW, len(PRIOR_SDS)))
         index = np.where(own > 0, own, len(known) + rng.integers(_NEW, size=len(own)))
-        shapes = Shapes.of(np.vstack([known, tamed(new)]), index)
+        shapes = Shapes.of(np.vstack([known, tamed(new, _MOST_OWN)]), index)
         shapes.rows[np.isnan(shapes.rows[:, 0])] = shapes.rows[0]  # too extreme to be a density
         return shapes
 
     def all_coefficients(self, draw: Draw) -> np.ndarray:
-        """The shared shape's, then each large area's."""
-        shared = draw["shape"][None]
-        own = [shared + draw["shape_effect"]] if len(self.large_areas) else []
-        return tamed(np.vstack([shared, *own]))
+        """The smaller areas', then each large area's."""
+        effects = draw["shape_effect"] if len(self.large_areas) else None
+        return self._coefficients(draw["shape"], effects, np)
+
+    def _coefficients(self, shared: Numeric, effects: Numeric | None, xp: ModuleType) -> Numeric:
+        average = average_shape(shared, xp)
+        if effects is None:
+            return average
+        weights = self.design.student_weights
+        shares = np.bincount(self.shape_of_student, weights / weights.sum())[1:, None]
+        centre = average - (shares * effects).sum(axis=0)
+        return tamed(xp.concatenate([centre, centre + effects]), _MOST_OWN, xp)

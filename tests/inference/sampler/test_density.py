@@ -17,6 +17,7 @@ from irtsae.inference.sampler.layers.areas import SHIFT
 from irtsae.inference.sampler.preparation import prepare
 from irtsae.inference.tape.evaluators import TapeDensity
 from irtsae.models.integral.shape_solver import core_width
+from irtsae.models.layers.shape import average_shape
 
 BOTH = {"student_formula": "female + ses", "area_formula": "spending"}
 ODD_PRIORS = {
@@ -114,7 +115,7 @@ def test_density_is_the_models_times_the_jacobian(name):
             origin = level - raw * (mean - 500) / 100
             sd = pilot["group_precision"].sum() ** -0.5
             if "core_width" in pilot:
-                sd *= core_width(values["shape"][0]) / pilot["core_width"]
+                sd *= core_width(average_shape(values["shape"][0])[0]) / pilot["core_width"]
             value += stats.norm.logpdf(values[SHIFT][0], -origin, sd)
         return value
 

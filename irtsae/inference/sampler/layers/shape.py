@@ -7,10 +7,10 @@ from irtsae.inference.sampler.layers.layer import Evidence, LayerCoordinates, Sd
 from irtsae.inference.sampler.reparameterisation import Estimate, Pilot, Reparameterisation
 from irtsae.models.integral.shape_kernel import TERMS
 from irtsae.models.integral.shape_solver import by_coefficients, core_width
-from irtsae.models.layers.shape import PRIOR_SDS, ShapeVariables
+from irtsae.models.layers.shape import PRIOR_SDS, ShapeVariables, average_shape
 from irtsae.models.types import Draw, Tensor
 
-_FIRST_SD = 0.3
+_FIRST_SD, _LEAST_REST = 0.3, 1e-6
 _UNITS = np.array(list(PRIOR_SDS.values()))
 
 
@@ -23,19 +23,20 @@ class CoreWidth(LayerCoordinates):
 
     def __init__(self, space: Reparameterisation, shared: Tensor) -> None:
         self._name = shared.name
-        self.ratio = core_width(pt.as_tensor(space.at(shared)), pt) / space.input("core_width", 0)
+        average = average_shape(pt.as_tensor(space.at(shared)), pt)[0]
+        self.ratio = core_width(average, pt) / space.input("core_width", 0)
 
     def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
         return {"core_width": np.array(1.0)}, {}
 
     def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
-        return {"core_width": np.array(core_width(draw[self._name]))}
+        return {"core_width": np.array(core_width(average_shape(draw[self._name])[0]))}
 
 
 class ShapeCoordinates(LayerCoordinates):
-    """The coordinate of η stands for the average shape, η + Σ w_d u_d, which the data tell best.
+    """τ, then the u_d. The data tell how they differ from each other and from the small areas.
 
-    The pilot is in units of the prior SDs. The small areas and η's prior are the `rest`.
+    The pilot is in units of the prior SDs, and `rest` is the small areas' precision.
     """
 
     def __init__(self, space: Reparameterisation, shape: ShapeVariables) -> None:
@@ -46,11 +47,7 @@ class ShapeCoordinates(LayerCoordinates):
         z, blocks = space[shape.effects].reshape((size * TERMS,)), np.tile(range(TERMS), size)
         rest = space.input("shape_rest")
         found = space.blup_of_contrasts(z, estimate, self._sd.variance, blocks, rest)
-        space[shape.effects] = effects = found.reshape((size, TERMS)) * _UNITS
-        if space.is_unbounded(shape.shared):
-            precision = estimate.precision.reshape((size, TERMS))
-            average = (precision * effects).sum(axis=0) / (precision.sum(axis=0) + rest)
-            space[shape.shared] = space[shape.shared] - average
+        space[shape.effects] = found.reshape((size, TERMS)) * _UNITS
 
     def centred(self) -> list[str]:
         return [self._effects.name]
@@ -63,15 +60,15 @@ class ShapeCoordinates(LayerCoordinates):
     def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
         precision, rest = self._precisions(evidence)
         coefficients, rows = self._layer.all_coefficients(draw), evidence.state.shapes.rows
-        score = by_coefficients(coefficients, rows, evidence.slopes.by_shapes)[1:] * _UNITS
-        value = draw[self._effects.name] / _UNITS + score / precision + score.sum(axis=0) / rest
+        score = by_coefficients(coefficients, rows, evidence.slopes.by_shapes) * _UNITS
+        value = draw[self._effects.name] / _UNITS + score[1:] / precision - score[0] / rest
         return self._pilot(value, precision, rest)
 
     def _precisions(self, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
         index = self._layer.shape_of_student
         found = [np.bincount(index, evidence.information(order=3 + m)) for m in range(TERMS)]
         precision = np.column_stack(found) * _UNITS**2
-        return precision[1:], precision[0] + 1
+        return precision[1:], precision[0] + _LEAST_REST
 
     @staticmethod
     def _pilot(value: np.ndarray, precision: np.ndarray, rest: np.ndarray) -> Pilot:
