@@ -10,7 +10,7 @@ from irtsae.data.files.codebook import NOT_REACHED, OMITTED
 from irtsae.data.files.names import Patterns, find, require_columns, require_patterns
 from irtsae.data.files.tables import ReadOptions, Source, Table, read_table
 from irtsae.data.missing_codes import checked_numbers
-from irtsae.data.real_values import Listed, RealValues
+from irtsae.data.real_values import NONE_LISTED, Listed, RealValues
 from irtsae.data.responses import checks
 from irtsae.data.responses.presets import UNSET, Unset, given, open_preset
 from irtsae.data.responses.schemes import Codes, Key
@@ -110,6 +110,7 @@ class Assessment(Summarised):
     cluster_area: np.ndarray | None = None
     population_sizes: np.ndarray | None = None
     merges: dict[str, Merge] | None = None
+    real_values: RealValues = NONE_LISTED
 
     @within_memory("preparing the responses", "Keep fewer students or columns.")
     def __init__(
@@ -144,7 +145,7 @@ class Assessment(Summarised):
         require_columns(area=area, population_size=population_size, booklet=booklet)
         require_columns(response_column=response_column)
         require_patterns(items=items, columns=columns)
-        real = RealValues(real_values)
+        self.real_values = real = RealValues(real_values)
         if areas is not None and area is None:
             raise IrtsaeError("With an areas table, name the column that links it with --area.")
         if not isinstance(items, str):

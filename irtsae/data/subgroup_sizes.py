@@ -8,7 +8,7 @@ from irtsae.data.files.labels import as_label, match_labels
 from irtsae.data.files.names import find
 from irtsae.data.files.tables import Source, Table, read_table
 from irtsae.data.missing_codes import checked_numbers
-from irtsae.data.real_values import NONE_LISTED
+from irtsae.data.real_values import RealValues
 from irtsae.data.subgroups import Partition
 from irtsae.errors import IrtsaeError, listing, warn
 
@@ -41,11 +41,11 @@ def subgroup_sizes(
             f"{table.name} repeats the same {listing(keys)} in data rows "
             f"{listing(np.flatnonzero(again) + 1)}. Keep one row for each, such as one year's."
         )
-    counts = _counts(table, keys)
+    counts = _counts(table, keys, data.real_values)
     return [_sizes(data, p, table, area, counts) if p in present else None for p in parts]
 
 
-def _counts(table: Table, keys: list[str]) -> np.ndarray:
+def _counts(table: Table, keys: list[str], real: RealValues) -> np.ndarray:
     others = [str(name) for name in table.frame if name not in keys]
     named = [found for name in _COUNT_NAMES for found in find(name, others)]
     if len(chosen := others if len(others) == 1 else named) != 1:
@@ -53,7 +53,7 @@ def _counts(table: Table, keys: list[str]) -> np.ndarray:
             f"{table.name} needs one column of counts beside {listing(keys)}, and has "
             f"{listing(others) or 'none'}. Keep only that one, or call it 'size'."
         )
-    counts = checked_numbers(table, chosen[0], "size", NONE_LISTED)
+    counts = checked_numbers(table, chosen[0], "size", real)
     if (counts < 0).any():
         raise IrtsaeError(
             f"Column {chosen[0]!r} of {table.name} holds {listing(np.unique(counts[counts < 0]))}. "

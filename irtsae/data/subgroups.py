@@ -10,6 +10,7 @@ from irtsae.data.files.labels import as_label, sort_labels, warn_of_twins
 from irtsae.data.files.names import Patterns, require_patterns
 from irtsae.data.files.tables import Table
 from irtsae.data.missing_codes import code_listing, find_codes
+from irtsae.data.real_values import NONE_LISTED, RealValues
 from irtsae.errors import IrtsaeError, listing, warn
 
 MISSING = "(missing)"
@@ -34,19 +35,21 @@ class Partition:
         return len(self.labels) - (self.labels[-1] == MISSING)
 
 
-def partitions(students: Table, subgroups: Patterns | None) -> list[Partition]:
+def partitions(
+    students: Table, subgroups: Patterns | None, real: RealValues = NONE_LISTED
+) -> list[Partition]:
     """One for each column that the keyword `subgroups` names."""
     require_patterns(subgroups=subgroups)
     if subgroups is None or not len(names := _listed(subgroups)):
         return []
-    return [_partition(students, name) for name in students.match(names)]
+    return [_partition(students, name, real) for name in students.match(names)]
 
 
 def _listed(subgroups: Patterns) -> str | list[str]:
     return subgroups.strip() if isinstance(subgroups, str) else list(subgroups)
 
 
-def _partition(students: Table, name: str) -> Partition:
+def _partition(students: Table, name: str, real: RealValues) -> Partition:
     column, where = students.values(name), f"Column {name!r} of {students.name}"
     codes, values = pd.factorize(column)
     own = [as_label(value) for value in values.tolist()]
@@ -62,7 +65,7 @@ def _partition(students: Table, name: str) -> Partition:
             f"can have {MOST_SUBGROUPS}. Cut it into a few bands, or use it as a covariate."
         )
     warn_of_twins(labels, name, "subgroups")
-    _warn_of_codes(column, labels, where)
+    _warn_of_codes(column, labels, where, real)
     index = np.append(pd.Index(labels).get_indexer(own), -1)[codes]
     if absent := int((index < 0).sum()):
         warn(f"{where} is empty for {absent:,} students, who form the subgroup {MISSING!r}.")
@@ -70,11 +73,13 @@ def _partition(students: Table, name: str) -> Partition:
     return Partition(name, labels, index.astype(np.int64))
 
 
-def _warn_of_codes(column: pd.Series, labels: list[str], where: str) -> None:
+def _warn_of_codes(column: pd.Series, labels: list[str], where: str, real: RealValues) -> None:
     if pd.api.types.is_numeric_dtype(column):
-        codes = find_codes(column.dropna().to_numpy(float), "covariate")
+        found = find_codes(column.dropna().to_numpy(float), "covariate")
+        codes = [code for code in found if code not in real]
         suspect = code_listing(codes) if codes else ""
     else:
-        suspect = listing(x for x in labels if x.lower() in cells.MISSING_WORDS - {"none"})
+        words = cells.MISSING_WORDS - {"none"}
+        suspect = listing(x for x in labels if x.lower() in words and x not in real)
     if suspect:
         warn(f"{where} holds {suspect}, taken as a subgroup. If it means missing, empty it.")

@@ -46,8 +46,9 @@ def sample(
         Draws per chain. By default 1,000, with 1,000 more, at most twice, while R-hat or the
         effective sample size falls short.
     target_accept
-        NUTS's target acceptance rate. By default 0.85, or down to 0.6 for thousands of areas.
-        Sampling starts again at 0.95 and then 0.99 if any transition diverges.
+        NUTS's target acceptance rate. By default 0.85; 0.78 for a small model with no guessing to
+        estimate, and down to 0.6 for thousands of areas. Sampling starts again at 0.95 and then
+        0.99 if any transition diverges.
     cores
         How many cores to use; by default all. Spare cores share each chain's students.
     grid

@@ -60,7 +60,7 @@ def with_subgroups(
     population_means: bool,
 ) -> tuple[StudentTerms, tuple[Subgrouping, ...]]:  # fmt: skip
     """The student terms with every overall gap among them, and the subgroups."""
-    parts = partitions(data.students, subgroups)
+    parts = partitions(data.students, subgroups, data.real_values)
     if sizes is not None and not parts:
         raise IrtsaeError("subgroup_sizes needs subgroups, the columns whose sizes it holds.")
     counted = [None] * len(parts) if sizes is None else subgroup_sizes(data, parts, sizes)

@@ -6,6 +6,7 @@ import pytest
 
 from irtsae import IrtsaeError, IrtsaeWarning
 from irtsae.data.files.tables import read_table
+from irtsae.data.real_values import RealValues
 from irtsae.data.subgroups import MISSING, MOST_SUBGROUPS, partitions
 
 
@@ -72,6 +73,11 @@ def test_ways_to_name_the_columns(subgroups, variables):
 def test_doubtful_categories_are_kept_aloud(values, message):
     with pytest.warns(IrtsaeWarning, match=message):
         assert divided(values).n_named == 3
+
+
+def test_a_code_that_the_user_vouches_for_is_a_category_like_any_other():
+    table = read_table(pd.DataFrame({"g": [1, 2, 99] * 9}))
+    assert partitions(table, "g", RealValues(99))[0].labels == ["1", "2", "99"]
 
 
 def test_none_is_a_category_and_the_limit_is_allowed():

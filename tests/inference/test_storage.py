@@ -61,7 +61,6 @@ def test_a_file_of_format_1_opens_whole():
 
 
 def test_a_file_of_format_2_opens_whole():
-    """`formats/write.py` made it."""
     fit = irtsae.load(FORMATS / "2.nc")
     expected = pd.read_csv(FORMATS / "2.csv", dtype={"area": str})
     pd.testing.assert_frame_equal(fit.areas()[expected.columns], expected)
@@ -69,6 +68,23 @@ def test_a_file_of_format_2_opens_whole():
     slopes = irtsae.Prior("Normal", mu={"female": 0, "ses": 0.3}, sigma=0.5)
     assert fit.model.priors["student_slopes"] == slopes
     assert fit.model.priors["area_sd"] == irtsae.Prior("Gamma", alpha=2, beta=4)
+
+
+def test_a_file_of_format_3_opens_whole():
+    """`formats/write.py` made it. The subgroups' means rest on new random numbers."""
+    fit = irtsae.load(FORMATS / "3.nc")
+    expected = pd.read_csv(FORMATS / "3.csv", dtype={"area": str, "subgroup": str})
+    found, exact = fit.subgroups(max_se=100), ["area", "variable", "subgroup", "n", "share"]
+    pd.testing.assert_frame_equal(found[exact], expected[exact])
+    assert ((found["estimate"] - expected["estimate"]).abs() < expected["se"]).all()
+    assert (fit.model.spread, fit.model.shape) == ("varying", "flexible")
+    assert fit.spreads()["estimate"].nunique() == 6
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_first_formats_open_as_the_plain_model(version):
+    model = irtsae.load(FORMATS / f"{version}.nc").model
+    assert (model.spread, model.shape) == ("common", "normal")
 
 
 def test_an_earlier_file_is_not_replaced_unasked(small_fit, saved):

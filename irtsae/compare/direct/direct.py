@@ -234,7 +234,7 @@ def direct(
     frame = _with_ids(joined, sample, area)
     id_column = None if frame is joined else frame.columns[-1]
     by_subgroup = None
-    if divided := partitions(table, subgroups):
+    if divided := partitions(table, subgroups, RealValues(real_values)):
         tables = subgroup_tables(sample, design, divided, variance, fpc=fpc is not None)
         by_subgroup = SubgroupTables(*(_with_ids(one, sample, area) for one in tables))
     return DirectResult(frame, by_value, estimator, described, id_column, by_subgroup)

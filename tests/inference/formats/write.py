@@ -23,11 +23,15 @@ def sample_model():
         "area_sd": Prior("Gamma", alpha=2, beta=4),
     }
     data = irtsae.Assessment(students, "M*", "town", cluster="school", columns="female,ses")
-    return irtsae.JointModel(data, student_formula="female + ses", priors=priors)
+    sizes = students[["town", "female"]].drop_duplicates().assign(size=200)
+    return irtsae.JointModel(
+        data, student_formula="female + ses", priors=priors, subgroups="female",
+        subgroup_sizes=sizes,
+    )  # fmt: skip
 
 
 if __name__ == "__main__":
     fit = any_fit(sample_model(), chains=1, draws=20, tune=100, cores=1)
     path = Path(__file__).with_name(f"{FORMAT_VERSION}.nc")
     fit.save(path, overwrite=True)
-    fit.areas().to_csv(path.with_suffix(".csv"), index=False)
+    fit.subgroups(max_se=100).to_csv(path.with_suffix(".csv"), index=False)

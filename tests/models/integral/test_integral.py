@@ -15,8 +15,8 @@ from irtsae.inference.sampler.quadrature import check_grid, fit_grid
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.likelihood import Likelihood, Population
 from irtsae.models.integral.op import AbilityIntegral, ShapeRows
-from irtsae.models.integral.shape_kernel import TERMS
 from irtsae.models.integral.patterns import compress
+from irtsae.models.integral.shape_kernel import TERMS
 from irtsae.models.items.curves import probability_table
 from irtsae.models.items.item_table import item_set
 

@@ -1,0 +1,57 @@
+"""The time of the default model over that of the plain one, on simulated normal data.
+
+    python -m benchmarks.default_cost [NAME ...]
+
+Each fit is `irtsae.sample` at its defaults, timed once the compiled code is in the cache.
+"""
+
+import sys
+import time
+
+import pandas as pd
+
+import irtsae
+from benchmarks.datasets import PLAIN, RESULTS
+
+# Students, areas, items, and whether the items are fixed.
+CASES = {
+    "main": (5000, 100, 150, False),
+    "main, fixed items": (5000, 100, 150, True),
+    "short test": (2000, 80, 30, False),
+    "short test, fixed items": (2000, 80, 30, True),
+}
+
+
+def timed(simulation, fixed: bool, options: dict, **settings) -> dict:
+    start = time.perf_counter()
+    model = irtsae.JointModel(
+        simulation.assessment(), student_formula="female + ses", area_formula="spending",
+        item_table=simulation.items if fixed else None, **options,
+    )  # fmt: skip
+    fit = irtsae.sample(model, random_seed=1, progressbar=False, **settings)
+    attrs = fit.idata["posterior"].attrs
+    return {
+        "seconds": time.perf_counter() - start,
+        "gradients": int(attrs["n_gradients"]),
+        "nodes": int(attrs["grid"][2]),
+        "converged": fit.converged,
+    }
+
+
+def main() -> None:
+    for options in (PLAIN, {}):
+        timed(irtsae.simulate(students=200, areas=10, items=8, random_seed=1), True, options)
+    rows = []
+    for name in sys.argv[1:] or CASES:
+        students, areas, items, fixed = CASES[name]
+        simulation = irtsae.simulate(students=students, areas=areas, items=items, random_seed=1)
+        plain, default = (timed(simulation, fixed, options) for options in (PLAIN, {}))
+        row = {"case": name, "students": students, "areas": areas, "items": items}
+        row |= {f"plain_{key}": value for key, value in plain.items()} | default
+        rows.append(row | {"ratio": default["seconds"] / plain["seconds"]})
+        print(rows[-1], flush=True)
+    pd.DataFrame(rows).to_csv(RESULTS / "default_cost.csv", index=False, float_format="%.5g")
+
+
+if __name__ == "__main__":
+    main()
