@@ -39,6 +39,13 @@ def short_fit(model, draws=100, chains=1, random_seed=1, **options):
         )  # fmt: skip
 
 
+def prior_density(state, theta):
+    """Students by values of θ."""
+    sds = np.broadcast_to(state.sigma, state.means.shape)[:, None]
+    logs = state.shapes.log_density((theta - state.means[:, None]) / sds)
+    return np.exp(logs) / sds / np.sqrt(2 * np.pi)
+
+
 def z_limit(n):
     """What the largest of n standard normal errors exceeds once in a thousand times."""
     return stats.norm.isf(0.0005 / n)

@@ -11,7 +11,12 @@ from irtsae.inference.estimates.finite import finite_means
 from irtsae.inference.sampler.density import Density
 from irtsae.inference.sampler.nuts import Chains
 from irtsae.inference.sampler.preparation import Prepared
-from irtsae.inference.sampler.quadrature import check_grid, safer_grid, strained_states
+from irtsae.inference.sampler.quadrature import (
+    check_grid,
+    safer_grid,
+    strained_states,
+    without_rare_shapes,
+)
 from irtsae.models.specification import Specification
 from irtsae.models.types import Draw
 from irtsae.version import VERSION
@@ -64,6 +69,9 @@ def _grid_report(spec: Specification, draws: Draws, prepared: Prepared) -> dict[
     states, weights = strained_states(spec, draws.values), spec.design.student_weights
     grid, likelihood = prepared.grid, spec.likelihood
     errors = check_grid(likelihood, states, grid, weights)
+    if errors.coarse > 1:
+        states = without_rare_shapes(likelihood, states, grid, weights)
+        errors = errors._replace(coarse=check_grid(likelihood, states, grid, weights).coarse)
     safer = grid if max(errors) <= 1 else safer_grid(likelihood, states, grid, weights, errors)
     return {
         "grid": np.array(grid, dtype=float),

@@ -21,6 +21,10 @@ from irtsae.models.priors import Prior
 from irtsae.models.specification import Specification
 from irtsae.models.types import Tensor
 
+# In spacings of the grid, whose check fails well above this. A narrower prior that sits on a node
+# would have a likelihood without bound, and trap a chain in warm-up.
+_LEAST_SD = 1 / 3
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Graph:
@@ -52,7 +56,10 @@ class Graph:
         spec, items = self.specification, self.items
         table = probability_table(spec.items, (items.a, items.b, items.c, items.d), nodes, pt)
         data = map(pt.constant, (spec.design.student_weights, *spec.likelihood.patterns))
-        return [table, *self.prior, nodes, *data]
+        prior = self.prior
+        if spec.layers.spread:
+            prior = prior._replace(sds=pt.maximum(prior.sds, _LEAST_SD * (nodes[1] - nodes[0])))
+        return [table, *prior, nodes, *data]
 
 
 def build_graph(spec: Specification, priors: Mapping[str, Prior], integrated: bool) -> Graph:

@@ -5,7 +5,6 @@ from types import SimpleNamespace as Section
 
 import numpy as np
 
-from irtsae.inference.estimates.distributions import some_draws
 from irtsae.inference.estimates.summaries import summarise
 from irtsae.inference.fit import Fit
 from irtsae.models.integral.shapes import EDGES
@@ -57,15 +56,13 @@ def _spread_words(fit: Fit) -> str:
             "The model takes one residual SD for all areas, so these SDs differ only through the "
             "areas' covariates, schools and subgroups."
         )
-    found = [
-        layers.spread.predicted(draws[k], np.array([0, unit]), unit) for k in some_draws(draws)
-    ]
-    slope = _with_interval([np.expm1(logs[1] - logs[0]) for logs, _ in found], "+z.0%")
+    rises, sds = layers.spread.regression(draws.values)
+    slope = _with_interval(np.expm1(rises), "+z.0%")
     return (
         "Each area has its own residual SD. It is moved towards what the area's mean predicts, and "
-        f"more so the smaller the sample. Where the mean is {unit:g} higher, this SD changes by "
-        f"{slope}. Among areas with the same mean it varies by about "
-        f"{_with_interval([sd for _, sd in found], '.0%')}."
+        f"more so the smaller the sample. Where the mean is {unit:g} above the average, this SD "
+        f"changes by {slope}. Among areas with the same mean it varies by about "
+        f"{_with_interval(sds, '.0%')}."
     )
 
 
@@ -87,7 +84,7 @@ def _shape_words(fit: Fit) -> str:
     return words
 
 
-def _with_interval(draws: np.ndarray | list[float], form: str) -> str:
-    found = summarise(np.array(draws)[:, None], 0.95).iloc[0]
+def _with_interval(draws: np.ndarray, form: str) -> str:
+    found = summarise(draws[:, None], 0.95).iloc[0]
     mean, lower, upper = (format(found[name], form) for name in ("estimate", "lower", "upper"))
     return f"{mean} (95% interval {lower} to {upper})"

@@ -4,7 +4,7 @@ from dataclasses import replace
 import arviz as az
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate
 from scipy.special import expit, logsumexp
 
 import irtsae
@@ -12,7 +12,7 @@ from irtsae import checks
 from irtsae.checks import cross_validation
 from irtsae.inference.estimates import pointwise
 from irtsae.inference.fit import Fit
-from tests.helpers import any_pareto_k, z_limit
+from tests.helpers import any_pareto_k, prior_density, z_limit
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,7 @@ def test_log_likelihood_against_quadrature(thinned):
         def density(theta, j=student):
             p = c + (1 - c) * expit(a * (theta - b))
             answers = np.where(thinned.model.data.responses[j], p, 1 - p).prod()
-            return answers * stats.norm.pdf(theta, state.means[j], state.sigma)
+            return answers * prior_density(state.select([j]), theta).item()
 
         exact = np.log(integrate.quad(density, -9, 9, epsabs=0)[0])
         assert values[1, 7, student] == pytest.approx(exact, abs=2e-3)  # the grid's own target

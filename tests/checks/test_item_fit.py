@@ -7,6 +7,7 @@ import irtsae
 from irtsae import checks
 from irtsae.checks.item_fit import _chi_squares, _upper_tail, item_proportions
 from irtsae.checks.replicates import mean_state
+from tests.helpers import prior_density
 
 
 def flagged(check):
@@ -74,7 +75,7 @@ def test_rmsd_and_proportions_against_a_direct_sum(small_fit):
     (a, b, c, _), theta = state.items, np.linspace(-8, 8, 400)
     curves = c[:, None] + (1 - c[:, None]) * expit(a[:, None] * (theta - b[:, None]))
     posterior = np.exp(y @ np.log(curves) + (1 - y) @ np.log1p(-curves))
-    posterior *= stats.norm.pdf(theta, state.means[:, None], state.sigma)
+    posterior *= prior_density(state, theta)
     posterior /= posterior.sum(axis=1, keepdims=True)
     n = posterior.sum(axis=0)
     rmsd = np.sqrt((y.T @ posterior / n - curves) ** 2 @ n / len(y))

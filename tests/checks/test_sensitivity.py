@@ -38,7 +38,9 @@ def test_only_the_priors_are_scaled(complex_fit):
         posterior["b_sigma"], 0.5
     )
     np.testing.assert_allclose(densities["b"], top)
-    np.testing.assert_allclose(densities["area_sd"], stats.halfnorm.logpdf(posterior["area_sd"]))
+    np.testing.assert_allclose(
+        densities["area_sd"], stats.gamma.logpdf(posterior["area_sd"], 2, scale=0.5)
+    )
 
 
 # az.psense still uses an attribute that xarray 2026.12 deprecates.

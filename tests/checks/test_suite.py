@@ -53,7 +53,7 @@ def test_silent_areas_unseen_items_and_finite_populations(quick_fit):
     students = simulation.students.assign(M10=np.nan, size=200)
     students.loc[students["area"] == "A03", "M01":"M10"] = np.nan
     data = irtsae.Assessment(students, items="M*", area="area", population_size="size")
-    fit = quick_fit(data, item_table=simulation.items)
+    fit = quick_fit(data, 1000, item_table=simulation.items)  # sensitivity is noisy in fewer
     results = checks.run_all(fit)
     assert [check.name for check in results if check.passed] == NAMES
     assert not {"A03", "M10"} & set(results[1].table["label"])

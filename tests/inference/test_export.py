@@ -102,7 +102,10 @@ def test_every_group_is_there(fit, tree):
         np.testing.assert_array_equal(tree[group]["draw"], tree["posterior"]["draw"])
     assert tree["posterior"].sizes["draw"] == 100
     assert set(tree["prior"].data_vars) == set(tree["posterior"].data_vars)
-    assert stats.kstest(tree["prior"]["area_sd"].values.ravel(), stats.halfnorm.cdf).pvalue > 1e-3
+    assert (
+        stats.kstest(tree["prior"]["area_sd"].values.ravel(), stats.gamma(2, scale=0.5).cdf).pvalue
+        > 1e-3
+    )
     totals = tree["posterior_predictive"]["total_score"].mean("student")
     assert abs(tree["observed_data"]["total_score"].mean() - totals.mean()) < 3 * totals.std()
     assert set(fit.idata.children) == {"posterior", "sample_stats"}

@@ -44,6 +44,6 @@ def test_published_pisa_items_give_the_official_spread_and_order(shared):
     values = fit.plausible_values(20).filter(like="pv")
     official = datasets.official_means(students, "SCHOOLID", r"^PV\dMATH", "W_FSTUWT")
     unit = students.filter(regex=r"^PV\dMATH").std().mean() / values.std().mean()
-    estimates = unit * fit.areas()["estimate"]
+    estimates = unit * fit.areas(max_se=100)["estimate"]
     assert np.corrcoef(estimates, official)[0, 1] >= 0.98
     assert np.polyfit(estimates, official, 1)[0] == pytest.approx(1, abs=0.1)

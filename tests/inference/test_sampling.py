@@ -1,5 +1,7 @@
 """Seeds, convergence verdicts, interruptions and refusals."""
 
+import warnings
+
 import arviz as az
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ import irtsae
 from irtsae import limits
 from irtsae.inference import progress, rounds
 from irtsae.inference.diagnostics import diagnose
-from tests.helpers import short_fit
+from tests.helpers import any_fit, short_fit
 
 
 @pytest.fixture(scope="module")
@@ -54,9 +56,20 @@ def test_each_fault_is_named_with_its_remedy(small_fit):
 
 @pytest.mark.parametrize(("grid", "fault"), [((-30, 30, 32), "coarse"), ((-2, 2, 96), "narrow")])
 def test_a_bad_grid_is_reported(model, grid, fault):
-    problems = [p for p in short_fit(model, grid=grid).diagnostics().problems if "grid" in p]
+    with warnings.catch_warnings():  # a coarse grid makes the posterior rough as well
+        warnings.filterwarnings("ignore", "Sampling is slow", irtsae.IrtsaeWarning)
+        fit = any_fit(model, chains=1, draws=30, tune=50, grid=grid)
+    problems = [p for p in fit.diagnostics().problems if "grid" in p]
     assert len(problems) == 1
     assert f"is too {fault} for" in problems[0]
+
+
+def test_no_chain_is_trapped_by_an_sd_narrower_than_the_grid():
+    """With few students the spreads are barely known, and warm-up tries very small ones."""
+    simulation = irtsae.simulate(students=150, areas=6, items=8, random_seed=10)
+    model = irtsae.JointModel(simulation.assessment(), item_table=simulation.items)
+    fit = any_fit(model, chains=4, draws=100, grid=(-4.5, 4.5, 16))
+    assert fit.idata["posterior"]["area_spread"].median("draw").min() > 0.5
 
 
 def test_more_draws_are_taken_until_the_chains_have_mixed(model, monkeypatch):

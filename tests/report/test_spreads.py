@@ -24,7 +24,7 @@ def skewed_fit():
     with pytest.warns(irtsae.IrtsaeWarning, match="areas"):
         model = irtsae.JointModel(truth.assessment(), item_model="2pl", spread="common")
     idata = short_fit(model, 60).idata.copy(deep=True)
-    idata["posterior"]["shape"].values[:] = [-0.2, 0, 0, 0, 0, 0]
+    idata["posterior"]["shape"].values[:] = [-0.2, 0, 0, 0]
     return Fit(model, idata)
 
 
@@ -71,7 +71,7 @@ def test_a_known_skew_is_drawn_and_told(skewed_fit, ax, no_pictures):
     assert len(own) == 2 and fitted.get_xdata()[fitted.get_ydata().argmax()] > 0.1
     section = spread_section.spreads(SlowTables(skewed_fit))
     told = re.search(r"skewness of (\S+) .* kurtosis of (\S+) ", section.shape).groups()
-    shapes = Shapes.of([-0.2, 0, 0, 0, 0, 0], np.zeros(10**6, int))
+    shapes = Shapes.of([-0.2, 0, 0, 0], np.zeros(10**6, int))
     drawn = shapes.draw(10**6, np.random.default_rng(1))
     assert_allclose(np.array(told, float), [stats.skew(drawn), stats.kurtosis(drawn)], atol=0.04)
     assert "depart from this shape: 2." in section.shape and "differ only" in section.spread
@@ -88,7 +88,8 @@ def test_the_section_holds_the_fits_numbers(small_report, small_fit, read_page):
 
 def test_the_regression_of_the_sd_is_told_in_percent(rough_report, rough_fit, read_page):
     draws, text = rough_fit.draws.values, read_page(rough_report).text["spreads"]
-    assert f"100 higher, this SD changes by {np.expm1(draws['spread_beta']).mean():+z.0%} " in text
+    rise = np.expm1(draws["spread_beta"] / np.hypot(1, draws["spread_beta"] / 0.25)).mean()
+    assert f"100 above the average, this SD changes by {rise:+z.0%} " in text
     assert f"varies by about {draws['spread_sd'].mean():.0%} " in text
 
 
@@ -99,8 +100,8 @@ def test_small_coefficients_keep_two_figures_of_their_error(small_report, small_
         if row and row[0].startswith(("shape", "spread_"))
     ]
     table = small_fit.coefficients().query("parameter.str.match('shape|spread_')")
-    assert len(table) == 8
-    for cells, row in zip(shown[:8], table.itertuples(), strict=True):
+    assert len(table) == 6
+    for cells, row in zip(shown[:6], table.itertuples(), strict=True):
         values = [row.estimate, row.se, row.lower, row.upper]
         assert_allclose(np.array(cells, float), values, atol=row.se / 19)
 

@@ -72,8 +72,8 @@ class Distribution:
 
     @cached_property
     def _ranked(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """All scores on one axis, each domain's moved past the last's: the moves, the sorted scores,
-        and the sum of the shares before each."""
+        """All scores on one axis, each domain's moved past the last's: the moves, the sorted
+        scores, and the sum of the shares before each."""
         moves = (np.ptp(self.scores) + 3) * np.arange(len(self.domains))
         order = (moved := self.scores + moves[self.domains.index]).argsort()
         return moves, moved[order], np.r_[0, self.domains.shares[order].cumsum()]

@@ -18,6 +18,7 @@ _STUDENT_LIMIT, _TOTAL_LIMIT = 0.05, 0.2
 _ROOM = 0.5  # the share of those limits that a chosen grid may use
 _FINEST = 0.5  # of the spacing that `Likelihood.spacing` asks for
 _EVEN_DRAWS, _NARROW = 10, 0.1
+_RARE, _HARMLESS = 2, 2.0  # so many states, with errors in the total below this
 
 
 class GridErrors(NamedTuple):
@@ -96,6 +97,21 @@ def strained_states(spec: Specification, draws: Draw) -> list[Population]:
     return [spec.population({name: v[k] for name, v in draws.items()}) for k in chosen]
 
 
+def without_rare_shapes(
+    likelihood: Likelihood, states: list[Population], grid: Grid, weights: np.ndarray
+) -> list[Population]:
+    """All but the two states that the spacing serves worst, unless it fails them badly.
+
+    A small sample leaves room for shapes with a sharp edge, which no moderate spacing resolves.
+    While such draws are rare and their errors small, they move no quantile.
+    """
+    if states[0].shapes.normal or len(states) < _EVEN_DRAWS:
+        return states
+    coarse = np.array([_errors(likelihood, state, grid, weights) for state in states])[:, :, 0]
+    worst = (np.abs(coarse) / [_STUDENT_LIMIT, _TOTAL_LIMIT]).max(axis=1).argsort()[-_RARE:]
+    return [s for k, s in enumerate(states) if not (k in worst and abs(coarse[k, 1]) < _HARMLESS)]
+
+
 def safer_grid(
     likelihood: Likelihood,
     states: Sequence[Population],
@@ -111,7 +127,9 @@ def safer_grid(
         return grid
     generous = [likelihood.generous_grid(state) for state in states]
     low, high = min(each.low for each in generous), max(each.high for each in generous)
-    finest = _FINEST * min(each.spacing for each in generous)
+    spacings = sorted(each.spacing for each in generous)
+    # The rule for the spacing overrates a sharp shape, so the sharpest few do not set it.
+    finest = _FINEST * spacings[0 if states[0].shapes.normal else len(spacings) // 5]
     for _ in range(_ROUNDS):
         margin = 0 if errors.narrow <= _ROOM else (high - low) / 12
         spacing = grid.spacing

@@ -18,7 +18,7 @@ _TERMS = np.array(_terms)
 class Shapes(NamedTuple):
     """The distribution of (θ − mean) / SD for each unit, such as a student or an area.
 
-    `rows` are those of `shape_kernel`, and `row_of` is each unit's row. With no rows all are normal.
+    `rows` are those of `shape_kernel`, and `row_of` is each unit's. With no rows all are normal.
     """
 
     rows: np.ndarray

@@ -3,8 +3,8 @@
 Each subgroup but the first also has a log ratio κ of its SD, the same in all areas. Both parts are
 centred over the tested students, so σ is the geometric mean of their SDs.
 
-Free items can bend the scale, which makes the SD go with the mean, and they do so to hide any misfit
-of their curves. So with free items the term in b levels off at ±0.25.
+Free items can bend the scale, which makes the SD go with the mean, and they do so to hide any
+misfit of their curves. So with free items the term in b levels off at ±0.25.
 """
 
 from dataclasses import dataclass
@@ -133,6 +133,10 @@ class Spread(Layer):
     def ratios_of(self, draws: Draw, indicators: np.ndarray) -> np.ndarray:
         """The same for new students with these `indicators` of `terms`: draws by students."""
         return np.exp(draws["subgroup_spread"] @ (indicators - self.term_means).T)
+
+    def regression(self, draws: Draw) -> tuple[np.ndarray, np.ndarray]:
+        """What a mean one SD of the scale above the average adds to the log SD; and τ."""
+        return self.trend(draws["spread_beta"]), draws["spread_sd"]
 
     def predicted(self, draw: Draw, unit: float) -> tuple[np.ndarray, float]:
         """The mean and SD of log(σ_d / σ) in each area, were it not sampled.

@@ -10,6 +10,8 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import irtsae
+from irtsae.models.integral.shapes import Shapes
+from irtsae.models.layers.shape import average_shape
 from tests.helpers import any_fit, z_limit
 
 NUMBERS = ["estimate", "mse", "lower", "upper", "se"]
@@ -48,6 +50,7 @@ def test_a_score_is_the_posterior_over_the_draws(small_fit, small_simulation):
     draws = {name: v[small_fit.draws.spread(200)] for name, v in small_fit.draws.values.items()}
     scores, covariates = np.linspace(-300, 1300, 3201), ["female", "ses"]
     a, b, c = (draws[name][:, :, None] for name in "abc")
+    shapes = Shapes.of([average_shape(own)[0] for own in draws["shape"]], np.arange(200))
     wrong = (1 - c) * expit(a * (b - (scores - 500) / 100))
     means = students.groupby("area")[covariates].mean()
     for row, (_, own) in enumerate(new.iterrows()):
@@ -57,7 +60,8 @@ def test_a_score_is_the_posterior_over_the_draws(small_fit, small_simulation):
         )
         mean = draws["group_mean"][:, means.index.get_loc(own["area"])] + draws["Gamma"] @ x
         logs = np.log1p(-wrong[:, y == 1]).sum(axis=1) + np.log(wrong[:, y == 0]).sum(axis=1)
-        p = softmax(logs + stats.norm.logpdf(scores, mean[:, None], draws["sigma"][:, None])).sum(0)
+        sd = (draws["sigma"] * draws["area_spread"][:, means.index.get_loc(own["area"])])[:, None]
+        p = softmax(logs + shapes.log_density((scores - mean[:, None]) / sd) - np.log(sd)).sum(0)
         expected = [p @ scores, np.sqrt(p @ (scores - p @ scores) ** 2)]
         expected += list(np.interp([0.05, 0.95], p.cumsum() - p / 2, scores))
         columns = ["estimate", "se", "lower", "upper"]

@@ -86,8 +86,8 @@ def prepared_density(model, **options):
     [
         "unknown", "known", "bare", "no areas", "bare, no areas", "schools, mixed", "rasch, mixed",
         "schools, known, fixed", "slopes", "priors", "sampled, mixed", "sampled, fixed",
-        "values, mixed", "values, mixed, fixed", "common, normal", "common, normal, schools", "large",
-        "large, fixed, common", "subgroups, bare, normal", "subgroups, schools, known",
+        "values, mixed", "values, mixed, fixed", "common, normal", "common, normal, schools",
+        "large", "large, fixed, common", "subgroups, bare, normal", "subgroups, schools, known",
         "subgroups, no areas", "subgroups, sampled",
     ],
 )  # fmt: skip
@@ -137,10 +137,10 @@ def test_the_tape_gives_pymcs_density_and_gradient(name):
     """In PyMC's own coordinates. Its side takes its own item curves and double precision."""
     graph, rng = build(name).graph, np.random.default_rng(0)
     model, z = graph.model, pt.dvector("z")
-    point = {
-        k: v + (0.05 if "shape" in k else 0.3) * rng.normal(size=v.shape)
-        for k, v in model.initial_point().items()
-    }
+    # A shape's coefficients are about a sixth the size of the rest, and so is their unit here.
+    start = model.initial_point()
+    units = {k: np.full(v.shape, 1 / 6 if "shape" in k else 1) for k, v in start.items()}
+    point = {k: v + 0.3 * units[k] * rng.normal(size=v.shape) for k, v in start.items()}
     ends = np.cumsum([0] + [point[v.name].size for v in model.value_vars])
     parts = {
         v: v.type.filter_variable(z[ends[k] : ends[k + 1]].reshape(point[v.name].shape))
@@ -158,7 +158,8 @@ def test_the_tape_gives_pymcs_density_and_gradient(name):
         model.compile_dlogp(mode="FAST_COMPILE")(point),
         graph.specification.data.n_students,
     )
-    np.testing.assert_allclose(gradient, expected, atol=1e-5 * max(students, 200))
+    unit = np.concatenate([units[v.name].ravel() for v in model.value_vars])
+    np.testing.assert_allclose(unit * gradient, unit * expected, atol=1e-5 * max(students, 200))
 
 
 def test_graph_is_the_stated_model():

@@ -53,7 +53,8 @@ def test_density_and_gradient_equal_pytensors(name):
 
 def test_the_expressions_use_every_instruction():
     tapes = [TapeDensity(Z, SIZE, log_density(name), [], {}).program.tape for name in EXPRESSIONS]
-    assert set(map(Do, np.vstack(tapes)[:, 0])) == set(Do)
+    # The rows of shapes are tested with the models that have them, in `test_density`.
+    assert set(map(Do, np.vstack(tapes)[:, 0])) == set(Do) - {Do.SHAPES}
 
 
 @pytest.mark.parametrize(

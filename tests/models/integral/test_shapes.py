@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 from benchmarks.evidence.calibration import SHAPE_SDS, shape_density
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.shape_solver import by_coefficients, core_width, standardise, tamed
 from irtsae.models.integral.shapes import EDGES, Shapes
-from tests.models.integral.test_integral import SIGMA, hard_case, log_posterior
+from tests.models.integral.test_integral import SIGMA, hard_case
 
 MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
 seeds = st.integers(0, 2**32 - 1)
@@ -82,13 +82,17 @@ def test_draws_follow_each_units_shape():
 
 
 def test_the_integral_over_own_sds_and_shapes_matches_a_fine_sum():
-    likelihood, state, table = hard_case(12, 3)
+    likelihood, state, table = hard_case(12)
     count, theta = len(state.means), np.linspace(-12, 12, 1201)
     sds = SIGMA * np.exp(np.linspace(-0.4, 0.4, count))
     shapes = Shapes.of(drawn(1, count=3), np.arange(count, dtype=np.int32) % 3)
     priors = shapes.log_density((theta - state.means[:, None]) / sds[:, None])
-    logs = np.array([[log_posterior(t, r, table, t) for t in theta] for r in likelihood.responses])
-    masses = np.exp(logs + priors) * (theta[1] - theta[0]) * SIGMA / sds[:, None]
+    right = table["c"].to_numpy() + (1 - table["c"].to_numpy()) * special.expit(
+        table["a"].to_numpy() * (theta[:, None] - table["b"].to_numpy())
+    )
+    y = likelihood.responses
+    logs = (y == 1) @ np.log(right).T + (y == 0) @ np.log1p(-right).T
+    masses = np.exp(logs + priors) * (theta[1] - theta[0]) / (np.sqrt(2 * np.pi) * sds[:, None])
     found = likelihood.integrate(
         state._replace(sigma=sds, shapes=shapes), Grid(-12, 12, 512), dtype=np.float64
     )
