@@ -24,7 +24,7 @@ from irtsae.models.specification import Specification
 
 DRAWS, _EXTENSIONS, _NEW_GRIDS = 1000, 2, 2
 _ACCEPTANCES = (0.85, 0.95, 0.99)
-_SMALL, _SMALL_ACCEPTANCE = 300, 0.78
+_SMALL, _SMALL_ACCEPTANCE, _FEW_STUDENTS = 300, 0.78, 400
 _SLOW_STEPS, _DRAWS_TO_TELL = 100, 100  # a sound run takes 15 or 31 steps a draw
 _ADDED_TUNE = 300  # more warm-up, in which NUTS must find the scale of added terms by itself
 _STEEP_DEPTH = 6  # at most 63 steps a draw, where steep items would ask for a thousand
@@ -46,9 +46,10 @@ def _first_acceptance(spec: Specification, size: int) -> float:
 
     With thousands of parameters a higher one gives smaller steps, and NUTS doubles them to 31.
     Areas' own SDs double the coordinates, so a small model needs a lower target to keep to 7 steps;
-    with guessing to estimate it would then diverge. The constants are measured.
+    with guessing to estimate, or few students, it would then diverge. The constants are measured.
     """
-    if size <= _SMALL and not spec.layers.options.plain and not np.isnan(spec.items.fixed.c).any():
+    smooth = spec.data.n_students >= _FEW_STUDENTS and not np.isnan(spec.items.fixed.c).any()
+    if size <= _SMALL and smooth and not spec.layers.options.plain:
         return _SMALL_ACCEPTANCE
     at_that_step = math.erfc(0.0049 * math.sqrt(size / 2))
     return min(_ACCEPTANCES[0], round(max(at_that_step, 0.6), 2))

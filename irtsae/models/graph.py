@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 
 from irtsae.models.builder import Builder, Scales
 from irtsae.models.integral.distribution import ItemResponses
+from irtsae.models.integral.grid import MOST_SPACING
 from irtsae.models.items.curves import (
     binary_curves,
     partial_credit_curves,
@@ -19,11 +20,7 @@ from irtsae.models.layers.stack import LayerVariables
 from irtsae.models.layers.students import AbilityPrior
 from irtsae.models.priors import Prior
 from irtsae.models.specification import Specification
-from irtsae.models.types import Tensor
-
-# In spacings of the grid, whose check fails well above this. A narrower prior that sits on a node
-# would have a likelihood without bound, and trap a chain in warm-up.
-_LEAST_SD = 1 / 3
+from irtsae.models.types import Tensor, Term
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,10 +53,21 @@ class Graph:
         spec, items = self.specification, self.items
         table = probability_table(spec.items, (items.a, items.b, items.c, items.d), nodes, pt)
         data = map(pt.constant, (spec.design.student_weights, *spec.likelihood.patterns))
-        prior = self.prior
-        if spec.layers.spread:
-            prior = prior._replace(sds=pt.maximum(prior.sds, _LEAST_SD * (nodes[1] - nodes[0])))
-        return [table, *prior, nodes, *data]
+        return [table, *self.prior, nodes, *data]
+
+    def grid_penalty(self, nodes: Tensor) -> Term:
+        """Cancels the false likelihood of a prior that is so narrow as to sit on one node.
+
+        It is 0 until the spacing is `MOST_SPACING` times an SD, where the grid's check fails.
+        """
+        spec, spread = self.specification, self.layers.spread
+        if spec.layers.options.plain:
+            return 0.0
+        sds, weights = self.layers.students.sd / self.scales.unit, spec.design.student_weights
+        if spread:
+            sds, weights = sds * spread.ratios, np.bincount(spread.layer.cohorts[1], weights)
+        excess = pt.maximum((nodes[1] - nodes[0]) / (MOST_SPACING * sds) - 1, 0.0)
+        return -2 * (excess * (weights if spread else weights.sum())).sum()
 
 
 def build_graph(spec: Specification, priors: Mapping[str, Prior], integrated: bool) -> Graph:

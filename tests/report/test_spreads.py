@@ -11,6 +11,7 @@ import irtsae
 from irtsae import plots
 from irtsae.inference.fit import Fit
 from irtsae.models.integral.shapes import Shapes
+from irtsae.models.layers.shape import average_shape
 from irtsae.report import reproduction, spread_plots, spread_section
 from irtsae.report.tables import SlowTables
 from tests.helpers import short_fit
@@ -25,6 +26,7 @@ def skewed_fit():
         model = irtsae.JointModel(truth.assessment(), item_model="2pl", spread="common")
     idata = short_fit(model, 60).idata.copy(deep=True)
     idata["posterior"]["shape"].values[:] = [-0.2, 0, 0, 0]
+    idata["posterior"]["shape_effect"].values[:] = 0
     return Fit(model, idata)
 
 
@@ -71,7 +73,7 @@ def test_a_known_skew_is_drawn_and_told(skewed_fit, ax, no_pictures):
     assert len(own) == 2 and fitted.get_xdata()[fitted.get_ydata().argmax()] > 0.1
     section = spread_section.spreads(SlowTables(skewed_fit))
     told = re.search(r"skewness of (\S+) .* kurtosis of (\S+) ", section.shape).groups()
-    shapes = Shapes.of([-0.2, 0, 0, 0], np.zeros(10**6, int))
+    shapes = Shapes.of(average_shape(np.array([-0.2, 0, 0, 0])), np.zeros(10**6, int))
     drawn = shapes.draw(10**6, np.random.default_rng(1))
     assert_allclose(np.array(told, float), [stats.skew(drawn), stats.kurtosis(drawn)], atol=0.04)
     assert "depart from this shape: 2." in section.shape and "differ only" in section.spread

@@ -109,6 +109,8 @@ class Density:
         if graph.integrated is not None:
             inputs = model.replace_rvs_by_values(graph.integral_inputs(space.input("nodes")))
         rest, *inputs = space.at_values([model.logp(terms), *inputs])
+        if inputs:
+            rest += space.at(graph.grid_penalty(space.input("nodes")))
         return rest + space.log_jacobian, inputs
 
     def _known(self, pilot: Pilot, whitening: Whitening) -> Pilot:

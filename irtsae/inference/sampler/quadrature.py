@@ -1,11 +1,11 @@
 """Fitting the ability grid to the data, and checking it against the posterior."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from irtsae.models.integral.grid import Grid
+from irtsae.models.integral.grid import MOST_SPACING, Grid
 from irtsae.models.integral.likelihood import Likelihood, Population
 from irtsae.models.items.variables import item_values
 from irtsae.models.specification import Specification
@@ -67,7 +67,7 @@ def fit_grid(likelihood: Likelihood, state: Population, slack: np.ndarray) -> Gr
 
 
 def check_grid(
-    likelihood: Likelihood, states: Iterable[Population], grid: Grid, weights: np.ndarray
+    likelihood: Likelihood, states: Sequence[Population], grid: Grid, weights: np.ndarray
 ) -> GridErrors:
     """Compare with finer and wider grids at some draws.
 
@@ -77,7 +77,16 @@ def check_grid(
     errors = np.array([_errors(likelihood, state, grid, weights) for state in states])
     by_student = errors[:, 0].max(axis=0) / _STUDENT_LIMIT
     by_total = errors[:, 1].std(axis=0) / _TOTAL_LIMIT
-    return GridErrors(*map(float, np.maximum(by_student, by_total)))
+    coarse, narrow = map(float, np.maximum(by_student, by_total))
+    return GridErrors(max(coarse, _crowding(states, grid)), narrow)
+
+
+def _crowding(states: Sequence[Population], grid: Grid) -> float:
+    """1 where more than rare states have an SD that nearly meets `Graph.grid_penalty`."""
+    if len(states) <= _RARE or (states[0].shapes.normal and np.ndim(states[0].sigma) == 0):
+        return 0.0
+    sd = sorted(np.min(state.sigma) for state in states)[_RARE]
+    return float(grid.spacing / (0.95 * MOST_SPACING * sd)) ** 4
 
 
 def strained_states(spec: Specification, draws: Draw) -> list[Population]:

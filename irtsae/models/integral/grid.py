@@ -10,6 +10,7 @@ from irtsae.errors import IrtsaeError
 from irtsae.models.integral.lanes import WIDTH
 
 MOST_NODES = 4096
+MOST_SPACING = 1.5  # in SDs of the narrowest prior
 
 
 class Grid(NamedTuple):

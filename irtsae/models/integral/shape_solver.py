@@ -39,6 +39,7 @@ _terms, _WALL = terms_at(_X)
 _TERMS = np.concatenate(_terms[1:])
 _LOG_SPACING = np.log(_X[1] - _X[0])
 
+_SQUEEZE, _LENGTH = 1.25, 0.625  # their bounds, over that of a stretch
 # Times η, the mean log slope in the lower and the upper tail, less that in the middle.
 _TAILS = np.array([_LOG_SLOPES[:, abs(_Z - z) < 1].mean(axis=1) for z in (-2, 2)])
 _TAILS -= _LOG_SLOPES[:, abs(_Z) < 1].mean(axis=1)
@@ -48,11 +49,14 @@ def tamed(coefficients: Numeric, most: float, xp: ModuleType = np) -> Numeric:
     """Shapes by `TERMS`, each shrunk so that neither tail is stretched by more than exp(`most`).
 
     A test cannot see how far a tail runs past its range. Left free, a long one takes in the
-    students who only guess, and then sets the areas' means.
+    students who only guess, and then sets the areas' means. Squeezed tails and the coefficients'
+    length are bounded too, or a shape could have a spike that no grid resolves.
     """
-    stretches = ((coefficients * tail).sum(axis=1) / most for tail in _TAILS)
-    lower, upper = (xp.maximum(stretch, 0.0) ** 4 for stretch in stretches)
-    return coefficients * ((1 + lower + upper) ** -0.25)[:, None]
+    excess = ((coefficients**2).sum(axis=1) / _LENGTH**2) ** 2
+    for tail in _TAILS:
+        stretch = (coefficients * tail).sum(axis=1)
+        excess = excess + xp.maximum(stretch, -stretch / _SQUEEZE) ** 4
+    return coefficients * ((1 + excess / most**4) ** -0.25)[:, None]
 
 
 def core_width(coefficients: Numeric, xp: ModuleType = np) -> Numeric:

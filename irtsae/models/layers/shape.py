@@ -22,7 +22,7 @@ from irtsae.models.types import Draw, Numeric, Tensor
 # Near the normal, the first is a third of the skewness.
 PRIOR_SDS = {"skew": 0.2, "tails": 0.1, "third": 0.07, "fourth": 0.07}
 LARGE_AREA = 200  # effective students; fewer say next to nothing of a shape
-_MOST_SHARED, _MOST_OWN = 0.8, 1.5  # the log stretch of a tail
+_MOST_SHARED, _MOST_OWN = 0.8, 1.2  # the log stretch of a tail
 _TYPICAL_SD = 1 / 3  # the mean of τ's default prior
 _NEW = 16
 

@@ -33,7 +33,7 @@ def test_zero_coefficients_give_the_normal():
 @quick
 @given(seeds)
 def test_a_shape_has_mass_1_mean_0_and_variance_1(seed):
-    logs = shapes_of(tamed(drawn(seed, widening=2), 1.5)).log_density(MIDDLES[None])[0]
+    logs = shapes_of(tamed(drawn(seed, widening=2), 1.2)).log_density(MIDDLES[None])[0]
     masses = np.exp(logs) * (EDGES[1] - EDGES[0]) / np.sqrt(2 * np.pi)
     assert masses @ np.vander(MIDDLES, 3, increasing=True) == pytest.approx([1, 0, 1], abs=2e-3)
 
@@ -60,18 +60,20 @@ def test_derivatives_by_the_coefficients_are_those_of_differences(seed):
     assert found == pytest.approx(change @ by_row[0] / 2e-5, rel=1e-3, abs=1e-2)
 
 
-def test_taming_bounds_a_long_tail_and_leaves_other_shapes():
-    mild, two_peaks = [0.1, 0.02, 0, 0], [0, -0.4, 0, 0.2]
-    assert tamed(np.array([mild, two_peaks]), 0.8) == pytest.approx(
-        np.array([mild, two_peaks]), abs=5e-4
-    )
-    for extreme in ([-3, 0, 0, 0], [0, 3, 0, 0], [-0.31, 0.54, -0.08, 0.24]):
-        assert (
-            core_width(np.array(extreme))
-            < 0.5
-            < 0.75
-            < core_width(tamed(np.array([extreme]), 0.8)[0])
-        )
+def test_taming_bounds_a_long_tail_and_leaves_a_mild_shape():
+    mild = np.array([[0.1, 0.02, 0, 0]])
+    assert tamed(mild, 0.8) == pytest.approx(mild, rel=0.01)
+    for extreme in np.array([[-3, 0, 0, 0], [0, 3, 0, 0], [-0.31, 0.54, -0.08, 0.24]]):
+        assert core_width(extreme) < 0.5 < 0.75 < core_width(tamed(extreme[None], 0.8)[0])
+
+
+@quick
+@given(seeds)
+def test_no_tamed_shape_has_a_spike_for_a_node_to_sit_on(seed):
+    x = np.arange(-8, 8, 0.8) + np.linspace(0, 0.8, 9)[:, None]
+    shapes = Shapes.of(tamed(drawn(seed, widening=10), 0.8), np.zeros(len(x), int))
+    masses = np.exp(shapes.log_density(x)).sum(axis=1) * 0.8 / np.sqrt(2 * np.pi)
+    assert masses == pytest.approx(1, abs=0.05)
 
 
 def test_draws_follow_each_units_shape():
