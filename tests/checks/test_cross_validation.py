@@ -89,6 +89,7 @@ def test_compare_finds_the_item_model_and_the_covariates(quick_fit):
     assert (worse["elpd_diff"].abs() > 3 * worse["dse"]).all()
 
 
+@pytest.mark.slow
 def test_a_weighted_student_against_a_refit_without_them(quick_fit):
     # With fewer students an area, one of them can sway it too much for importance sampling.
     simulation = irtsae.simulate(students=120, areas=6, items=20, random_seed=9)
@@ -153,6 +154,7 @@ def test_both_forms_of_the_model_give_one_elpd(quick_fit):
     assert gaps.max() < z_limit(len(gaps)) * 0.025 * np.sqrt(2)
 
 
+@pytest.mark.slow
 def test_students_alone_in_their_areas_are_warned_of(quick_fit):
     """Areas differ far more than their students, so a lone student has a k near 1."""
     simulation = irtsae.simulate(students=90, areas=60, items=100, item_model="2pl", random_seed=11)

@@ -59,6 +59,7 @@ def test_a_flat_item_misfits_the_rasch_model(quick_fit):
     assert "more flexible" in check.message
 
 
+@pytest.mark.slow
 def test_slight_misfit_in_a_large_sample_is_reported_and_passes(quick_fit):
     simulation = irtsae.simulate(students=20_000, areas=5, items=10, random_seed=7)
     items = simulation.items.copy()

@@ -17,6 +17,7 @@ def passage():
     return irtsae.Assessment(students, "M*", "area")
 
 
+@pytest.mark.slow
 def test_a_shared_passage_is_found_and_the_advice_mends_it(quick_fit, passage):
     check = checks.local_dependence(quick_fit(passage, item_model="2pl"))
     flagged = check.table[check.table["flagged"]]

@@ -102,6 +102,7 @@ def test_the_truth_is_recovered(name, request):
     assert areas["se"][areas["n"] == 0].min() > areas["se"][areas["n"] > 0].median()
 
 
+@pytest.mark.slow
 def test_units_of_covariates_and_the_scaling_constant_change_nothing(tiny, tiny_fit):
     students = tiny.students.assign(ses=1000 * tiny.students["ses"] + 7)
     areas = tiny.areas.assign(spending=tiny.areas["spending"] / 1e6)
@@ -159,6 +160,7 @@ def test_fixed_values_stay_exactly_fixed_and_set_the_scale(small_simulation):
     assert scores.abs().max() < z_limit(len(scores))
 
 
+@pytest.mark.slow
 def test_a_replaced_prior_and_an_added_term_are_used(tiny):
     model = irtsae.JointModel(
         tiny.assessment(), priors={"c": irtsae.Prior("Uniform", lower=0.3, upper=0.31)}

@@ -12,8 +12,10 @@ import pandas as pd
 from irtsae.data.ids import with_student_ids
 from irtsae.data.sums import group_sums
 from irtsae.models.design import Design
-from irtsae.models.group_likelihood import score_and_information
+from irtsae.models.group_likelihood import LEAST_RELIABILITY, score_and_information
+from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.likelihood import Integrals, Likelihood, Population
+from irtsae.models.integral.shapes import NORMAL
 from irtsae.models.specification import Specification
 
 CONDITIONINGS = ("joint", "areas", "covariates")
@@ -65,11 +67,11 @@ def draw_abilities(
     if conditioning != "areas":
         return theta
     moments = likelihood.integrate(state, grid)
-    law = _level_moves(design, state, moments, likelihood.answered)
+    follows = _following(likelihood, state, grid, moments)
+    law = _level_moves(design, state, moments, follows, likelihood.answered)
     area_moves = rng.normal(law.area_mean, law.area_sd)[design.group_parent]
     moves = rng.normal(law.shrinkage * (area_moves + law.offset), law.sd)
-    # A student's posterior follows the level by the share of its variance that the test leaves.
-    return theta + moments.variance / state.sigma**2 * moves[design.group_index]
+    return theta + follows * moves[design.group_index]
 
 
 def ability_moments(
@@ -87,8 +89,8 @@ def ability_moments(
         if conditioning != "areas":
             yield Abilities(moments.mean, moments.variance, *np.zeros((2, len(group))))
             continue
-        law = _level_moves(design, state, moments, likelihood.answered)
-        follows = moments.variance / state.sigma**2
+        follows = _following(likelihood, state, grid, moments)
+        law = _level_moves(design, state, moments, follows, likelihood.answered)
         move = law.shrinkage * (law.area_mean[parent] + law.offset)
         shared = law.shrinkage * law.area_sd[parent]
         mean = moments.mean + follows * move[group]
@@ -115,8 +117,24 @@ def _without_levels(design: Design, state: Population) -> Population:
     return Population(state.items, fitted, float(np.sqrt(state.variance + left_over)))
 
 
+def _following(
+    likelihood: Likelihood, state: Population, grid: Grid, moments: Integrals
+) -> np.ndarray:
+    """How far each student's posterior follows the level: the share of variance the test leaves.
+
+    In a long tail that share is above 1, and a tiny area with a student there would seem to hold no
+    information. So reliabilities are those under the normal shape, scaled to the true average.
+    """
+    follows = moments.variance / state.sigma**2
+    if state.shapes.normal:
+        return follows
+    normal = 1 - likelihood.integrate(state._replace(shapes=NORMAL), grid).variance / state.sigma**2
+    averages = np.maximum([1 - follows.mean(), normal.mean()], LEAST_RELIABILITY)
+    return 1 - normal * averages[0] / averages[1]
+
+
 def _level_moves(
-    design: Design, state: Population, moments: Integrals, answered: np.ndarray
+    design: Design, state: Population, moments: Integrals, follows: np.ndarray, answered: np.ndarray
 ) -> _Moves:
     """How far each group's level moves when its area's is redrawn under a flat prior.
 
@@ -127,7 +145,7 @@ def _level_moves(
     """
     parent, deviations = design.group_parent, moments.mean - state.means
     score, information = score_and_information(
-        design, deviations, moments.variance, state.sigma, answered
+        design, deviations, follows * state.sigma**2, state.sigma, answered
     )
     levels = np.bincount(design.group_index, design.student_shares * state.means)
     effects, variance = _school_effects(design, levels)

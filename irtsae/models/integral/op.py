@@ -181,7 +181,10 @@ def _funcify_by_student(
 
 @register_funcify_and_cache_key(ShapeRows)
 def _funcify_rows(op: ShapeRows, **kwargs: object) -> tuple[Callable[..., Array], str]:
-    return numba_njit(lambda given: shape_solver.standardise(given.copy())), f"{_KEY}_rows"
+    def rows(coefficients: Array) -> Array:
+        return shape_solver.standardise(coefficients.copy())
+
+    return numba_njit(rows), f"{_KEY}_rows"
 
 
 @register_funcify_and_cache_key(_ByCoefficients)

@@ -86,6 +86,13 @@ def test_plausible_values_have_the_shape_and_the_spreads(fit, truth):
     assert abs(np.corrcoef(by_area, sd)[0, 1]) < 3.3 / np.sqrt(AREAS)
 
 
+def test_the_eblup_still_follows_the_posterior_and_its_parts_add_up(fit):
+    table = irtsae.compare_with_eblup(fit).table
+    assert (table["standardised_difference"] ** 2).mean() < 0.5**2
+    parts = table[[f"posterior_{name}" for name in ("g1", "g2", "g3", "rest")]].sum(axis=1)
+    assert parts.to_numpy() == pytest.approx(table["mse"].to_numpy())
+
+
 @any_pareto_k
 def test_loo_prefers_the_model_that_made_the_data(fit, plain):
     gain = (irtsae.checks.loo(fit).elpd_i - irtsae.checks.loo(plain).elpd_i).to_numpy()
@@ -96,6 +103,7 @@ def test_the_plain_model_reports_no_spread_or_shape(plain):
     assert not {"shape", "spread_sd", "area_spread"} & set(plain.idata["posterior"])
 
 
+@pytest.mark.slow
 def test_a_large_areas_shares_approach_its_own_students():
     """Three peaks are beyond the four coefficients, and the other areas are normal."""
     rng, cuts = np.random.default_rng(3), np.arange(330, 700, 68)

@@ -253,7 +253,8 @@ def test_names_like_ours_are_checked_and_change_no_result(capfd):
     assert "Compiling the added terms with PyTensor" in capfd.readouterr().err
     names = {"intercept", "steps", "ability", "residual_sd", "Gamma", "sigma_v"}
     assert names <= set(fit.diagnostics().table["variable"])
-    assert list(fit.coefficients()["parameter"]) == ["beta_0", "sigma_u", "sigma"]
+    ours = ["beta_0", "sigma_u", "sigma", "spread_beta", "spread_sd", "shape"]
+    assert list(fit.coefficients()["parameter"].unique()) == ours
     means = irtsae.checks.posterior_predictive(fit).table.query("statistic == 'area mean'")
     assert means["expected"].between(0.3, 0.8).all()
 
