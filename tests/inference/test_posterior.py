@@ -33,6 +33,7 @@ def tiny_fit(tiny):
     return converged_fit(irtsae.JointModel(tiny.assessment(), priors=GENTLE, **BOTH))
 
 
+@pytest.mark.slow
 def test_integrated_and_sampled_abilities_give_one_posterior(tiny, tiny_fit):
     model = irtsae.JointModel(tiny.assessment(), abilities="sampled", priors=GENTLE, **BOTH)
     sampled = converged_fit(model)
