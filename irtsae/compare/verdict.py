@@ -13,6 +13,7 @@ _FEW_AREAS = 30  # beyond the coefficients; σ²_u is then known to no better th
 _NOTABLE_SHARE = 0.1
 _TINY_AREA = 5
 _ALIKE = 0.85  # the ratio of a narrow area's SD to a wide one's
+_NOT_NORMAL = 1.1  # a shape's information on its location, over the normal's
 
 
 def headline(table: pd.DataFrame) -> dict[str, float]:
@@ -65,6 +66,13 @@ def _model_reasons(fit: Fit) -> list[str]:
             reasons.append(
                 f"The posterior gives each area its own SD, mostly {low:.2f} to {high:.2f} times "
                 "the typical one, and its g1 follows that; pooled direct variances do not."
+            )
+    if shape := fit.model.specification.layers.shape:
+        typical = shape.of_areas(fit.draws.means(shape.state_names()))
+        if typical._replace(rows=typical.rows[:1]).sharpness() > _NOT_NORMAL:
+            reasons.append(
+                "Abilities are not normal, and the posterior weighs each student by that shape, "
+                "while a direct estimate is their plain mean."
             )
     return reasons
 

@@ -32,6 +32,7 @@ def test_verdict_gives_the_result_and_its_cause(comparison):
     assert f"{comparison.table['mse_ratio'].median():.2f} times" in comparison.verdict
     assert "With 26 sampled areas" in comparison.verdict
     assert "not converged" not in comparison.verdict
+    assert "not normal" not in comparison.verdict
     assert comparison.verdict in repr(comparison)
     assert "<table" in comparison._repr_html_()
 

@@ -87,8 +87,13 @@ def test_plausible_values_have_the_shape_and_the_spreads(fit, truth):
 
 
 def test_the_eblup_still_follows_the_posterior_and_its_parts_add_up(fit):
-    table = irtsae.compare_with_eblup(fit).table
-    assert (table["standardised_difference"] ** 2).mean() < 0.5**2
+    """An efficient estimate differs from another by the difference of their MSEs (Hausman)."""
+    comparison = irtsae.compare_with_eblup(fit)
+    table = comparison.table
+    expected, squares = 1 - table["mse_ratio"].mean(), table["standardised_difference"] ** 2
+    assert squares.mean() == pytest.approx(expected, abs=z_limit(1) * squares.sem())
+    assert "its own SD" in comparison.verdict
+    assert "not normal" in comparison.verdict
     parts = table[[f"posterior_{name}" for name in ("g1", "g2", "g3", "rest")]].sum(axis=1)
     assert parts.to_numpy() == pytest.approx(table["mse"].to_numpy())
 
