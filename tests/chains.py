@@ -12,18 +12,20 @@ SECOND_TRY = 1_000_000  # far from any shift that is typed as --chain-seed
 
 
 def other_chains(shift):
-    """Move the mode search and NUTS to other random numbers, until the result is closed."""
-    prepare, run_nuts, patches = rounds.prepare, rounds.run_nuts, ExitStack()
+    """Move the mode search and the chains to other random numbers, until the result is closed."""
+    prepare, sampler, patches = rounds.prepare, rounds.Sampler, ExitStack()
+
+    def other(rng):
+        return np.random.Generator(rng.bit_generator.jumped(shift))
 
     def other_search(density, grid, cores, rng, watch):
-        other = np.random.Generator(rng.bit_generator.jumped(shift))
-        return prepare(density, grid, cores, other, watch)
+        return prepare(density, grid, cores, other(rng), watch)
 
-    def other_nuts(*arguments, seed, **settings):
-        return run_nuts(*arguments, seed=seed + shift, **settings)
+    def other_sampler(run, points, most_steps, rng):
+        return sampler(run, points, most_steps, other(rng))
 
     if shift:
-        patches.enter_context(patch.multiple(rounds, prepare=other_search, run_nuts=other_nuts))
+        patches.enter_context(patch.multiple(rounds, prepare=other_search, Sampler=other_sampler))
     return patches
 
 

@@ -16,13 +16,13 @@ ROOT = Path(__file__).parents[1]
 # A module belongs to the longest name that it starts with, and may import only from that place or
 # an earlier one. docs/code-map.md has the same order.
 LAYOUT = """
-    version errors caches display limits
+    version errors caches display limits signals cluster
     data.files data.responses data
     models.types models.foreign_priors models.prior_values models.priors
     models.terms models.subgroup_terms models.design models.builder models.group_likelihood
     models.items models.integral models.calibration models.layers models
     inference.tape inference.estimates inference.sampler.reparameterisation
-    inference.sampler.layers inference.sampler inference
+    inference.sampler.layers inference.sampler inference.running inference
     compare.direct compare.fay_herriot compare.em compare compare.study
     checks report __init__ cli __main__
 """.split()  # noqa: SIM905

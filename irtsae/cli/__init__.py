@@ -17,6 +17,7 @@ from irtsae.cli.fay_herriot import fay_herriot
 from irtsae.cli.fit import fit
 from irtsae.cli.study import study
 from irtsae.errors import IrtsaeError, IrtsaeWarning
+from irtsae.signals import sigterm_as_ctrl_c
 from irtsae.version import VERSION
 
 BAD_INPUT = 2
@@ -60,7 +61,7 @@ def main(args: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), sigterm_as_ctrl_c():
         _print_our_warnings_plainly()
         try:
             app(args=args, prog_name="irtsae", obj=list(sys.argv[1:] if args is None else args))

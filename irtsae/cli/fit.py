@@ -1,12 +1,13 @@
 """`irtsae fit`."""
 
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from irtsae.cli import options, reading
+from irtsae.cli import options, reading, resuming
 from irtsae.cli.options import comma_list, option
 from irtsae.cli.results import (
     RESULT_FILES,
@@ -84,12 +85,19 @@ def fit(
     draws: Annotated[int | None, option("N", "Per chain. By default 1000, more if needed.")] = None,
     tune: Annotated[int, option("N", "Warm-up draws per chain.")] = 200,
     target_accept: Annotated[
-        float | None, option("P", "By default up to 0.85, raised after divergences.")
+        float | None, option("P", "By default 0.85. Higher takes smaller steps.")
     ] = None,
     grid: Annotated[
         str | None, option("LOW,HIGH,NODES", "The grid for θ. By default fitted to the data.")
     ] = None,
     cores: Annotated[int | None, option("N", "Cores to use. By default all.")] = None,
+    scheduler: Annotated[
+        str | None, option("ADDRESS", "A Dask scheduler, on whose workers to run the chains.")
+    ] = None,
+    checkpoint: Annotated[
+        Path | None,
+        option("DIR", "Where the run saves itself, to be resumed. By default in --out."),
+    ] = None,
     random_seed: options.RandomSeed = None,
     student_id: reading.StudentId = None,
     responses: reading.Responses = None,
@@ -126,7 +134,9 @@ def fit(
     nodes = comma_list(grid, float, flag="--grid", count=3)
     check_plausible_values(plausible_values, chains, draws)
     inputs = [students, areas, item_table, responses, booklets, subgroup_sizes]
-    out = prepare_results(out, RESULT_FILES, inputs, overwrite=overwrite)
+    out = prepare_results(
+        out, RESULT_FILES, inputs, overwrite=overwrite or resuming.unfinished(out)
+    )
     fixed = read_table(item_table, encoding=encoding, decimal=decimal) if item_table else None
     sizes = (
         read_table(subgroup_sizes, encoding=encoding, decimal=decimal) if subgroup_sizes else None
@@ -155,10 +165,14 @@ def fit(
         subgroup_sizes=sizes,
     )  # fmt: skip
     print(model, file=sys.stderr)
-    result = irtsae.sample(
-        model, chains=chains, draws=draws, tune=tune, target_accept=target_accept, grid=nodes,
-        cores=cores, random_seed=random_seed,
+    sample = partial(
+        irtsae.sample, model, chains=chains, draws=draws, tune=tune, target_accept=target_accept,
+        grid=nodes, cores=cores, random_seed=random_seed, scheduler=scheduler,
     )  # fmt: skip
-    write_results(result, out, edges, context.obj, plausible_values, max_se, differences_by)
+    write = partial(
+        write_results, folder=out, cuts=edges, arguments=context.obj,
+        plausible_values=plausible_values, max_se=max_se, differences_by=differences_by,
+    )  # fmt: skip
+    result = resuming.run_to_the_end(sample, write, checkpoint or out / resuming.FOLDER, overwrite)
     print(result.diagnostics().verdict, file=sys.stderr)
     exit_unless_converged(result)

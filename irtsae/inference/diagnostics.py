@@ -72,7 +72,7 @@ class Diagnostics(Summarised):
     def notes(self) -> tuple[str, ...]:
         """The problems, and any restarts."""
         restarts = (
-            f"Sampling began again {self.restarts} time(s), with smaller steps or a safer grid. "
+            f"Sampling began again {self.restarts} time(s), on a safer grid. "
             f"The discarded runs had {self.discarded_divergences or 0} divergence(s)."
         )
         return (*self.problems, restarts) if self.restarts else self.problems

@@ -8,8 +8,8 @@ import xarray as xr
 
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.finite import finite_means
+from irtsae.inference.sampler.chains import Chains
 from irtsae.inference.sampler.density import Density
-from irtsae.inference.sampler.nuts import Chains
 from irtsae.inference.sampler.preparation import Prepared
 from irtsae.inference.sampler.quadrature import (
     check_grid,
@@ -20,6 +20,11 @@ from irtsae.inference.sampler.quadrature import (
 from irtsae.models.specification import Specification
 from irtsae.models.types import Draw
 from irtsae.version import VERSION
+
+_STATISTICS = (
+    "diverging", "depth", "maxdepth_reached", "n_steps", "energy", "logp", "step_size",
+    "acceptance_rate", "halvings",
+)  # fmt: skip
 
 
 def label_draws(
@@ -44,7 +49,9 @@ def label_draws(
             return np.array([finite_means(spec, draw, prepared.grid, rng) for draw in Draws(given)])
 
         posterior = spec.layers.areas.with_finite_means(posterior, finite)
-    statistics = {name: (("chain", "draw"), value) for name, value in chains.statistics.items()}
+    steps = chains.statistics["n_steps"].astype(np.uint64)
+    found = chains.statistics | {"n_steps": steps, "depth": np.log2(steps).astype(np.uint64) + 1}
+    statistics = {name: (("chain", "draw"), found[name]) for name in _STATISTICS}
     index = {dim: posterior[dim].values for dim in ("chain", "draw")}
     groups = {"posterior": posterior, "sample_stats": xr.Dataset(statistics, coords=index)}
     return xr.DataTree.from_dict(groups)

@@ -1,7 +1,6 @@
-"""Sampling in rounds: more draws, smaller steps or a safer grid, as the diagnostics ask."""
+"""Sampling in rounds: more draws or a safer grid, as the diagnostics ask."""
 
 import json
-import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,23 +10,24 @@ from irtsae.errors import warn
 from irtsae.inference.diagnostics import grid_faults, has_safer_grid
 from irtsae.inference.fit import Fit
 from irtsae.inference.posterior import label_draws
-from irtsae.inference.progress import Reporter
-from irtsae.inference.sampler.additions import Start, around_the_mode
+from irtsae.inference.running.checkpoint import Checkpoint
+from irtsae.inference.running.progress import Reporter
+from irtsae.inference.running.runner import run_leg
+from irtsae.inference.running.workers import Workers
+from irtsae.inference.sampler.chains import Chains, Sampler
 from irtsae.inference.sampler.density import Density
-from irtsae.inference.sampler.nuts import Chains, DivergedError, run_nuts
-from irtsae.inference.sampler.preparation import prepare
-from irtsae.inference.sampler.trouble import Watched, steep_advice, steep_items, suspect_advice
+from irtsae.inference.sampler.legs import Block
+from irtsae.inference.sampler.preparation import Prepared, prepare
+from irtsae.inference.sampler.trouble import Suspects, steep_advice, steep_items
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.likelihood import Population
 from irtsae.models.joint import JointModel
-from irtsae.models.specification import Specification
 
 DRAWS, _EXTENSIONS, _NEW_GRIDS = 1000, 2, 2
-_ACCEPTANCES = (0.85, 0.95, 0.99)
-_SMALL, _SMALL_ACCEPTANCE, _FEW_STUDENTS = 300, 0.78, 400
-_SLOW_STEPS, _DRAWS_TO_TELL = 100, 100  # a sound run takes 15 or 31 steps a draw
-_ADDED_TUNE = 300  # more warm-up, in which NUTS must find the scale of added terms by itself
-_STEEP_DEPTH = 6  # at most 63 steps a draw, where steep items would ask for a thousand
+_ACCEPTANCE = 0.85
+_SLOW_STEPS, _DRAWS_TO_TELL = 100, 100  # a sound run takes 3 to 10 steps a draw
+_ADDED_TUNE = 300  # more warm-up, in which the chains must find the scale of added terms
+_MOST_STEPS, _STEEP_STEPS = 1024, 64  # a trajectory; steep items would ask for the most each time
 
 
 @dataclass(frozen=True)
@@ -41,37 +41,22 @@ class Request:
     grid: Grid | None
 
 
-def _first_acceptance(spec: Specification, size: int) -> float:
-    """A target that keeps the step near 0.225, at which 15 steps cross a standard normal.
-
-    With thousands of parameters a higher one gives smaller steps, and NUTS doubles them to 31.
-    Areas' own SDs double the coordinates, so a small model needs a lower target to keep to 7 steps;
-    with guessing to estimate, or few students, it would then diverge. The constants are measured.
-    """
-    smooth = spec.data.n_students >= _FEW_STUDENTS and not np.isnan(spec.items.fixed.c).any()
-    if size <= _SMALL and smooth and not spec.layers.options.plain:
-        return _SMALL_ACCEPTANCE
-    at_that_step = math.erfc(0.0049 * math.sqrt(size / 2))
-    return min(_ACCEPTANCES[0], round(max(at_that_step, 0.6), 2))
-
-
 class Rounds:
     """One prepared model, sampled in as many rounds as it needs."""
 
     def __init__(
-        self, model: JointModel, density: Density, request: Request, seed: int, cores: int,
-        reporter: Reporter,
+        self, model: JointModel, density: Density, request: Request, seed: int, workers: Workers,
+        checkpoint: Checkpoint, reporter: Reporter,
     ) -> None:  # fmt: skip
         self.model, self.density, self.request, self.reporter = model, density, request, reporter
-        self.items = model.specification.items
-        self.seed, self.cores, self.rng = seed, cores, np.random.default_rng(seed)
-        usual = [_first_acceptance(model.specification, len(density.start)), *_ACCEPTANCES[1:]]
-        self.acceptances = [request.target_accept] if request.target_accept else usual
+        self.workers, self.checkpoint, self.items = workers, checkpoint, model.specification.items
+        self.seed, self.rng = seed, np.random.default_rng([seed, 3])
+        self.acceptance = request.target_accept or _ACCEPTANCE
         self.extensions = 0 if request.draws else _EXTENSIONS
         self.new_grids = 0 if request.grid else _NEW_GRIDS
-        self.restarts, self.suspects, self.warned = 0, "", False
+        self.restarts, self.discarded_divergences, self.warned = 0, 0, False
         self.steep: dict[str, float] = {}
-        self.discarded_divergences, self.at_wall = 0, False
+        self.suspects, self.n_draws, self.n_gradients = Suspects(density), 0, 0
         added = any(term not in density.graph.own for term in density.additions.terms)
         self.has_added_terms, self.tune = added, request.tune + _ADDED_TUNE * added
         if density.additions.terms:
@@ -79,13 +64,12 @@ class Rounds:
                 f"Compiling {'the added terms' if added else 'the priors'} with PyTensor"
             )
             _ = density.additions.compiled_logp
-        reporter.stage("Finding the mode")
-        self.prepared = prepare(density, request.grid, cores, self.rng, self._watch)
 
-    def until_converged(self, room: int) -> Fit:
+    def until_converged(self, cores: int, room: int) -> Fit:
         """Sample. `room` is how many rounds' draws the memory holds."""
         self.extensions = min(self.extensions, room - 1)
-        chains = self._chains("Sampling")
+        self.prepared = self._prepare(cores)
+        chains = self._from_the_start("Sampling")
         fit = self._fit(chains)
         while not fit.partial:
             try:
@@ -100,20 +84,32 @@ class Rounds:
             fit = self._fit(chains)
         return fit
 
+    def _prepare(self, cores: int) -> Prepared:
+        if saved := self.checkpoint.prepared():
+            self._note_steep(json.loads(saved.pop("steep").item()))
+            return Prepared.of(saved)
+        self.reporter.stage("Finding the mode")
+        rng = np.random.default_rng(self.seed)
+        prepared = prepare(self.density, self.request.grid, cores, rng, self._watch)
+        arrays = prepared.arrays() | {"steep": np.array(json.dumps(self.steep))}
+        self.checkpoint.save_prepared(arrays)
+        return prepared
+
     def _watch(self, state: Population) -> None:
+        self._note_steep(steep_items(self.items, state))
+
+    def _note_steep(self, found: dict[str, float]) -> None:
         """Warn at the first sight of steep items, since the rest of the run may be long."""
-        found = steep_items(self.items, state)
         if found and not self.steep:
             warn(f"{steep_advice(self.items, found)} As they are, sampling is slow.")
-            # Smaller steps would cost many times more, and seldom help.
-            self.acceptances, self.new_grids = self.acceptances[:1], min(self.new_grids, 1)
-            self.warned = True
+            self.new_grids, self.warned = min(self.new_grids, 1), True
         self.steep |= found
 
     def _watch_chains(self, chains: Chains) -> None:
         """A chain may have found steep slopes far from the mode."""
         pilot, whitening, _ = self.prepared
-        centres = self.density.variables(pilot, whitening, np.median(chains.draws, axis=1))
+        medians = np.array([np.median(draws[::10], axis=0) for draws in chains.draws])
+        centres = self.density.variables(pilot, whitening, medians)
         for chain in range(len(chains.draws)):
             centre = {name: values[chain] for name, values in centres.items()}
             self._watch(self.model.specification.population(centre))
@@ -127,68 +123,45 @@ class Rounds:
             grid = Grid.of(attrs["safer_grid"])
             pilot = self.prepared.pilot | {"nodes": grid.nodes}
             self.prepared = self.prepared._replace(grid=grid, pilot=pilot)
-            again = self._chains("Sampling again on a safer grid")
+            again = self._from_the_start("Sampling again on a safer grid")
             if again.interrupted:
                 raise KeyboardInterrupt
             return again
         hopeless = self.steep and (report.divergences or grid_faults(attrs))
         if not report.mixed and self.extensions and not hopeless:
             self.extensions -= 1
-            return chains.followed_by(self._chains("Taking more draws"))
+            self.reporter.stage("Taking more draws", self.request.chains * DRAWS)
+            return chains.followed_by(self.sampler.draw(DRAWS))
         return None
 
-    def _chains(self, stage: str) -> Chains:
-        """One round, begun again with smaller steps at its first divergence while that may be."""
-        chains, tune, draws = self.request.chains, self.tune, self.request.draws or DRAWS
+    def _from_the_start(self, stage: str) -> Chains:
+        """Warm new chains up, and take a round of draws."""
+        chains, draws = self.request.chains, self.request.draws or DRAWS
+        self.reporter.stage(stage, chains * (self.tune + draws))
         bound = self.density.bind(self.prepared.pilot, self.prepared.whitening)
-        bounded, size = self.steep and not self.request.target_accept, len(self.density.start)
-        while True:
-            self.reporter.stage(stage, chains * (tune + draws))
-            density = Watched(bound, self.density.pieces, self.density.graph)
-            try:
-                found = run_nuts(
-                    density, size, self._starts(), partial(self._progress, density),
-                    give_up=partial(self._smaller_steps_may_help, density),
-                    chains=chains, tune=tune, draws=draws,
-                    target_accept=self.acceptances[0], cores=self.cores,
-                    seed=int(self.rng.integers(1, 2**62)), maxdepth=_STEEP_DEPTH if bounded else 10,
-                )  # fmt: skip
-            except DivergedError as error:
-                self.discarded_divergences += error.count
-                self.acceptances.pop(0)
-                self.restarts += 1
-                self.reporter.note(f"A transition diverged. {self._blame(density)}")
-                stage = "Sampling again with smaller steps"
-            else:
-                if found.statistics["diverging"].any():
-                    self._blame(density)
-                return found
+        self.workers.use(bound)
+        centre, pieces = self.prepared.whitening.centre, self.density.pieces
+        starts = self.density.additions.starts(bound, pieces, centre, chains, self.rng)
+        most_steps = _STEEP_STEPS if self.steep and not self.request.target_accept else _MOST_STEPS
+        run = partial(run_leg, self.workers, self.checkpoint, self._progress)
+        self.sampler = Sampler(run, starts, most_steps, self.rng)
+        self.n_draws = self.n_gradients = 0
+        self.sampler.warm_up(self.tune, self.acceptance)
+        return self.sampler.draw(draws)
 
-    def _smaller_steps_may_help(self, density: Watched) -> bool:
-        """Asked at a divergence. At a wall they would only shrink without end."""
-        self.at_wall |= density.met_wall and self.has_added_terms
-        return len(self.acceptances) > 1 and not self.at_wall
-
-    def _starts(self) -> list[Start]:
-        additions, centre = self.density.additions, self.prepared.whitening.centre
-        if not additions.free:
-            return [around_the_mode(len(centre))]
-        return additions.starts(self.density.pieces, centre, self.request.chains, self.rng)
-
-    def _progress(self, density: Watched, draws: int, gradients: int) -> None:
-        self.reporter.advance_to(draws)
-        # At 0.99 steps are small by choice, and the reason has been told or is the user's own.
-        expected = self.warned or self.acceptances[0] >= _ACCEPTANCES[-1]
-        if not expected and gradients > _SLOW_STEPS * max(draws, _DRAWS_TO_TELL):
+    def _progress(self, block: Block, new: bool) -> None:
+        self.n_draws += len(block["n_steps"])
+        self.n_gradients += int(block["n_steps"].sum())
+        self.suspects.add(block["steepest"])
+        self.reporter.advance(len(block["n_steps"]), timed=new)
+        # At 0.99 steps are small by the user's own choice.
+        expected = self.warned or self.acceptance >= 0.99
+        if not expected and self.n_gradients > _SLOW_STEPS * max(self.n_draws, _DRAWS_TO_TELL):
             self.warned = True
             warn(
-                f"Sampling is slow: {gradients // max(draws, 1):,} steps a draw, where 15 to 31 "
-                f"are usual. {self._blame(density)}"
+                f"Sampling is slow: {self.n_gradients // self.n_draws:,} steps a draw, where 3 to "
+                f"10 are usual. {self.suspects.advice()}"
             )
-
-    def _blame(self, density: Watched) -> str:
-        self.suspects = suspect_advice(self.items, *density.suspects()) or self.suspects
-        return self.suspects
 
     def _fit(self, chains: Chains) -> Fit:
         self.reporter.stage("Checking convergence")
@@ -201,17 +174,19 @@ class Rounds:
 
     def _checked_fit(self, chains: Chains) -> Fit:
         self._watch_chains(chains)
+        statistics, suspects = chains.statistics, Suspects(self.density)
+        suspects.add(statistics["steepest"][statistics["diverging"] | (statistics["halvings"] > 2)])
         attrs: dict[str, object] = {
             "random_seed": self.seed,
             "arguments": json.dumps(vars(self.request), default=lambda number: number.item()),
             "tune": self.tune,
-            "target_accept": self.acceptances[0],
-            "n_gradients": chains.n_gradients,
+            "target_accept": self.acceptance,
+            "n_gradients": self.n_gradients,
             "partial": int(chains.interrupted),
             "restarts": self.restarts,
-            "at_wall": int(self.at_wall),
+            "at_wall": int(self.has_added_terms and statistics["at_wall"].any()),
             "discarded_divergences": self.discarded_divergences,
-            "trouble": steep_advice(self.items, self.steep) if self.steep else self.suspects,
+            "trouble": steep_advice(self.items, self.steep) if self.steep else suspects.advice(),
         }
         rng = np.random.default_rng([self.seed, 1])
         fit = Fit(self.model, label_draws(self.density, self.prepared, chains, attrs, rng))

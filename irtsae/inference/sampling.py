@@ -4,17 +4,26 @@ import os
 import secrets
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 
 from irtsae.errors import IrtsaeError, number, warn, whole
 from irtsae.inference.fit import Fit
-from irtsae.inference.progress import Reporter
+from irtsae.inference.identity import digests
 from irtsae.inference.rounds import DRAWS, Request, Rounds
+from irtsae.inference.running.checkpoint import Checkpoint
+from irtsae.inference.running.progress import Reporter
+from irtsae.inference.running.workers import open_workers
 from irtsae.inference.sampler.density import Density
 from irtsae.limits import free_memory, require_memory
 from irtsae.models.integral.grid import Grid
 from irtsae.models.joint import JointModel
+from irtsae.signals import sigterm_as_ctrl_c
+from irtsae.version import VERSION
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _WORK_PER_THREAD = 40_000  # patterns and students; below this a hand-over costs what it saves
 _WORK_FOR_TWO_CHAINS = 12_000  # below this, chains mostly wait for each other's turn at the GIL
@@ -31,11 +40,13 @@ def sample(
     grid: Sequence[float] | None = None,
     random_seed: int | None = None,
     progressbar: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    scheduler: "str | Client | None" = None,
 ) -> Fit:
-    """Sample the posterior with NUTS, and check that it has converged.
+    """Sample the posterior by Hamiltonian Monte Carlo, and check that it has converged.
 
-    A fit that has not converged is returned with a warning that says what to do. Ctrl-C returns
-    the draws so far, marked as partial.
+    A fit that has not converged is returned with a warning that says what to do. Ctrl-C or
+    SIGTERM returns the draws so far, marked as partial.
 
     Parameters
     ----------
@@ -46,9 +57,8 @@ def sample(
         Draws per chain. By default 1,000, with 1,000 more, at most twice, while R-hat or the
         effective sample size falls short.
     target_accept
-        NUTS's target acceptance rate. By default 0.85; 0.78 for a small model with no guessing to
-        estimate, and down to 0.6 for thousands of areas. Sampling starts again at 0.95 and then
-        0.99 if any transition diverges.
+        The acceptance rate that warm-up fits the step to; by default 0.85. A higher one takes
+        more and smaller steps.
     cores
         How many cores to use; by default all. Spare cores share each chain's students.
     grid
@@ -58,6 +68,12 @@ def sample(
         The same seed, data and settings give the same draws on the same machine.
     progressbar
         Whether to show progress, on standard error or in the notebook.
+    checkpoint
+        A folder in which to save the run as it goes. The same call resumes from it, even after the
+        process was killed, and gives the draws of an unbroken run. Other data, another model or
+        other settings are refused. Delete it once the fit is saved.
+    scheduler
+        The address of a Dask scheduler, or a client of it, on whose workers to run the chains.
     """
     if not isinstance(model, JointModel):
         raise IrtsaeError("sample takes an irtsae.JointModel(data, ...).")
@@ -70,9 +86,21 @@ def sample(
     if work < _WORK_FOR_TWO_CHAINS:
         cores = 1
     threads = max(min(cores // chains, work // _WORK_PER_THREAD), 1)
-    with ThreadPoolExecutor(cores) as pool, threadpool_limits(1), Reporter(progressbar) as reporter:
-        density = Density(model.graph, threads, pool)
-        fit = Rounds(model, density, request, seed, cores, reporter).until_converged(room)
+    identity = {"version": VERSION, "random_seed": random_seed, **vars(request)}
+    identity |= digests(model) if checkpoint is not None else {}
+    with (
+        sigterm_as_ctrl_c(),
+        open_workers(scheduler, cores, chains) as workers,
+        ThreadPoolExecutor(cores) as pool,
+        threadpool_limits(1),
+        Reporter(progressbar) as reporter,
+    ):
+        saved = Checkpoint(checkpoint, identity, {"seed": int(seed), "threads": int(threads)})
+        if saved.resumed:
+            reporter.note(f"Resuming from {saved.folder}")
+        density = Density(model.graph, saved.choices["threads"], pool)
+        rounds = Rounds(model, density, request, saved.choices["seed"], workers, saved, reporter)
+        fit = rounds.until_converged(cores, room)
     if not fit.converged:
         report = fit.diagnostics()
         warn(" ".join([report.verdict, *report.problems]))

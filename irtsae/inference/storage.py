@@ -42,7 +42,7 @@ def write_fit(
         "irtsae_version": VERSION,
     }
     tree[_OWN] = xr.DataTree(
-        children={"model": xr.DataTree(_model_to_dataset(model)), "data": model.data.to_datatree()}
+        children={"model": xr.DataTree(model_dataset(model)), "data": model.data.to_datatree()}
     )
     # Checksums make HDF5 refuse damaged numbers that would otherwise read as other numbers.
     encoding = {
@@ -100,7 +100,8 @@ def _check_draws(model: JointModel, idata: xr.DataTree) -> None:
         raise ValueError("its draws do not match its data")
 
 
-def _model_to_dataset(model: JointModel) -> xr.Dataset:
+def model_dataset(model: JointModel) -> xr.Dataset:
+    """All that the model adds to its data."""
     items, layers = model.specification.items, model.specification.layers.stored()
     facts = layers.facts | {
         "scale": model.scale,

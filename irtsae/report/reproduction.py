@@ -13,7 +13,7 @@ from irtsae.models.joint import JointModel
 from irtsae.models.prior_values import Values
 from irtsae.models.priors import Prior
 
-_LIBRARIES = ("pymc", "pytensor", "nutpie", "numba", "arviz", "numpy", "scipy", "pandas")
+_LIBRARIES = ("pymc", "pytensor", "numba", "arviz", "numpy", "scipy", "pandas")
 _SIZES_NEEDED = "a new model needs the same subgroup_sizes, or the population means that gave them"
 
 

@@ -8,8 +8,11 @@ import pytest
 
 import irtsae
 from irtsae import limits
-from irtsae.inference import progress, rounds
+from irtsae.inference import rounds
 from irtsae.inference.diagnostics import diagnose
+from irtsae.inference.running import progress
+from irtsae.inference.sampler.preparation import prepare
+from irtsae.models.integral.grid import Grid
 from tests.helpers import any_fit, short_fit
 
 
@@ -74,36 +77,35 @@ def test_no_chain_is_trapped_by_an_sd_narrower_than_the_grid():
 
 def test_more_draws_are_taken_until_the_chains_have_mixed(model, monkeypatch):
     monkeypatch.setattr(rounds, "DRAWS", 30)
-    # Given the rate and the grid, no chain can start again and lose its earlier rounds.
-    fit = short_fit(model, draws=None, target_accept=0.95, grid=(-8, 8, 128))
+    # Given the grid, no chain can start again and lose its earlier rounds.
+    fit = short_fit(model, draws=None, grid=(-8, 8, 128))
     assert fit.idata["posterior"].sizes["draw"] == 90
 
 
-def test_divergences_restart_with_smaller_steps(model, monkeypatch):
-    monkeypatch.setattr(rounds, "_ACCEPTANCES", (0.01, 0.95, 0.99))
-    fit = short_fit(model, draws=300)
-    attrs = fit.idata["posterior"].attrs
-    assert attrs["target_accept"] >= 0.95 and attrs["restarts"] >= 1
-    report = fit.diagnostics()
-    assert report.restarts == attrs["restarts"] and report.discarded_divergences >= 1
+def test_a_strained_grid_restarts_on_a_safer_one(model, monkeypatch):
+    def narrow(density, grid, *others):
+        return prepare(density, Grid(-2.0, 2.0, 32), *others)
+
+    monkeypatch.setattr(rounds, "prepare", narrow)
+    fit = short_fit(model)
+    report, attrs = fit.diagnostics(), fit.idata["posterior"].attrs
+    assert report.restarts == attrs["restarts"] >= 1 and attrs["grid"][1] > 2
     assert f"began again {report.restarts} time(s)" in repr(report) and "began again" in repr(fit)
-    # Only the last rate keeps a run that diverged.
-    assert fit.diagnostics().divergences == 0 or attrs["target_accept"] == 0.99
 
 
 def interrupt_after(monkeypatch, n_draws):
-    pressed = []
+    seen = []
 
-    def advance_to(self, done):
-        if done >= n_draws and not pressed:
-            pressed.append(done)
+    def advance(self, steps, timed):
+        seen.append(steps)
+        if sum(seen) - steps < n_draws <= sum(seen):
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(progress.Reporter, "advance_to", advance_to)
+    monkeypatch.setattr(progress.Reporter, "advance", advance)
 
 
 def test_ctrl_c_keeps_whole_draws_and_marks_them(model, monkeypatch, tmp_path):
-    interrupt_after(monkeypatch, 800)
+    interrupt_after(monkeypatch, 900)
     with pytest.warns(irtsae.IrtsaeWarning, match="interrupted"):
         fit = irtsae.sample(model, draws=100_000, tune=100, random_seed=1, progressbar=False)
     posterior = fit.idata["posterior"].to_dataset()

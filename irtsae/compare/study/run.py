@@ -9,13 +9,14 @@ from dataclasses import asdict, dataclass
 
 import pandas as pd
 
+from irtsae.cluster import require_dask
 from irtsae.compare.study.folder import Folder
 from irtsae.compare.study.plan import Block, Plan, Record, factor_levels
 from irtsae.compare.study.summary import results_table
-from irtsae.compare.study.workers import require_dask, run_locally, run_on_cluster
+from irtsae.compare.study.workers import run_locally, run_on_cluster
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, warn, whole
-from irtsae.inference.progress import Reporter
+from irtsae.inference.running.progress import Reporter
 from irtsae.limits import require_memory
 from irtsae.version import VERSION
 
@@ -168,7 +169,7 @@ def _collect(
             if done == 1:
                 reporter.stage(f"Running {n_waiting:,} blocks of replicates{kept}", n_waiting)
             records[record["block"]] = record
-            reporter.advance_to(done)
+            reporter.advance(1)
             if folder:
                 folder.append(record)
                 if time.monotonic() - written > _SECONDS_BETWEEN_TABLES:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from irtsae.cluster import require_version
 from irtsae.compare.study.plan import Block, Plan, Record, Scenario
 from irtsae.compare.study.population import (
     POSTERIOR_STREAM,
@@ -18,7 +19,6 @@ from irtsae.compare.study.population import (
 from irtsae.compare.study.replicate import draw_sample, frequentist_answers, score
 from irtsae.compare.study.summary import sums_of
 from irtsae.errors import IrtsaeError, IrtsaeWarning
-from irtsae.version import VERSION
 
 
 class Prepared(NamedTuple):
@@ -91,11 +91,7 @@ def _working(plan: Plan, job: str) -> Iterator[list[str]]:
 
     A worker's own standard error may be on another machine.
     """
-    if plan.version != VERSION:
-        raise IrtsaeError(
-            f"A worker has irtsae {VERSION}, and the study {plan.version}. "
-            "Install the same version on every worker."
-        )
+    require_version(plan.version)
     notes: list[str] = []
     with threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", IrtsaeWarning)

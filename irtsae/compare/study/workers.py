@@ -1,13 +1,12 @@
 """Running blocks on the local cores or on a Dask cluster. Records come back in any order."""
 
 from collections.abc import Generator, Iterator
-from importlib import import_module
 from itertools import batched, groupby, islice
 from typing import TYPE_CHECKING
 
+from irtsae.cluster import connected
 from irtsae.compare.study.plan import Block, Plan, Record
 from irtsae.compare.study.tasks import prepare, run_block
-from irtsae.errors import IrtsaeError
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -37,38 +36,18 @@ def run_locally(plan: Plan, blocks: list[Block], cores: int | None) -> Generator
 
 def run_on_cluster(plan: Plan, blocks: list[Block], scheduler: str) -> Generator[Record]:
     """Only this process writes, so the workers need no shared disk."""
-    require_dask()
-    import distributed
+    remedy = (
+        "Finished replicates are kept in the output folder, if there is one. Check the cluster "
+        "and run the study again."
+    )
+    with connected(scheduler, remedy) as client:
+        from distributed import as_completed
 
-    try:
-        client = distributed.Client(scheduler, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise IrtsaeError(
-            f"Cannot reach a Dask scheduler at {scheduler!r}: {error}. Give the address that "
-            "`dask scheduler` prints, such as tcp://HOST:8786."
-        ) from error
-    with client:
         waiting = _submitted(client, plan, blocks)
-        running = distributed.as_completed(islice(waiting, _QUEUED), loop=client.loop)
-        try:
-            for future in running:
-                yield future.result()
-                running.update(islice(waiting, 1))
-        except (distributed.KilledWorker, distributed.CancelledError, OSError) as error:
-            raise IrtsaeError(
-                f"The cluster at {scheduler} failed: {error} Finished replicates are kept in the "
-                "output folder, if there is one. Check the cluster and run the study again."
-            ) from error
-
-
-def require_dask() -> None:
-    try:
-        import_module("distributed")
-    except ImportError as error:
-        raise IrtsaeError(
-            "A scheduler needs Dask, which is not installed. Run pip install 'irtsae[dask]', or "
-            "leave out the scheduler to use the local cores."
-        ) from error
+        running = as_completed(islice(waiting, _QUEUED), loop=client.loop)
+        for future in running:
+            yield future.result()
+            running.update(islice(waiting, 1))
 
 
 def _submitted(client: "Client", plan: Plan, blocks: list[Block]) -> Iterator["Future[Record]"]:

@@ -1,1 +1,1 @@
-"""NUTS, and the coordinates in which it runs."""
+"""Hamiltonian Monte Carlo, and the coordinates in which it runs."""

@@ -11,17 +11,18 @@ import numpy as np
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.traversal import graph_inputs
 
+from irtsae.errors import IrtsaeError
 from irtsae.inference.tape.compiled import CompiledTerms, compile_graph
+from irtsae.inference.tape.evaluators import Gradient
 from irtsae.models.graph import Graph
 from irtsae.models.items.variables import variable_name
 from irtsae.models.priors import Prior, hyperpriors
 from irtsae.models.types import Tensor
 
-type Start = Callable[[int], np.ndarray]
-
 _POSITIVE = ("LogNormal", "HalfNormal")
 _ON_TAPE = ("Normal", "Beta", "Gamma", *_POSITIVE)
 _OWN_REACH = 2.0  # posterior SDs from the mode, so that the chains start wider than they end
+_TRIES = 500
 
 
 def _beyond_the_tape(name: str, variable: str, prior: Prior) -> set[str]:
@@ -81,23 +82,48 @@ class Additions:
         return {v.name: np.array(column) for v, column in zip(self.reported, columns, strict=True)}
 
     def starts(
-        self, pieces: Mapping[str, slice], centre: np.ndarray, chains: int, rng: np.random.Generator
-    ) -> list[Start]:
-        """For each chain, its first z as a function of a seed. Added variables have scale 1.
+        self, density: Gradient, pieces: Mapping[str, slice], centre: np.ndarray, chains: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:  # fmt: skip
+        """Each chain's first z, at which `density` is finite. Added variables have scale 1.
 
         They start as in PyMC: at their initial values, plus a uniform jitter from −1 to 1. Each
-        chain takes another part of that range, which gives a second mode its best chance to show.
+        chain first tries another part of that range, which gives a second mode its best chance to
+        show.
         """
-        initial = make_initial_point_fn(model=self._model, jitter_rvs=set())
-        added = np.concatenate([np.arange(len(centre))[pieces[rv.name]] for rv in self.free])
+        places = np.arange(len(centre))
+        added = np.concatenate([places[:0], *(places[pieces[rv.name]] for rv in self.free)])
         strata = rng.permuted(np.tile(np.arange(chains), (len(added), 1)), axis=1).T
         starts = []
         for stratum in strata:
-            point = initial(int(rng.integers(2**31)))
-            values = [point[self._model.rvs_to_values[rv].name].ravel() for rv in self.free]
-            first = 2 * (stratum + rng.random(len(added))) / chains - 1
-            starts.append(_start(len(centre), added, np.concatenate(values) - centre[added], first))
-        return starts
+            initial = self._initial(rng) - centre[added]
+            jitter = 2 * (stratum + rng.random(len(added))) / chains - 1
+            for _ in range(_TRIES):
+                z = rng.uniform(-_OWN_REACH, _OWN_REACH, len(centre))
+                z[added] = initial + jitter
+                if np.isfinite(np.hstack(density(z))).all():
+                    break
+                jitter = rng.uniform(-1, 1, len(added))
+            else:
+                raise IrtsaeError(
+                    f"The log-density is not finite at any of {_TRIES} starting points. Check any "
+                    "priors or variables that you added, for instance with "
+                    "model.pymc_model.debug()."
+                )
+            starts.append(z)
+        return np.array(starts)
+
+    def _initial(self, rng: np.random.Generator) -> np.ndarray:
+        """PyMC's initial values of the added variables, end to end."""
+        if not self.free:
+            return np.zeros(0)
+        point = self._initial_point(int(rng.integers(2**31)))
+        values = self._model.rvs_to_values
+        return np.concatenate([point[values[rv].name].ravel() for rv in self.free])
+
+    @cached_property
+    def _initial_point(self) -> Callable[[int], dict[str, np.ndarray]]:
+        return make_initial_point_fn(model=self._model, jitter_rvs=set())
 
     @cached_property
     def _compiled_values(self) -> Callable[..., list[np.ndarray]]:
@@ -109,20 +135,3 @@ class Additions:
     def _used_by(self, expressions: Sequence[Tensor]) -> list[Tensor]:
         used = set(graph_inputs(expressions))
         return [value for value in self._model.value_vars if value in used]
-
-
-def around_the_mode(size: int) -> Start:
-    """The first z of a chain, where nothing was added."""
-    return lambda seed: np.random.default_rng(seed).uniform(-_OWN_REACH, _OWN_REACH, size)
-
-
-def _start(size: int, added: np.ndarray, initial: np.ndarray, first_jitter: np.ndarray) -> Start:
-    """The sampler asks again where the density is not finite, and then gets any jitter."""
-    jitters = [first_jitter]
-
-    def start(seed: int) -> np.ndarray:
-        z = around_the_mode(size)(seed)
-        z[added] = initial + (jitters.pop() if jitters else z[added] / _OWN_REACH)
-        return z
-
-    return start

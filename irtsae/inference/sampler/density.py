@@ -2,7 +2,6 @@
 
 from concurrent.futures import Executor
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,6 +12,7 @@ from irtsae.inference.sampler.additions import Additions
 from irtsae.inference.sampler.coordinates import Coordinates
 from irtsae.inference.sampler.layers.areas import SHIFT
 from irtsae.inference.sampler.reparameterisation import Pilot
+from irtsae.inference.sampler.whitening import Whitening
 from irtsae.inference.tape.compiled import CompiledFunction
 from irtsae.inference.tape.evaluators import Gradient, TapeDensity, tape_values
 from irtsae.inference.tape.translation import UnsupportedError
@@ -21,19 +21,6 @@ from irtsae.models.integral.op import AbilityIntegral
 from irtsae.models.types import Tensor
 
 UNIT = "(unit)"  # of θ on the inner scale; `Density.variables` gives it beside the named ones
-
-
-class Whitening(NamedTuple):
-    """Maps z to coordinates: a stretch by 1 + `stretch` along a few directions, then a scaling."""
-
-    centre: np.ndarray
-    scales: np.ndarray
-    directions: np.ndarray
-    stretch: np.ndarray
-
-    @classmethod
-    def diagonal(cls, centre: np.ndarray, scales: np.ndarray) -> "Whitening":
-        return cls(centre, scales, np.zeros((1, len(centre))), np.zeros(1))
 
 
 class Density:
@@ -45,7 +32,9 @@ class Density:
     def __init__(self, graph: Graph, threads: int = 1, pool: Executor | None = None) -> None:
         self.graph, self._threads, self._pool, model = graph, threads, pool, graph.model
         if discrete := [v.name for v in model.discrete_value_vars]:
-            raise IrtsaeError(f"NUTS cannot sample the discrete {listing(discrete)}. Sum them out.")
+            raise IrtsaeError(
+                f"The sampler cannot take the discrete {listing(discrete)}. Sum them out."
+            )
         if taken := {v.name for v in graph.added} & graph.specification.inner_names():
             raise IrtsaeError(f"This model's results use the name {listing(taken)}. Rename yours.")
         self._z, shaping = pt.dvector("(z)"), (pt.dvector, pt.dvector, pt.dmatrix, pt.dvector)

@@ -10,7 +10,7 @@ import numpy as np
 
 from irtsae.errors import IrtsaeError
 from irtsae.inference.sampler import curvature
-from irtsae.inference.sampler.density import UNIT, Density, Whitening
+from irtsae.inference.sampler.density import UNIT, Density
 from irtsae.inference.sampler.item_pilot import (
     first_item_pilot,
     item_centres,
@@ -20,6 +20,7 @@ from irtsae.inference.sampler.item_pilot import (
 from irtsae.inference.sampler.layers.students import pilot_estimates, weigh_evidence
 from irtsae.inference.sampler.quadrature import check_grid, fit_grid, safer_grid, strained_states
 from irtsae.inference.sampler.reparameterisation import Pilot
+from irtsae.inference.sampler.whitening import Whitening
 from irtsae.inference.tape.evaluators import Gradient
 from irtsae.models.graph import build_graph
 from irtsae.models.integral.grid import Grid
@@ -38,6 +39,17 @@ class Prepared(NamedTuple):
     pilot: Pilot
     whitening: Whitening
     grid: Grid
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        pilot = {f"pilot {name}": np.asarray(value) for name, value in self.pilot.items()}
+        return pilot | self.whitening._asdict() | {"grid": np.array(self.grid)}
+
+    @classmethod
+    def of(cls, arrays: dict[str, np.ndarray]) -> "Prepared":
+        """The inverse of `arrays`."""
+        pilot = {k.removeprefix("pilot "): v for k, v in arrays.items() if k.startswith("pilot ")}
+        whitening = Whitening(*(arrays[name] for name in Whitening._fields))
+        return cls(pilot, whitening, Grid.of(arrays["grid"]))
 
 
 def prepare(

@@ -1,21 +1,17 @@
 """Which items make a run slow or unsound, and what to do about them."""
 
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
 
 from irtsae.errors import listing
-from irtsae.inference.tape.evaluators import Gradient
-from irtsae.models.graph import Graph
+from irtsae.inference.sampler.density import Density
 from irtsae.models.integral.likelihood import STEEPEST, Population
 from irtsae.models.items.item_set import ItemSet
 
 # In logits per SD of ability. Sound items in real tests reach 5 or 6.
 _STEEP = 7.0
-# Where the posterior is a standard normal, so is each coordinate of the gradient.
-_HUGE_GRADIENT = 12.0
-_REMEMBERED = 12
 
 
 def steep_items(items: ItemSet, state: Population) -> dict[str, float]:
@@ -46,42 +42,31 @@ def steep_advice(items: ItemSet, slopes: Mapping[str, float]) -> str:
     return f"The items {named} are almost steps in ability. {' '.join(remedies)}"
 
 
-class Watched:
-    """A whitened density that remembers along which coordinates it was last very steep.
+class Suspects:
+    """Counts the coordinates along which the density was steepest where trajectories strayed."""
 
-    That is where a transition diverges, or where steps must be tiny. `met_wall` says whether it
-    has been −inf, as an added term is where a parameter leaves its range.
-    """
+    def __init__(self, density: Density) -> None:
+        self._pieces, self._items = density.pieces, density.graph.specification.items
+        self._items_of = {part.variable.name: part.items for part in density.graph.items.estimated}
+        self._counts: Counter[tuple[str, bool]] = Counter()
 
-    def __init__(self, density: Gradient, pieces: Mapping[str, slice], graph: Graph) -> None:
-        self._density, self._pieces, self._names = density, pieces, graph.specification.items.names
-        self._items_of = {part.variable.name: part.items for part in graph.items.estimated}
-        self._steepest: deque[int] = deque(maxlen=_REMEMBERED)
-        self.met_wall = False
+    def add(self, steepest: np.ndarray) -> None:
+        self._counts.update(map(self._owner, steepest[steepest >= 0]))
 
-    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self._density(z)
-        self.met_wall |= value == -np.inf
-        steepest = np.abs(gradient).argmax()
-        if abs(gradient[steepest]) > _HUGE_GRADIENT:
-            self._steepest.append(int(steepest))
-        return value, gradient
-
-    def suspects(self) -> tuple[list[str], list[str]]:
-        """The items, and the other variables, that were steepest most often."""
-        counts = Counter(map(self._owner, list(self._steepest))).most_common(3)
-        items = [name for (name, is_item), _ in counts if is_item]
-        return items, [name for (name, is_item), _ in counts if not is_item]
+    def advice(self) -> str:
+        """Where the trouble lies and what would simplify it; empty if nothing stands out."""
+        most = [owner for owner, _ in self._counts.most_common(3)]
+        items = [name for name, is_item in most if is_item]
+        return _suspect_advice(self._items, items, [name for name, is_item in most if not is_item])
 
     def _owner(self, position: int) -> tuple[str, bool]:
         name, piece = next(pair for pair in self._pieces.items() if position < pair[1].stop)
         if name not in self._items_of:
             return name, False
-        return self._names[self._items_of[name][position - piece.start]], True
+        return self._items.names[self._items_of[name][position - piece.start]], True
 
 
-def suspect_advice(items: ItemSet, names: list[str], variables: list[str]) -> str:
-    """Where the trouble lies and what would simplify it; empty if nothing stands out."""
+def _suspect_advice(items: ItemSet, names: list[str], variables: list[str]) -> str:
     parts = []
     if names:
         guessed = [name for name in names if np.isnan(items.fixed.c[items.names.index(name)])]

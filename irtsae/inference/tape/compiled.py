@@ -34,8 +34,8 @@ def with_current_data(expression: Tensor) -> Tensor:
     shared = [v for v in graph_inputs([expression]) if isinstance(v, SharedVariable)]
     if not all(isinstance(v.type, pt.TensorType) for v in shared):
         raise IrtsaeError(
-            "The added log-density draws random numbers, which NUTS cannot follow. Register each "
-            "random variable in the model, and use no minibatches."
+            "The added log-density draws random numbers, which no sampler can follow. Register "
+            "each random variable in the model, and use no minibatches."
         )
     constants = {v: v.type.make_constant(v.get_value()) for v in shared}
     return graph_replace(expression, constants) if constants else expression
@@ -61,6 +61,14 @@ class CompiledTerms:
         logp = rewrite_pregrad(graph_replace(with_current_data(logp), parts, strict=False))
         gradient = pt.grad(logp, flat, disconnected_inputs="ignore")
         both = pt.concatenate([logp[None], gradient]).astype("float64")
+        self.__setstate__((flat, both, check_bounds))
+
+    def __getstate__(self) -> tuple[Tensor, Tensor, bool]:
+        """The graph, which another machine compiles for itself."""
+        return self._graph
+
+    def __setstate__(self, graph: tuple[Tensor, Tensor, bool]) -> None:
+        self._graph = flat, both, check_bounds = graph
         inner = compile_graph([flat], [both], check_bounds).vm.jit_fn
         # PyTensor's own wrapper holds the GIL and keeps its results in shared storage.
         self._function = numba.njit(nogil=True)(lambda x: inner(x)[0])
@@ -80,6 +88,10 @@ class CompiledFunction:
     ) -> None:
         self._names, self._lock = list(inputs), threading.Lock()
         self._function = compile_graph([z, *inputs.values()], outputs, check_bounds)
+        self._arguments = z, outputs, dict(inputs), check_bounds
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), self._arguments
 
     def __call__(self, z: np.ndarray, known: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         with self._lock:  # a PyTensor function keeps its results in shared storage

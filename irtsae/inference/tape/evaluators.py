@@ -65,6 +65,13 @@ class TapeDensity:
         self.program = tape.program([*wanted, self._added_at])
         self._memory = threading.local()
 
+    def __getstate__(self) -> dict[str, object]:
+        """On another machine the students' parts are taken in turn, which gives the same sums."""
+        return vars(self) | {"_pool": None, "_memory": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _memory=threading.local())
+
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         tape, constants, indices, matrices = self.program
         if not hasattr(self._memory, "arrays"):
@@ -93,8 +100,8 @@ class TapeDensity:
                 shape_of, weights,
             )  # fmt: skip
 
-        others = [self._pool.submit(integrate, part) for part in self._parts[1:] if self._pool]
-        results = [integrate(self._parts[0]), *(other.result() for other in others)]
+        others = (self._pool.map if self._pool else map)(integrate, self._parts[1:])
+        results = [integrate(self._parts[0]), *others]
         total = 0.0
         for part, (value, *slopes) in zip(self._parts, results, strict=True):
             total += value

@@ -19,7 +19,8 @@ def draws_of(fit):
 
 def test_areas_are_the_posteriors_mean_variance_and_quantiles(small_fit):
     draws = draws_of(small_fit)
-    middle = np.median(draws.std(axis=0, ddof=1))
+    # Between the fifth and the sixth largest: too few sampled areas to cut off an end of the table.
+    middle = np.sort(draws.std(axis=0, ddof=1))[-6:-4].mean()
     table = small_fit.areas(prob=0.9, max_se=middle)
     assert list(table.columns[:6]) == ["area", "n", "estimate", "mse", "lower", "upper"]
     np.testing.assert_allclose(table["mse"], draws.var(axis=0, ddof=1))
@@ -27,7 +28,7 @@ def test_areas_are_the_posteriors_mean_variance_and_quantiles(small_fit):
         table[["lower", "upper"]].T, np.quantile(draws, [0.05, 0.95], axis=0)
     )
     assert (table["imprecise"] == (table["mse"] > middle**2)).all()
-    assert table["imprecise"].sum() == 15
+    assert table["imprecise"].sum() == 5
 
 
 def test_ranks_and_exceedance(small_fit):

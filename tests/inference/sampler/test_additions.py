@@ -237,13 +237,19 @@ def test_added_variables_start_as_in_pymc_and_apart():
         pm.HalfNormal("scales", 5, shape=3)
 
     density = Density(extended(far).graph)
-    starts = density.additions.starts(density.pieces, density.start, 4, np.random.default_rng(0))
     assert density.start[density.pieces["far"]] == 30
     added = np.r_[density.pieces["far"], density.pieces["scales"]]
-    jitters = np.array([start(seed)[added] for seed, start in enumerate(starts)])
-    np.testing.assert_array_equal(np.sort(np.floor(2 * jitters), axis=0).T, [[-2, -1, 0, 1]] * 4)
-    again = starts[0](9)[added]
-    assert (np.abs(again) < 1).all() and (again != jitters[0]).all()
+
+    def jitters(finite):
+        arguments = density.pieces, density.start, 4, np.random.default_rng(0)
+        starts = density.additions.starts(lambda z: (0 if finite(z) else np.nan, z), *arguments)
+        return starts[:, added]
+
+    quarters = np.sort(np.floor(2 * jitters(lambda z: True)), axis=0)
+    np.testing.assert_array_equal(quarters.T, [[-2, -1, 0, 1]] * 4)
+    assert (jitters(lambda z: z[added[0]] > 0.5)[:, 0] > 0.5).all()
+    with pytest.raises(irtsae.IrtsaeError, match="not finite at any"):
+        jitters(lambda z: False)
 
 
 @pytest.mark.slow

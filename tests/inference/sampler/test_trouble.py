@@ -10,9 +10,8 @@ import irtsae
 from irtsae import IrtsaeWarning
 from irtsae.inference import rounds
 from irtsae.inference.diagnostics import diagnose
-from irtsae.inference.progress import Reporter
 from irtsae.inference.sampler.density import Density
-from irtsae.inference.sampler.trouble import Watched, suspect_advice
+from irtsae.inference.sampler.trouble import Suspects
 from tests.helpers import z_limit
 
 
@@ -26,17 +25,17 @@ def test_steep_items_are_named_before_sampling_and_cost_little(truth, monkeypatc
     with pytest.warns(IrtsaeWarning, match="depend on each other"):
         model = irtsae.JointModel(data, item_model="2pl", dependent_items="keep-all")
     monkeypatch.setattr(rounds, "DRAWS", 50)
-    said_first, run = [], rounds.run_nuts
+    said_first, run = [], rounds.run_leg
     with pytest.warns(IrtsaeWarning) as said:
         monkeypatch.setattr(
-            rounds, "run_nuts", lambda *a, **k: said_first.append(len(said)) or run(*a, **k)
+            rounds, "run_leg", lambda *a, **k: said_first.append(len(said)) or run(*a, **k)
         )
         fit = irtsae.sample(model, chains=1, tune=100, random_seed=1, progressbar=False)
     first = str(said[0].message)
     assert said_first[0] == 1 and all(word in first for word in ("M04", "M11", "--merge-items"))
     attrs = fit.idata["posterior"].attrs
     assert attrs["restarts"] <= 1 and attrs["grid"][2] <= 400
-    assert fit.idata["sample_stats"]["n_steps"].max() <= 63
+    assert fit.idata["sample_stats"]["n_steps"].mean() <= 64
     assert "almost steps" in fit.diagnostics().problems[0]
 
 
@@ -52,30 +51,22 @@ def test_a_fixed_slope_past_any_grid_is_named(truth):
     assert fit.idata["posterior"].attrs["grid"][2] <= 400
 
 
-def test_the_item_with_huge_gradients_is_blamed():
-    model = irtsae.JointModel(irtsae.simulate(students=200, random_seed=1).assessment())
-    pieces = Density(model.graph).pieces
-    stiffness = np.ones(max(piece.stop for piece in pieces.values()))
-    stiffness[[pieces["c"].start + 6, pieces["area_sd"].start]] = 1e3
-    watched = Watched(lambda z: (0.0, -stiffness * z), pieces, model.graph)
-    for z in np.random.default_rng(0).normal(size=(50, len(stiffness))):
-        watched(z)
-    assert watched.suspects() == (["M07"], ["area_sd"])
-    assert "'M07': give them the 2pl" in suspect_advice(
-        model.specification.items, *watched.suspects()
-    )
+def test_the_item_where_trajectories_stray_is_blamed(truth):
+    density = Density(irtsae.JointModel(truth.assessment()).graph)
+    suspects, pieces = Suspects(density), density.pieces
+    suspects.add(np.full(5, -1))
+    assert suspects.advice() == ""
+    suspects.add(np.array([pieces["c"].start + 6, -1, pieces["area_sd"].start]))
+    assert "'M07': give them the 2pl" in suspects.advice()
+    assert "hard along 'area_sd'" in suspects.advice()
 
 
-def test_a_slow_run_says_so_once(truth):
-    model = irtsae.JointModel(truth.assessment())
-    request = rounds.Request(4, None, 200, None, None)
-    run = rounds.Rounds(model, Density(model.graph), request, 1, 1, Reporter(False))
-    watched = Watched(lambda z: (0.0, 100 * z), run.density.pieces, model.graph)
-    watched(np.eye(len(run.density.start))[run.density.pieces["b"].start + 2])
-    run._progress(watched, 1000, 31_000)
-    with pytest.warns(IrtsaeWarning, match=r"500 steps a draw.* 'M03'"):
-        run._progress(watched, 100, 50_000)
-    run._progress(watched, 200, 100_000)
+def test_a_slow_run_says_so_once(truth, monkeypatch):
+    monkeypatch.setattr(rounds, "_SLOW_STEPS", 1)
+    model = irtsae.JointModel(truth.assessment(), item_table=truth.items)
+    with pytest.warns(IrtsaeWarning) as said:
+        irtsae.sample(model, chains=1, draws=100, random_seed=1, progressbar=False)
+    assert sum("steps a draw" in str(warning.message) for warning in said) == 1
 
 
 @pytest.mark.parametrize("name", ["small_fit", "complex_fit"])

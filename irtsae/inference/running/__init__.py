@@ -1,0 +1,1 @@
+"""Running chains: on threads or a cluster, with progress shown and saved."""

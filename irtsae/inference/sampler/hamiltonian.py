@@ -1,0 +1,118 @@
+"""One transition of Hamiltonian Monte Carlo, for a density that is close to a standard normal.
+
+The standard normal's own motion is a rotation, and is followed exactly. Only what the density
+adds to it is applied in kicks, so steps can be long. Where the energy strays, the trajectory is
+taken again in half steps. docs/computation.md shows why the posterior stays exact.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from irtsae.inference.tape.evaluators import Gradient
+
+# A quarter turn, π / 2, gives an independent draw; a little more makes up for rejections.
+TIME = (1.5, 2.4)
+LONGEST_STEP = 0.9
+_TOLERANCE, _DIVERGENT = 3.0, 1000.0  # ranges of the energy along a trajectory
+_HALVINGS = 6
+
+
+class Point(NamedTuple):
+    z: np.ndarray
+    logp: float
+    gradient: np.ndarray
+
+
+class Transition(NamedTuple):
+    """What one draw took. `acceptance_rate` is that of its first trajectory, in whole steps.
+
+    `steepest` is the coordinate of the largest gradient where a trajectory strayed, else −1.
+    `at_wall` says that the density was −inf there.
+    """
+
+    diverging: bool
+    n_steps: int
+    halvings: int
+    maxdepth_reached: bool
+    acceptance_rate: float
+    energy: float
+    steepest: int
+    at_wall: bool
+
+
+class _Path(NamedTuple):
+    """`error` is the change in energy, or None if it strayed; `end` is then where it did."""
+
+    end: Point
+    velocity: np.ndarray
+    error: float | None
+    n_steps: int
+
+
+def transition(
+    density: Gradient, start: Point, step: float, most_steps: int, rng: np.random.Generator,
+    exact: bool,
+) -> tuple[Point, Transition]:  # fmt: skip
+    """The next draw, with steps of at most `step`.
+
+    A trajectory in shorter steps counts only if the way back would need them too. Warm-up need not
+    be `exact`, and leaves a steep start sooner without that check.
+    """
+    velocity, time = rng.standard_normal(len(start.z)), rng.uniform(*TIME)
+    wanted = math.ceil(time / step)
+    step, count = time / wanted, min(wanted, most_steps)
+    last = min(_HALVINGS, int(math.log2(most_steps / count)))
+
+    def follow(point: Point, velocity: np.ndarray, halvings: int) -> _Path:
+        tolerance = _TOLERANCE if halvings < last else _DIVERGENT
+        paths.append(
+            _follow(density, point, velocity, step / 2**halvings, count << halvings, tolerance)
+        )
+        return paths[-1]
+
+    paths: list[_Path] = []
+    for halvings in range(last + 1):
+        if (path := follow(start, velocity, halvings)).error is not None:
+            break
+    accepted = path.error is not None and rng.exponential() > path.error
+    if accepted and exact:
+        accepted = all(follow(path.end, -path.velocity, k).error is None for k in range(halvings))
+    point, velocity = (path.end, path.velocity) if accepted else (start, velocity)
+    first = paths[0]
+    return point, Transition(
+        diverging=path.error is None,
+        n_steps=sum(each.n_steps for each in paths),
+        halvings=halvings,
+        maxdepth_reached=count < wanted,
+        # The mean of min(1, exp(−error)) over both directions, which is less noisy than either.
+        acceptance_rate=0.0 if first.error is None else 1 - math.tanh(abs(first.error) / 2),
+        energy=_energy(point, velocity),
+        steepest=int(np.abs(first.end.gradient).argmax()) if first.error is None else -1,
+        at_wall=path.end.logp == -np.inf,
+    )
+
+
+def _energy(point: Point, velocity: np.ndarray) -> float:
+    return float(velocity @ velocity) / 2 - point.logp
+
+
+def _follow(
+    density: Gradient, point: Point, velocity: np.ndarray, step: float, count: int, tolerance: float
+) -> _Path:
+    """Kick, rotate and kick, `count` times or until the energy's range passes `tolerance`."""
+    cos, sin, kick = math.cos(step), math.sin(step), step / 2
+    first = low = high = _energy(point, velocity)
+    push = kick * (point.gradient + point.z)
+    for taken in range(1, count + 1):
+        velocity = velocity + push
+        z, velocity = cos * point.z + sin * velocity, cos * velocity - sin * point.z
+        point = Point(z, *density(z))
+        push = kick * (point.gradient + z)
+        velocity += push
+        energy = _energy(point, velocity)
+        low, high = min(low, energy), max(high, energy)
+        if not (math.isfinite(energy) and high - low <= tolerance):
+            return _Path(point, velocity, None, taken)
+    return _Path(point, velocity, energy - first, count)

@@ -1,0 +1,96 @@
+"""The sampler alone, on densities whose answers are known."""
+
+import arviz as az
+import numpy as np
+import pytest
+from scipy import stats
+
+from irtsae.inference.sampler.chains import Sampler
+from irtsae.inference.sampler.hamiltonian import Point, transition
+from irtsae.inference.sampler.legs import Cursor, Leg, advance
+from irtsae.inference.sampler.whitening import Whitening
+from tests.helpers import assert_mean, z_limit
+
+
+def sampled(density, size, draws=1000, tune=200):
+    def run(leg, cursors):
+        return [advance(density, leg, cursor, lambda n: False) for cursor in cursors]
+
+    rng = np.random.default_rng(1)
+    sampler = Sampler(run, rng.uniform(-2, 2, (4, size)), 1024, rng)
+    sampler.warm_up(tune, 0.85)
+    return sampler.draw(draws)
+
+
+def normal(mean, covariance):
+    precision = np.linalg.inv(covariance)
+    return lambda z: (-(z - mean) @ precision @ (z - mean) / 2, precision @ (mean - z))
+
+
+def funnel(z):
+    """z[0] is standard normal, and the others have the SD exp(z[0])."""
+    pull = z[1:] * np.exp(-2 * z[0])
+    logp = -(z[0] ** 2) / 2 - len(pull) * z[0] - pull @ z[1:] / 2
+    return logp, np.r_[pull @ z[1:] - z[0] - len(pull), -pull]
+
+
+def test_a_standard_normal_is_followed_exactly_in_any_dimension():
+    chains = sampled(lambda z: (-z @ z / 2, -z), 5000, draws=50, tune=20)
+    assert chains.statistics["acceptance_rate"] == pytest.approx(1)
+    assert chains.statistics["n_steps"].max() <= 3
+
+
+def test_warm_up_finds_far_means_odd_scales_and_correlations():
+    rng = np.random.default_rng(2)
+    sds, correlation = np.r_[1e-3, 1e3, np.ones(58)], np.eye(60)
+    correlation[2:5, 2:5] = 0.99 + 0.01 * np.eye(3)
+    mean = np.r_[3, -50, rng.normal(size=58)]
+    chains = sampled(normal(mean, correlation * np.outer(sds, sds)), 60, draws=500, tune=500)
+    standard = (chains.draws - mean) / sds
+    assert_mean(standard, 0)
+    assert_mean(standard**2, 1)
+    assert_mean(standard[..., 2] * standard[..., 3], 0.99)
+    assert chains.statistics["n_steps"].mean() < 6
+    assert az.ess(standard, chain_axis=0, draw_axis=1).min() > 1000
+
+
+def test_a_transition_keeps_a_funnels_distribution_where_it_must_halve_its_steps():
+    """Exact draws stay exact under any valid transition, so no chain's mixing is in question."""
+    rng, moves, halvings = np.random.default_rng(3), [], []
+    for z in rng.normal(size=(6000, 4)):
+        z[1:] *= np.exp(z[0])
+        with np.errstate(all="ignore"):
+            end, found = transition(funnel, Point(z, *funnel(z)), 0.8, 1024, rng, exact=True)
+        moves.append([[each[0], each[0] ** 2, each[0] < -1] for each in (z, end.z)])
+        halvings.append(found.halvings)
+    assert np.mean(halvings) > 0.5
+    changes = np.diff(np.array(moves), axis=1)[:, 0]
+    assert np.abs(changes.mean(axis=0) / stats.sem(changes)).max() < z_limit(3)
+
+
+def test_a_wall_is_a_divergence_and_is_never_crossed():
+    chains = sampled(lambda z: (-z @ z / 2 if z[0] > -1.5 else -np.inf, -z), 2, draws=500)
+    assert_mean(chains.draws[..., 0], stats.truncnorm(-1.5, np.inf).mean())
+    diverging, at_wall = (chains.statistics[name] for name in ("diverging", "at_wall"))
+    assert diverging.any() and (diverging == at_wall).all()
+
+
+@pytest.mark.parametrize("target", [None, 0.85])
+def test_draws_do_not_depend_on_where_blocks_end(target):
+    rng = np.random.default_rng(4)
+    whitening = Whitening(*rng.uniform(0.5, 1, (2, 4)), np.eye(4)[:1], np.array([0.3]))
+    leg, cursor = Leg(5, 30, whitening, 64, target), Cursor(2, 0, rng.normal(size=4), 0.3)
+    whole, blocks = advance(funnel, leg, cursor, lambda n: False), []
+    while cursor.done < leg.length:
+        blocks.append(advance(funnel, leg, cursor, lambda n: n == 7))
+        cursor = cursor.after(blocks[-1])
+    for name, values in whole.items():
+        np.testing.assert_array_equal(np.concatenate([block[name] for block in blocks]), values)
+
+
+def test_a_refitted_whitening_is_exact_for_independent_normals_from_any_draws():
+    rng = np.random.default_rng(5)
+    mean, sd, z = rng.normal(size=6), rng.uniform(0.1, 9, 6), rng.random((2, 20, 6))
+    found = Whitening.diagonal(np.zeros(6), np.ones(6)).refitted(z, (mean - z) / sd**2)
+    np.testing.assert_allclose(found.point(z), mean + sd * z)
+    np.testing.assert_allclose(found.inverse(found.point(z)), z)
