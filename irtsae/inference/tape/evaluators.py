@@ -3,31 +3,21 @@
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from irtsae.inference.tape import machine
 from irtsae.inference.tape.compiled import CompiledTerms
-from irtsae.inference.tape.tape import Tape, Value
+from irtsae.inference.tape.parts import FixedPart, Part, Places
+from irtsae.inference.tape.tape import Slots, Tape, Value
 from irtsae.inference.tape.translation import translate
-from irtsae.models.integral import kernel
+from irtsae.models.integral.patterns import Patterns
 from irtsae.models.types import Tensor
 
 type Known = Mapping[str, np.ndarray]
 type Gradient = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a log-density, with its gradient
-
-
-class _Part(NamedTuple):
-    """The students of one thread: where their means and SDs lie in the memory, and their data."""
-
-    means: slice
-    sds: slice
-    starts: np.ndarray
-    members: np.ndarray
-    shape_of: np.ndarray
-    weights: np.ndarray
 
 
 class TapeDensity:
@@ -48,18 +38,10 @@ class TapeDensity:
         of_added = added[1] if added else []
         value, *inputs = translate(tape, [rest, *integral, *of_added], {**known, z: tape.input})
         inputs, of_added = inputs[: len(integral)], inputs[len(integral) :]
-        self._value_at, self._parts = tape.offset(value), []
-        wanted = [np.array([self._value_at])]
-        if integral:
-            wanted += [_places(tape, v) for v in inputs[:4]]
-            self._table, self._shapes = _run(wanted[1]), _run(wanted[4])
-            shape_of, nodes, weights, parents, cells, starts, members = inputs[4:]
-            self._shared = nodes.astype(np.float32), parents, cells
-            ends = np.linspace(0, len(weights), threads + 1).astype(int)
-            for begin, end in pairwise(ends):
-                own, (means, sds) = slice(begin, end), (_run(at[begin:end]) for at in wanted[2:4])
-                data = starts[begin : end + 1], members, shape_of[own].copy(), weights[own]
-                self._parts.append(_Part(means, sds, *data))
+        self._value_at = tape.offset(value)
+        self._parts = _parts(tape, inputs, threads) if integral else []
+        wanted: list[np.ndarray | slice] = [np.array([self._value_at])]
+        wanted += [place for part in self._parts for place in part.places]
         places = [_places(tape, v) for v in of_added]
         self._added_at = np.concatenate([np.zeros(0, int), *places])
         self.program = tape.program([*wanted, self._added_at])
@@ -91,24 +73,28 @@ class TapeDensity:
         return value, back[: self._size].copy()
 
     def _add_integral(self, values: np.ndarray, back: np.ndarray) -> float:
-        table, shapes = values[self._table], values[self._shapes]
-
-        def integrate(part: _Part) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-            means, sds, starts, members, shape_of, weights = part
-            return kernel.differentiate(
-                table, *self._shared, starts, members, values[means], values[sds], shapes,
-                shape_of, weights,
-            )  # fmt: skip
-
-        others = (self._pool.map if self._pool else map)(integrate, self._parts[1:])
-        results = [integrate(self._parts[0]), *others]
-        total = 0.0
-        for part, (value, *slopes) in zip(self._parts, results, strict=True):
-            total += value
-            places = self._table, part.means, part.sds, self._shapes
-            for place, slope in zip(places, slopes, strict=True):
+        first, *rest = self._parts
+        others = (self._pool.map if self._pool else map)(lambda part: part(values), rest)
+        results = [first(values), *others]
+        for part, (_, slopes) in zip(self._parts, results, strict=True):
+            for place, slope in zip(part.places, slopes, strict=False):
                 back[place] += slope
-        return total
+        return sum(value for value, _ in results)
+
+
+def _parts(tape: Tape, inputs: list[Value], count: int) -> list[Part]:
+    """The students in `count` parts, from the inputs of `AbilityIntegral`."""
+    table, *priors, shape_of, nodes, weights, parents, cells, starts, members = inputs
+    means, sds, shapes = (_places(tape, value) for value in priors)
+    fixed = not isinstance(table, Slots)
+    shared = _run(shapes), slice(0, 0) if fixed else _run(_places(tape, table))
+    make, parts = partial(FixedPart, table) if fixed else Part, []
+    for begin, end in pairwise(np.linspace(0, len(weights), count + 1).astype(int)):
+        own = slice(begin, end)
+        patterns = Patterns(parents, cells, starts[begin : end + 1], members)
+        places = Places(_run(means[own]), _run(sds[own]), *shared)
+        parts.append(make(places, nodes, patterns, shape_of[own], weights[own]))
+    return parts
 
 
 def _places(tape: Tape, value: Value) -> np.ndarray:

@@ -5,6 +5,7 @@ model does. A tape is ready in a fraction of a second and runs about as fast, be
 goes into long vector loops and the ability integral, which are compiled once for all models.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -100,7 +101,7 @@ class Tape:
         shape, first = (coefficients.shape[0], ROW), self.offset(coefficients)
         return self._result(shape, Do.SHAPES, first, 0, coefficients.at.size)
 
-    def program(self, wanted: list[np.ndarray]) -> Program:
+    def program(self, wanted: Sequence[np.ndarray | slice]) -> Program:
         """The instructions that the `wanted` places depend on."""
         needed, kept = np.zeros(self._size, bool), []
         for places in wanted:

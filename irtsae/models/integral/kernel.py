@@ -173,15 +173,16 @@ def _add_counts(
 @_inner
 def _integrate_students(
     pattern_logs: Array, nodes: Array, starts: Array, members: Array, means: Array, sds: Array,
-    shapes: Array, shape_of: Array, weights: Array, slopes: bool, students: Array,
-) -> tuple[Array, Array]:  # fmt: skip
-    """Fill in `students`. Return the patterns' counts by node, and the derivatives by `shapes`.
+    shapes: Array, shape_of: Array, weights: Array, slopes: bool, counts: Array, students: Array,
+) -> Array:  # fmt: skip
+    """Fill in `students`, and the patterns' `counts` by node unless that is empty. Return the
+    derivatives by `shapes`.
 
     Neighbours with the same prior, as in an area without covariates, share one copy of it.
     """
     n_nodes, shaped = len(nodes), len(shapes) > 0
     negligible = 1e-8 if nodes.itemsize == 4 else 1e-18
-    counts, work = _aligned(len(pattern_logs), nodes), _aligned(_TILE * n_nodes, nodes)
+    work = _aligned(_TILE * n_nodes, nodes)
     priors, prior_of = _aligned(4 * _TILE * n_nodes, nodes), np.empty(_TILE, np.int64)
     peaks, masses, inverse_sds = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE, nodes.dtype)
     rounded, by_shapes = shapes.astype(nodes.dtype), np.zeros(len(shapes))
@@ -223,7 +224,7 @@ def _integrate_students(
             students[1, j] *= sign * share
             students[2, j] *= sign * share
             masses[t] = share * weights[j]
-        for t in range(size):
+        for t in range(size if len(counts) else 0):
             j = np.uint64(tile + t)
             first, last = starts[j], starts[j + np.uint64(1)]
             _add_counts(
@@ -241,7 +242,7 @@ def _integrate_students(
                 _empty_sums(sums, by_shapes, row)
     for row in range(len(runs)):
         _empty_sums(sums, by_shapes, row)
-    return counts, by_shapes
+    return by_shapes
 
 
 @_inner
@@ -275,6 +276,29 @@ def dot(left: Array, right: Array) -> float:
     for k in range(len(left)):
         result += left[k] * right[k]
     return result
+
+
+@_inner
+def _weighted_total(
+    logs: Array, weights: Array, nodes: Array, shapes: Array, by_shapes: Array
+) -> float:
+    """Add the constants to the students' `logs`. Their sum gets back what rounding a shape took."""
+    spacing = (np.float64(nodes[-1]) - np.float64(nodes[0])) / (len(nodes) - 1)
+    constant = np.log(spacing) - _LOG_ROOT_TAU
+    for j in range(len(logs)):
+        logs[j] += constant
+    value, rounded = dot(logs, weights), shapes.astype(nodes.dtype)
+    for k in range(len(shapes)):
+        value += by_shapes[k] * (shapes[k] - rounded[k]) if k % ROW else 0.0
+    return value
+
+
+@_inner
+def _to_derivatives(by_mean: Array, by_sd: Array, sds: Array, weights: Array) -> None:
+    """From E[ψ] and E[ψ x], in place."""
+    for j in range(len(weights)):
+        per_sd = weights[j] / sds[j]
+        by_mean[j], by_sd[j] = by_mean[j] * per_sd, (by_sd[j] - 1) * per_sd
 
 
 @_entry
@@ -311,20 +335,14 @@ def integrate(
     with x = (θ - mean) / sd. With `slopes` the last two are E[ψ] and E[ψ x].
     """
     pattern_logs, rounding = _log_probabilities(table, nodes, parents, cells)
-    students = np.empty((3, len(means)))
-    counts, by_shapes = _integrate_students(
-        pattern_logs, nodes, starts, members, means, sds, shapes, shape_of, weights, slopes,
+    counts, students = _aligned(len(pattern_logs), nodes), np.empty((3, len(means)))
+    by_shapes = _integrate_students(
+        pattern_logs, nodes, starts, members, means, sds, shapes, shape_of, weights, slopes, counts,
         students,
     )  # fmt: skip
     expected = _counts_by_cell(counts, len(table), nodes, parents, cells)
-    spacing = (np.float64(nodes[-1]) - np.float64(nodes[0])) / (len(nodes) - 1)
-    constant = np.log(spacing) - _LOG_ROOT_TAU
-    for j in range(len(weights)):
-        students[0, j] += constant
-    value, rounded = dot(expected, rounding) + dot(students[0], weights), shapes.astype(nodes.dtype)
-    for k in range(len(shapes)):
-        value += by_shapes[k] * (shapes[k] - rounded[k]) if k % ROW else 0.0
-    return value, expected, by_shapes, students
+    value = _weighted_total(students[0], weights, nodes, shapes, by_shapes)
+    return value + dot(expected, rounding), expected, by_shapes, students
 
 
 @_entry
@@ -376,10 +394,23 @@ def differentiate(
     value, by_table, by_shapes, students = integrate(
         table, nodes, parents, cells, starts, members, means, sds, shapes, shape_of, weights, slopes
     )
-    by_mean, by_sd = students[1], students[2]
     for k in range(len(table)):
         by_table[k] /= table[k] + _TINY
-    for j in range(len(weights)):
-        per_sd = weights[j] / sds[j]
-        by_mean[j], by_sd[j] = by_mean[j] * per_sd, (by_sd[j] - 1) * per_sd
-    return value, by_table, by_mean, by_sd, by_shapes
+    _to_derivatives(students[1], students[2], sds, weights)
+    return value, by_table, students[1], students[2], by_shapes
+
+
+@_entry
+def differentiate_fixed(
+    pattern_logs: Array, nodes: Array, starts: Array, members: Array, means: Array, sds: Array,
+    shapes: Array, shape_of: Array, weights: Array,
+) -> tuple[float, Array, Array, Array]:  # fmt: skip
+    """The same for fixed items, from `pattern_logs` that were found once, and with no counts."""
+    students, slopes = np.empty((3, len(means))), len(means) >= 0
+    by_shapes = _integrate_students(
+        pattern_logs, nodes, starts, members, means, sds, shapes, shape_of, weights, slopes,
+        pattern_logs[:0], students,
+    )  # fmt: skip
+    value = _weighted_total(students[0], weights, nodes, shapes, by_shapes)
+    _to_derivatives(students[1], students[2], sds, weights)
+    return value, students[1], students[2], by_shapes

@@ -8,11 +8,13 @@ for each group in which they answered anything, so the blocks a booklet leaves o
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 # Work to build and differentiate a pattern, relative to one student's use of it (measured).
 _PATTERN_COST = 10.0
 _MOST_PATTERNS = 300  # per group; larger trees fall out of the processor's cache
 _STUDENTS_FOR_ORDERING = 4000
+_BLOCK = 20_000  # students at a time
 
 
 class Patterns(NamedTuple):
@@ -63,6 +65,29 @@ def compress(responses: np.ndarray, cell_of: np.ndarray) -> Patterns:
         np.concatenate([[0], np.cumsum(used.sum(axis=1))]).astype(np.int64),
         by_student[used],
     )
+
+
+def student_logs(patterns: Patterns, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each student's log-likelihood at each node, less its peak; and those peaks.
+
+    The first is as the kernel wants its patterns: flat, in single precision, from the start of a
+    cache line, and with the empty pattern before the students'.
+    """
+    parents, cells, starts, members = patterns
+    by_pattern, n_students = np.log(table + 1e-300)[cells], len(starts) - 1
+    by_pattern[0] = 0
+    for pattern in range(1, len(parents)):
+        by_pattern[pattern] += by_pattern[parents[pattern]]
+    room = np.zeros((1 + n_students) * table.shape[1] + 16, np.float32)
+    flat = room[-room.ctypes.data % 64 // 4 :][: len(room) - 16]
+    logs, peaks = flat.reshape(1 + n_students, -1)[1:], np.empty(n_students)
+    for k in range(0, n_students, _BLOCK):
+        ends = starts[k : k + _BLOCK + 1]
+        own = np.ones(ends[-1] - ends[0]), members[ends[0] : ends[-1]], ends - ends[0]
+        found = sparse.csr_array(own, (len(ends) - 1, len(parents))) @ by_pattern
+        peaks[k : k + _BLOCK] = found.max(axis=1)
+        logs[k : k + _BLOCK] = found - peaks[k : k + _BLOCK, None]
+    return flat, peaks
 
 
 def _worth_adding(
