@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 import irtsae
 from benchmarks.datasets import DATA, PROJECT, RESULTS
 from irtsae.data.simulated import simulate_responses
+from irtsae.inference.estimates.distribution_tables import Measure, distribution_tables
 
 SEED = 1
 CUTS, PERCENTS = (400, 500, 600), (10, 50, 90)
@@ -258,8 +259,10 @@ def score_distributions(fit: Any, truth: Truth, /, **labels: Any) -> list[Row]:
 
     That is the sample's own statistic, unweighted, of 20 plausible values that are not shrunk.
     """
-    levels, percentiles = in_percent(fit.levels(CUTS)), fit.percentiles(PERCENTS)
-    tables = {"mean": fit.areas(), "SD": fit.spreads(), "level shares": levels}
+    measures = [Measure.levels(CUTS), Measure.percentiles(PERCENTS), Measure.spreads()]
+    levels, percentiles, spreads = distribution_tables(fit.model.specification, fit.draws, measures)
+    levels = in_percent(levels)
+    tables = {"mean": fit.areas(), "SD": spreads, "level shares": levels}
     tables["lowest level"] = levels[levels["level"] == 0]
     tables |= {f"percentile {p:g}": own for p, own in percentiles.groupby("percent")}
     values = fit.plausible_values(20, conditioning="areas").filter(regex=r"^pv\d").to_numpy()

@@ -19,7 +19,7 @@ from irtsae.inference.estimates import aggregates
 from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.estimates.clusters import cluster_table
 from irtsae.inference.estimates.differences import area_position, check_reference, difference_table
-from irtsae.inference.estimates.distribution_tables import Tables
+from irtsae.inference.estimates.distribution_tables import Measure, distribution_tables
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.new_areas import predicted_table
 from irtsae.inference.estimates.new_students import score_table
@@ -248,7 +248,7 @@ class Fit(Summarised):
         upper, se``. Level 0 lies below the first of the increasing scores in `cuts`. With
         `subgroups` the rows are each subgroup's, with ``variable, subgroup`` after ``area``.
         """
-        return self._distributions(subgroups, prob, random_seed).levels(cuts)
+        return self._measured(Measure.levels(cuts), subgroups, prob, random_seed)
 
     def percentiles(
         self,
@@ -259,7 +259,7 @@ class Fit(Summarised):
         subgroups: bool = False,
     ) -> pd.DataFrame:
         """Percentiles of scores: ``area, n, percent, estimate, mse, lower, upper, se``."""
-        return self._distributions(subgroups, prob, random_seed).percentiles(percents)
+        return self._measured(Measure.percentiles(percents), subgroups, prob, random_seed)
 
     def spreads(
         self, *, prob: float = 0.95, random_seed: int | None = None, subgroups: bool = False
@@ -268,7 +268,7 @@ class Fit(Summarised):
 
         It is the whole SD, with what covariates and schools add to the residual one.
         """
-        return self._distributions(subgroups, prob, random_seed).spreads()
+        return self._measured(Measure.spreads(), subgroups, prob, random_seed)
 
     def items(self) -> pd.DataFrame:
         """Posterior means ``item, model, a, b, c, d1, ...`` in units of θ, then their ``_se``.
@@ -372,9 +372,11 @@ class Fit(Summarised):
     def _subgroups(self) -> SubgroupMeans:
         return SubgroupMeans(self.model.specification, self.draws)
 
-    def _distributions(self, subgroups: bool, prob: float, random_seed: int | None) -> Tables:
-        rng = self.draws.generator(random_seed)
-        return Tables(self.model.specification, self.draws, subgroups, prob, rng)
+    def _measured(
+        self, measure: Measure, subgroups: bool, prob: float, seed: int | None
+    ) -> pd.DataFrame:
+        spec = self.model.specification
+        return distribution_tables(spec, self.draws, [measure], subgroups, prob, seed)[0]
 
     def _summary(self) -> Summary:
         sizes, report = self.idata["posterior"].sizes, self._diagnostics

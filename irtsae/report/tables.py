@@ -6,6 +6,7 @@ from functools import cached_property
 
 import pandas as pd
 
+from irtsae.inference.estimates.distribution_tables import Measure, distribution_tables
 from irtsae.inference.estimates.publishing import se_limit
 from irtsae.inference.estimates.subgroups import SubgroupMeans
 from irtsae.inference.fit import Fit
@@ -24,13 +25,13 @@ class SlowTables:
     def limit(self) -> float:
         return se_limit(self.max_se, self.fit.model.scale[1])
 
-    @cached_property
+    @property
     def spreads(self) -> pd.DataFrame:
-        return self.fit.spreads(prob=self.prob)
+        return self._distributions[0]
 
-    @cached_property
+    @property
     def levels(self) -> pd.DataFrame | None:
-        return None if self.cuts is None else self.fit.levels(self.cuts, prob=self.prob)
+        return None if self.cuts is None else self._distributions[1]
 
     @cached_property
     def subgroups(self) -> pd.DataFrame:
@@ -45,6 +46,12 @@ class SlowTables:
         if self.cuts is None:
             return None
         return self.fit.levels(self.cuts, prob=self.prob, subgroups=True)
+
+    @cached_property
+    def _distributions(self) -> list[pd.DataFrame]:
+        measures = [Measure.spreads(), *([] if self.cuts is None else [Measure.levels(self.cuts)])]
+        spec = self.fit.model.specification
+        return distribution_tables(spec, self.fit.draws, measures, prob=self.prob)
 
     @cached_property
     def _means(self) -> SubgroupMeans:

@@ -15,7 +15,7 @@ import irtsae
 from benchmarks import datasets
 from irtsae.cli import fit as fit_command
 from irtsae.cli import main
-from irtsae.inference.estimates.distribution_tables import Tables
+from irtsae.inference.estimates import distribution_tables
 from tests.chains import within_two_tries
 
 SHORT = ["--chains", "1", "--draws", "50", "--tune", "60", "--random-seed", "1"]
@@ -79,7 +79,9 @@ def test_an_unconverged_fit_is_written_with_status_3(files, capsys):
     assert printed.out == ""
     assert "NOT converged" in printed.err and "Take more draws" in printed.err
     assert pd.read_csv("out/areas.csv")["estimate"].mean() == pytest.approx(250, abs=10)
-    assert len(pd.read_csv("out/levels.csv")) == 3 * 30
+    fit = irtsae.load("out/fit.nc")
+    for name, table in {"levels": fit.levels([225, 275]), "spreads": fit.spreads()}.items():
+        pd.testing.assert_frame_equal(pd.read_csv(f"out/{name}.csv"), table)
 
     assert run(*files, *SHORT) == 2
     assert "--overwrite" in capsys.readouterr().err
@@ -124,16 +126,16 @@ def test_subgroups_get_their_files_and_each_table_is_made_once(files, monkeypatc
     sizes = students[["area"]].drop_duplicates()
     sizes = sizes.merge(pd.DataFrame({"région": ["été", "hiver"], "N": [100, 300]}), how="cross")
     sizes.to_csv("sizes.csv", index=False, encoding="mac_roman")
-    made, table = [], Tables._table
+    made, draw = [], distribution_tables.distributions
 
-    def counted(self, rows, measure):
-        made.append((self.subgroups, len(rows)))
-        return table(self, rows, measure)
+    def counted(spec, draws, rng, variable):
+        made.append(variable)
+        return draw(spec, draws, rng, variable)
 
-    monkeypatch.setattr(Tables, "_table", counted)
+    monkeypatch.setattr(distribution_tables, "distributions", counted)
     flags = "--subgroups fem*,région --subgroup-sizes sizes.csv --encoding mac_roman --cuts 500"
     assert run(*files, *flags.split(), "--max-se", 5, *SHORT) == 3
-    assert sorted(made) == [(False, 1), (False, 2), (True, 2)]
+    assert made == [None, 0, 1]
     fit = irtsae.load("out/fit.nc")
     assert (fit.model.spread, fit.model.shape) == ("varying", "flexible")
     expected = {

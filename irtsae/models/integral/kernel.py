@@ -301,6 +301,16 @@ def _to_derivatives(by_mean: Array, by_sd: Array, sds: Array, weights: Array) ->
         by_mean[j], by_sd[j] = by_mean[j] * per_sd, (by_sd[j] - 1) * per_sd
 
 
+@_inner
+def _masses(logs: Array, density: Array, out: Array) -> None:
+    """The area under the density from each node to the next, in spacings."""
+    next_logs, next_density = logs[1:], density[1:]
+    for k in range(len(next_logs)):
+        rise, step = next_logs[k] - logs[k], next_density[k] - density[k]
+        curved, straight = step / rise, density[k] + step * np.float32(0.5)
+        out[k] = straight if abs(rise) < np.float32(1e-2) else curved
+
+
 @_entry
 def check_sizes(
     table: Array, means: Array, sds: Array, shapes: Array, shape_of: Array, nodes: Array,
@@ -356,31 +366,30 @@ def draw(
     moments right, which a jitter around the nodes would not.
     """
     pattern_logs, _ = _log_probabilities(table, nodes, parents, cells)
-    n_nodes = len(nodes)
+    n_nodes, rounded = len(nodes), shapes.astype(nodes.dtype)
     logs, density = _aligned(n_nodes, nodes), _aligned(n_nodes, nodes)
-    below, result = np.zeros(n_nodes), np.empty(len(means))
-    prior = _aligned(4 * n_nodes, nodes)
+    prior, masses = _aligned(4 * n_nodes, nodes), _aligned(n_nodes, nodes)
+    by_vector, result = np.empty(n_nodes // WIDTH), np.empty(len(means))
     for j in range(len(means)):
         row = shape_of[j] if len(shapes) else 0
-        _prior(nodes, means[j], 1 / sds[j], shapes, row, prior, 0)
+        _prior(nodes, means[j], 1 / sds[j], rounded, row, prior, 0)
         peak = _log_posterior(
             pattern_logs, n_nodes, members, starts[j], starts[j + 1], prior, 0, logs, 0
         )
         for k in range(0, n_nodes, WIDTH):
             store(density, k, lanes.exp(load(logs, k) - peak))
-        for k in range(1, n_nodes):
-            rise = logs[k] - logs[k - 1]
-            flat = abs(rise) < 1e-2
-            step = density[k] - density[k - 1]
-            below[k] = below[k - 1] + (density[k] - step / 2 if flat else step / rise)
-        target, k = uniforms[j] * below[-1], 1
-        while k < n_nodes - 1 and below[k] <= target:
-            k += 1
-        part = (target - below[k - 1]) / (below[k] - below[k - 1])
-        rise = min(np.float64(logs[k] - logs[k - 1]), 700.0)
+        _masses(logs, density, masses)
+        for k in range(len(by_vector)):
+            by_vector[k] = lanes.total(load(masses, k * WIDTH))
+        left, k = uniforms[j] * total(by_vector), 0
+        while k < n_nodes - WIDTH and by_vector[k // WIDTH] <= left:
+            left, k = left - by_vector[k // WIDTH], k + WIDTH
+        while k < n_nodes - 2 and masses[k] <= left:
+            left, k = left - masses[k], k + 1
+        part, rise = min(left / masses[k], 1.0), min(np.float64(logs[k + 1] - logs[k]), 700.0)
         if abs(rise) > 1e-6:
             part = np.log1p(part * np.expm1(rise)) / rise
-        result[j] = nodes[k - 1] + part * (nodes[k] - nodes[k - 1])
+        result[j] = nodes[k] + part * (nodes[k + 1] - nodes[k])
     return result
 
 
