@@ -1,4 +1,4 @@
-"""Every real file of item responses but ERCE, through `irtsae fit` at its defaults.
+"""Every real file of item responses, through `irtsae fit` at its defaults.
 
     python -m benchmarks.real_files [--seed N] [NAME ...]
 
@@ -12,7 +12,6 @@ import shlex
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +70,11 @@ FILES = {
     "pisa2009_12countries_reading": (f"{_COUNTRIES} --items PR*", None),
     "pisa2009_12countries_science": (f"{_COUNTRIES} --items PS*", None),
     "pisa2009_12countries_all": (f"{_COUNTRIES} --items P[MRS]*", None),
+    "erce2019_math6": (
+        "erce2019_math6/students.csv.gz --items M6* --area STRATA --cluster school --weight WT"
+        " --student-formula ISECF",
+        None,
+    ),
 }
 
 
@@ -80,7 +84,7 @@ def fit_command(arguments: list[str], out: str, seed: int) -> subprocess.Complet
         [*command, "--random-seed", str(seed)], cwd=DATA, capture_output=True, text=True
     )
     for line in done.stderr.splitlines():
-        if line.startswith(("Warning", "Error", "Preset", "Sampling again", "A transition")):
+        if line.startswith(("Warning", "Error", "Preset", "Sampling again")):
             print(f"  {line}", flush=True)
     return done
 
@@ -105,12 +109,9 @@ def agreement(fit, file: str, pattern: str) -> float:
 def run(name: str, seed: int) -> dict:
     arguments, remedy = shlex.split(FILES[name][0]), ""
     with tempfile.TemporaryDirectory() as out:
-        start = time.perf_counter()
         done = fit_command(arguments, out, seed)
         if done.returncode == 2 and (remedy := offered(done.stderr, arguments)):
-            start = time.perf_counter()
             done = fit_command([*arguments, *remedy.split()], out, seed)
-        seconds = time.perf_counter() - start
         if done.returncode not in (0, 3):
             print(done.stderr[-2000:])
             return {"remedy": remedy, "converged": False}
@@ -125,7 +126,6 @@ def run(name: str, seed: int) -> dict:
         "draws": posterior.sizes["draw"],
         "gradients": int(posterior.attrs["n_gradients"]),
         "nodes": int(posterior.attrs["grid"][2]),
-        "seconds": round(seconds),
         "max_r_hat": round(report.max_r_hat, 4),
         "min_ess": round(report.min_ess),
         "correlation": pattern and round(float(agreement(fit, arguments[0], pattern)), 4),
