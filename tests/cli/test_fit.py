@@ -264,7 +264,7 @@ def test_a_real_ctrl_c_writes_the_partial_fit(files):
         [sys.executable, "-m", "irtsae", *files, *flags], stderr=subprocess.PIPE, text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:  # fmt: skip
-        next(line for line in process.stderr if "25%" in line)
+        next(line for line in process.stderr if re.match(r" +[2-9]\d%", line))
         process.send_signal(signal.SIGINT)
         printed = process.stderr.read()
     assert process.returncode == 3, printed
