@@ -32,9 +32,9 @@ def connected(scheduler: "str | Client", remedy: str) -> Iterator["Client"]:
     import distributed
     from distributed.client import FutureCancelledError
 
-    given = isinstance(scheduler, distributed.Client)
     try:
-        client = scheduler if given else distributed.Client(scheduler, set_as_default=False)
+        given = scheduler if isinstance(scheduler, distributed.Client) else None
+        client = given or distributed.Client(scheduler, set_as_default=False)
     except (OSError, TypeError, ValueError) as error:
         raise IrtsaeError(
             f"Cannot reach a Dask scheduler at {scheduler!r}: {error}. Give the address that "
