@@ -29,7 +29,7 @@ class Transition(NamedTuple):
     """What one draw took. `acceptance_rate` is that of its first trajectory, in whole steps.
 
     `steepest` is the coordinate of the largest gradient where a trajectory strayed, else −1.
-    `at_wall` says that the density was −inf there.
+    `at_wall` says that it met a density of −inf, which counts as a divergence.
     """
 
     diverging: bool
@@ -49,6 +49,17 @@ class _Path(NamedTuple):
     velocity: np.ndarray
     error: float | None
     n_steps: int
+    bounces: int
+
+    @property
+    def acceptance_rate(self) -> float:
+        """The mean of min(1, exp(−error)) over both directions, which is less noisy than either.
+
+        A step that bounced counts as refused, so that warm-up finds steps that fit between walls.
+        """
+        if self.error is None:
+            return 0.0
+        return (1 - math.tanh(abs(self.error) / 2)) * (1 - self.bounces / self.n_steps)
 
 
 def transition(
@@ -82,15 +93,14 @@ def transition(
     point, velocity = (path.end, path.velocity) if accepted else (start, velocity)
     first = paths[0]
     return point, Transition(
-        diverging=path.error is None,
+        diverging=path.error is None or path.bounces > 0,
         n_steps=sum(each.n_steps for each in paths),
         halvings=halvings,
         maxdepth_reached=count < wanted,
-        # The mean of min(1, exp(−error)) over both directions, which is less noisy than either.
-        acceptance_rate=0.0 if first.error is None else 1 - math.tanh(abs(first.error) / 2),
+        acceptance_rate=first.acceptance_rate,
         energy=_energy(point, velocity),
         steepest=int(np.abs(first.end.gradient).argmax()) if first.error is None else -1,
-        at_wall=path.end.logp == -np.inf,
+        at_wall=path.end.logp == -np.inf or path.bounces > 0,
     )
 
 
@@ -101,18 +111,24 @@ def _energy(point: Point, velocity: np.ndarray) -> float:
 def _follow(
     density: Gradient, point: Point, velocity: np.ndarray, step: float, count: int, tolerance: float
 ) -> _Path:
-    """Kick, rotate and kick, `count` times or until the energy's range passes `tolerance`."""
+    """Kick, rotate and kick, `count` times or until the energy's range passes `tolerance`.
+
+    A step into a wall turns the velocity round instead, unless a great kick threw it there.
+    """
     cos, sin, kick = math.cos(step), math.sin(step), step / 2
-    first = low = high = _energy(point, velocity)
-    push = kick * (point.gradient + point.z)
+    first = low = high = energy = _energy(point, velocity)
+    push, bounces = kick * (point.gradient + point.z), 0
     for taken in range(1, count + 1):
-        velocity = velocity + push
-        z, velocity = cos * point.z + sin * velocity, cos * velocity - sin * point.z
-        point = Point(z, *density(z))
-        push = kick * (point.gradient + z)
-        velocity += push
+        kicked = velocity + push
+        z = cos * point.z + sin * kicked
+        reached = Point(z, *density(z))
+        if reached.logp == -np.inf and push @ push <= len(z):
+            velocity, bounces = -velocity, bounces + 1
+            continue
+        push = kick * (reached.gradient + z)
+        point, velocity = reached, cos * kicked - sin * point.z + push
         energy = _energy(point, velocity)
         low, high = min(low, energy), max(high, energy)
         if not (math.isfinite(energy) and high - low <= tolerance):
-            return _Path(point, velocity, None, taken)
-    return _Path(point, velocity, energy - first, count)
+            return _Path(point, velocity, None, taken, bounces)
+    return _Path(point, velocity, energy - first, count, bounces)

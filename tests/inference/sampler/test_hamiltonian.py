@@ -12,12 +12,12 @@ from irtsae.inference.sampler.whitening import Whitening
 from tests.helpers import assert_mean, z_limit
 
 
-def sampled(density, size, draws=1000, tune=200):
+def sampled(density, size, draws=1000, tune=200, start=(-2, 2)):
     def run(leg, cursors):
         return [advance(density, leg, cursor, lambda n: False) for cursor in cursors]
 
     rng = np.random.default_rng(1)
-    sampler = Sampler(run, rng.uniform(-2, 2, (4, size)), 1024, rng)
+    sampler = Sampler(run, rng.uniform(*start, (4, size)), 1024, rng)
     sampler.warm_up(tune, 0.85)
     return sampler.draw(draws)
 
@@ -73,6 +73,13 @@ def test_a_wall_is_a_divergence_and_is_never_crossed():
     assert_mean(chains.draws[..., 0], stats.truncnorm(-1.5, np.inf).mean())
     diverging, at_wall = (chains.statistics[name] for name in ("diverging", "at_wall"))
     assert diverging.any() and (diverging == at_wall).all()
+
+
+def test_chains_mix_where_the_density_climbs_towards_a_wall():
+    chains = sampled(lambda z: (-z @ z / 2 if z[0] > 1.5 else -np.inf, -z), 3, start=(1.6, 2))
+    assert_mean(chains.draws - [stats.truncnorm(1.5, np.inf).mean(), 0, 0], 0)
+    assert_mean(chains.draws[..., 1:] ** 2, 1)
+    assert az.ess(chains.draws, chain_axis=0, draw_axis=1).min() > 100
 
 
 @pytest.mark.parametrize("target", [None, 0.85])
