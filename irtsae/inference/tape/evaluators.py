@@ -74,10 +74,10 @@ class TapeDensity:
 
     def _add_integral(self, values: np.ndarray, back: np.ndarray) -> float:
         first, *rest = self._parts
-        others = (self._pool.map if self._pool else map)(lambda part: part(values), rest)
-        results = [first(values), *others]
-        for part, (_, slopes) in zip(self._parts, results, strict=True):
-            for place, slope in zip(part.places, slopes, strict=False):
+        others = (self._pool.map if self._pool else map)(lambda part: part(values, back), rest)
+        results = [first(values, back), *others]
+        for _, shared in results:
+            for place, slope in shared:
                 back[place] += slope
         return sum(value for value, _ in results)
 

@@ -156,8 +156,12 @@ def _linear(do: int, out: Array, x: Array, indices: Array, matrix: Array) -> Non
         for i in range(n):
             out[i] += x[indices[i]]
     elif do == Do.SCATTER:
+        run = 0.0  # neighbours often share a place, and each would wait for the last one's store
         for i in range(m):
-            out[indices[i]] += x[i]
+            run += x[i]
+            if i + 1 == m or indices[i + 1] != indices[i]:
+                out[indices[i]] += run
+                run = 0.0
     elif do == Do.COLUMNS:
         for k in range(m):
             _add_scaled(out, matrix[k * n : (k + 1) * n], x[k])

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irtsae.models.integral import kernel
-from irtsae.models.integral.patterns import Patterns, student_logs
+from irtsae.models.integral import fixed_kernel, kernel
+from irtsae.models.integral.patterns import Patterns
+
+type Shared = list[tuple[slice, np.ndarray]]  # places in a tape's memory, and derivatives by them
 
 
 class Places(NamedTuple):
@@ -28,13 +30,18 @@ class Part:
         self.places, self._nodes, self._patterns = places, nodes.astype(np.float32), patterns
         self._students = shape_of.copy(), weights.copy()
 
-    def __call__(self, values: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        """The log-likelihood, and its derivatives by as many `places` as vary."""
+    def __call__(self, values: np.ndarray, back: np.ndarray) -> tuple[float, Shared]:
+        """The log-likelihood, and its derivatives by what the parts share.
+
+        Those by its own students' means and SDs are added to `back`.
+        """
         *priors, table = (values[place] for place in self.places)
-        value, by_table, *by_priors = kernel.differentiate(
+        value, by_table, by_mean, by_sd, by_shapes = kernel.differentiate(
             table, self._nodes, *self._patterns, *priors, *self._students
         )
-        return value, [*by_priors, by_table]
+        back[self.places.means] += by_mean
+        back[self.places.sds] += by_sd
+        return value, [(self.places.shapes, by_shapes), (self.places.table, by_table)]
 
 
 class FixedPart(Part):
@@ -44,21 +51,18 @@ class FixedPart(Part):
         super().__init__(*arguments)
         self._table = table
 
-    def __call__(self, values: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        logs, own, constant = self._likelihoods
-        priors = (values[place] for place in self.places[:3])
-        value, *by_priors = kernel.differentiate_fixed(
-            logs, self._nodes, *own, *priors, *self._students
-        )
-        return value + constant, by_priors
+    def __call__(self, values: np.ndarray, back: np.ndarray) -> tuple[float, Shared]:
+        means, sds, shapes, _ = self.places
+        value, by_shapes = fixed_kernel.differentiate(
+            self._nodes, *self._blocks, values[means], values[sds], values[shapes], back[means],
+            back[sds],
+        )  # fmt: skip
+        return value, [(shapes, by_shapes)]
 
     def __getstate__(self) -> dict[str, object]:
         """The likelihoods are quicker to find again than to send."""
-        return {name: value for name, value in vars(self).items() if name != "_likelihoods"}
+        return {name: value for name, value in vars(self).items() if name != "_blocks"}
 
     @cached_property
-    def _likelihoods(self) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray], float]:
-        """Each student's as one pattern of their own; and what their peaks add up to."""
-        logs, peaks = student_logs(self._patterns, self._table)
-        own = np.arange(len(peaks) + 1), 1 + np.arange(len(peaks), dtype=np.int32)
-        return logs, own, float(peaks @ self._students[1])
+    def _blocks(self) -> fixed_kernel.Blocks:
+        return fixed_kernel.Blocks.of(self._patterns, self._table, *self._students)

@@ -23,7 +23,7 @@ _THREE = 3 * WIDTH  # the usual grid; one walk over a student's patterns serves 
 _MANY_PATTERNS = 14
 _TINY = 1e-300
 _SHAPE_RUN = 32  # students whose sums for one shape are kept in the working precision
-_LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
+LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 # Of all the code that is compiled into these functions.
 SOURCES = (__file__, lanes.__file__, shape_kernel.__file__, shape_solver.__file__)
 _inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)
@@ -34,7 +34,7 @@ _entry = cached_entry(*SOURCES)
 
 
 @_inner
-def _aligned(size: int, like: Array) -> Array:
+def aligned(size: int, like: Array) -> Array:
     """Zeros that start on a cache line, so that no vector straddles two."""
     room = np.zeros(size + WIDTH, like.dtype)
     skip = (-np.int64(room.ctypes.data) & 63) // like.itemsize
@@ -48,12 +48,12 @@ def _log_probabilities(
     """Each pattern's log-probability at each node, and what rounding took from each cell."""
     n_nodes = len(nodes)
     per_unit = 2.0**14 if nodes.itemsize == 4 else 2.0**60
-    logs, rounding = _aligned(len(table), nodes), np.empty(len(table))
+    logs, rounding = aligned(len(table), nodes), np.empty(len(table))
     for k in range(len(table)):
         exact = lanes.log(table[k] + _TINY)
         rounded = np.rint(exact * per_unit) * (1 / per_unit)
         logs[k], rounding[k] = rounded, exact - rounded
-    pattern_logs = _aligned(len(parents) * n_nodes, nodes)
+    pattern_logs = aligned(len(parents) * n_nodes, nodes)
     for pattern in range(1, len(parents)):
         parent, cell = parents[pattern] * n_nodes, cells[pattern] * n_nodes
         for k in range(0, n_nodes, WIDTH):
@@ -182,11 +182,11 @@ def _integrate_students(
     """
     n_nodes, shaped = len(nodes), len(shapes) > 0
     negligible = 1e-8 if nodes.itemsize == 4 else 1e-18
-    work = _aligned(_TILE * n_nodes, nodes)
-    priors, prior_of = _aligned(4 * _TILE * n_nodes, nodes), np.empty(_TILE, np.int64)
+    work = aligned(_TILE * n_nodes, nodes)
+    priors, prior_of = aligned(4 * _TILE * n_nodes, nodes), np.empty(_TILE, np.int64)
     peaks, masses, inverse_sds = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE, nodes.dtype)
     rounded, by_shapes = shapes.astype(nodes.dtype), np.zeros(len(shapes))
-    sums, runs = _aligned(len(shapes) * WIDTH, nodes), np.zeros(len(shapes) // ROW, np.int64)
+    sums, runs = aligned(len(shapes) * WIDTH, nodes), np.zeros(len(shapes) // ROW, np.int64)
     psi_at, sign = (2 * n_nodes, -1.0) if shaped and slopes else (n_nodes, 1.0)
     for tile in range(0, len(means), _TILE):
         size = min(_TILE, len(means) - tile)
@@ -233,7 +233,7 @@ def _integrate_students(
         for t in range(size if shaped else 0):
             j = np.uint64(tile + t)
             row = shape_of[j]
-            students[0, j] += shapes[row * ROW] + _LOG_ROOT_TAU
+            students[0, j] += shapes[row * ROW] + LOG_ROOT_TAU
             _add_terms(
                 sums, row * ROW * WIDTH, n_nodes, priors, prior_of[t], work, t * n_nodes, masses[t]
             )
@@ -249,7 +249,7 @@ def _integrate_students(
 def _counts_by_cell(counts: Array, size: int, nodes: Array, parents: Array, cells: Array) -> Array:
     """Pass the patterns' counts down to their cells."""
     n_nodes = len(nodes)
-    by_cell = _aligned(size, nodes)
+    by_cell = aligned(size, nodes)
     for pattern in range(len(parents) - 1, 0, -1):
         parent, cell = parents[pattern] * n_nodes, cells[pattern] * n_nodes
         for k in range(0, n_nodes, WIDTH):
@@ -284,7 +284,7 @@ def _weighted_total(
 ) -> float:
     """Add the constants to the students' `logs`. Their sum gets back what rounding a shape took."""
     spacing = (np.float64(nodes[-1]) - np.float64(nodes[0])) / (len(nodes) - 1)
-    constant = np.log(spacing) - _LOG_ROOT_TAU
+    constant = np.log(spacing) - LOG_ROOT_TAU
     for j in range(len(logs)):
         logs[j] += constant
     value, rounded = dot(logs, weights), shapes.astype(nodes.dtype)
@@ -345,7 +345,7 @@ def integrate(
     with x = (θ - mean) / sd. With `slopes` the last two are E[ψ] and E[ψ x].
     """
     pattern_logs, rounding = _log_probabilities(table, nodes, parents, cells)
-    counts, students = _aligned(len(pattern_logs), nodes), np.empty((3, len(means)))
+    counts, students = aligned(len(pattern_logs), nodes), np.empty((3, len(means)))
     by_shapes = _integrate_students(
         pattern_logs, nodes, starts, members, means, sds, shapes, shape_of, weights, slopes, counts,
         students,
@@ -367,8 +367,8 @@ def draw(
     """
     pattern_logs, _ = _log_probabilities(table, nodes, parents, cells)
     n_nodes, rounded = len(nodes), shapes.astype(nodes.dtype)
-    logs, density = _aligned(n_nodes, nodes), _aligned(n_nodes, nodes)
-    prior, masses = _aligned(4 * n_nodes, nodes), _aligned(n_nodes, nodes)
+    logs, density = aligned(n_nodes, nodes), aligned(n_nodes, nodes)
+    prior, masses = aligned(4 * n_nodes, nodes), aligned(n_nodes, nodes)
     by_vector, result = np.empty(n_nodes // WIDTH), np.empty(len(means))
     for j in range(len(means)):
         row = shape_of[j] if len(shapes) else 0
@@ -407,19 +407,3 @@ def differentiate(
         by_table[k] /= table[k] + _TINY
     _to_derivatives(students[1], students[2], sds, weights)
     return value, by_table, students[1], students[2], by_shapes
-
-
-@_entry
-def differentiate_fixed(
-    pattern_logs: Array, nodes: Array, starts: Array, members: Array, means: Array, sds: Array,
-    shapes: Array, shape_of: Array, weights: Array,
-) -> tuple[float, Array, Array, Array]:  # fmt: skip
-    """The same for fixed items, from `pattern_logs` that were found once, and with no counts."""
-    students, slopes = np.empty((3, len(means))), len(means) >= 0
-    by_shapes = _integrate_students(
-        pattern_logs, nodes, starts, members, means, sds, shapes, shape_of, weights, slopes,
-        pattern_logs[:0], students,
-    )  # fmt: skip
-    value = _weighted_total(students[0], weights, nodes, shapes, by_shapes)
-    _to_derivatives(students[1], students[2], sds, weights)
-    return value, students[1], students[2], by_shapes

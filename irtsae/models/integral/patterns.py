@@ -5,6 +5,7 @@ pattern is its parent plus one (item, score) cell. A student is then a short lis
 for each group in which they answered anything, so the blocks a booklet leaves out cost nothing.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -67,27 +68,18 @@ def compress(responses: np.ndarray, cell_of: np.ndarray) -> Patterns:
     )
 
 
-def student_logs(patterns: Patterns, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each student's log-likelihood at each node, less its peak; and those peaks.
-
-    The first is as the kernel wants its patterns: flat, in single precision, from the start of a
-    cache line, and with the empty pattern before the students'.
-    """
+def student_logs(patterns: Patterns, table: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Some students at a time, and their log-likelihoods at each node."""
     parents, cells, starts, members = patterns
-    by_pattern, n_students = np.log(table + 1e-300)[cells], len(starts) - 1
+    by_pattern = np.log(table + 1e-300)[cells]
     by_pattern[0] = 0
     for pattern in range(1, len(parents)):
         by_pattern[pattern] += by_pattern[parents[pattern]]
-    room = np.zeros((1 + n_students) * table.shape[1] + 16, np.float32)
-    flat = room[-room.ctypes.data % 64 // 4 :][: len(room) - 16]
-    logs, peaks = flat.reshape(1 + n_students, -1)[1:], np.empty(n_students)
-    for k in range(0, n_students, _BLOCK):
+    for k in range(0, len(starts) - 1, _BLOCK):
         ends = starts[k : k + _BLOCK + 1]
         own = np.ones(ends[-1] - ends[0]), members[ends[0] : ends[-1]], ends - ends[0]
-        found = sparse.csr_array(own, (len(ends) - 1, len(parents))) @ by_pattern
-        peaks[k : k + _BLOCK] = found.max(axis=1)
-        logs[k : k + _BLOCK] = found - peaks[k : k + _BLOCK, None]
-    return flat, peaks
+        held = sparse.csr_array(own, (len(ends) - 1, len(parents)))
+        yield slice(k, k + _BLOCK), held @ by_pattern
 
 
 def _worth_adding(

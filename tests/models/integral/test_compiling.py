@@ -10,7 +10,7 @@ import pytest
 
 import irtsae
 from irtsae.inference.tape import machine
-from irtsae.models.integral import compiling, kernel
+from irtsae.models.integral import compiling, fixed_kernel, kernel
 
 PACKAGE = Path(irtsae.__file__).parent
 ENTRY = """
@@ -57,11 +57,11 @@ def test_every_file_of_compiled_code_is_in_the_key():
     compiled.remove(
         PACKAGE / "inference/tape/compiled.py"
     )  # wraps users' terms, and caches nothing
-    assert compiled == set(map(Path, (*kernel.SOURCES, machine.__file__, compiling.__file__)))
+    others = machine.__file__, fixed_kernel.__file__, compiling.__file__
+    assert compiled == set(map(Path, (*kernel.SOURCES, *others)))
     assert [f for f, text in sources.items() if "cache=True" in text] == [Path(compiling.__file__)]
-    assert machine.forward.__qualname__.endswith(
-        compiling.source_key(machine.__file__, *kernel.SOURCES)
-    )
+    for module, entry in ((machine, machine.forward), (fixed_kernel, fixed_kernel.differentiate)):
+        assert entry.__qualname__.endswith(compiling.source_key(module.__file__, *kernel.SOURCES))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the folder is not under HOME there")
