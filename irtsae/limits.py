@@ -8,7 +8,7 @@ from pathlib import Path
 
 from irtsae.errors import IrtsaeError
 
-MAX_STUDENTS = 2_000_000
+MAX_STUDENTS = 10_000_000
 MAX_ITEMS = 2_000
 MAX_AREAS = 100_000
 

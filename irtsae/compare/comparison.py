@@ -24,6 +24,7 @@ from irtsae.inference.fit import Fit
 # states leave near zero, and "covariates" keeps no level. Large samples know their items well.
 _STATES = {"areas": (400, 2000), "joint": (400, 400), "covariates": (100, 100)}
 _STUDENTS_TIMES_STATES = 4_000_000
+_MOST_WORK, _FEWEST_STATES = 100_000_000, 100  # students times states, which only a census reaches
 _FIRST = [
     "area", "n", "estimate", "mse", "direct", "direct_variance", "eblup", "g1", "g2", "g3",
     "eblup_mse", "eblup_lower", "eblup_upper", "posterior_g1", "posterior_g2", "posterior_g3",
@@ -210,7 +211,8 @@ def _imputations(
     if random_seed is not None:
         whole("random_seed", random_seed, 0)
     count = int(np.clip(_STUDENTS_TIMES_STATES // spec.data.n_students, *_STATES[conditioning]))
-    positions = in_batches(draws.spread(min(count, len(draws))))
+    count = min(count, max(_MOST_WORK // spec.data.n_students, _FEWEST_STATES), len(draws))
+    positions = in_batches(draws.spread(count))
     states = ((spec.population(draws[k]) for k in batch) for batch in positions)
     batches = (ability_moments(spec.likelihood, spec.design, s, conditioning) for s in states)
     return in_the_limit(spec, batches, variances)

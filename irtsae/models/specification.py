@@ -69,15 +69,19 @@ class Specification:
 
     def population(self, draw: Draw) -> Population:
         """The items and each student's prior at one draw, in units of θ."""
+        shapes = self.layers.area_shapes(draw).select(self.data.area_index)
+        items, sds = variables.item_values(self.items, draw), self.layers.student_sds(draw)
+        return Population(items, self.student_means(draw), sds / self.scale[1], shapes)
+
+    def student_means(self, draw: Draw) -> np.ndarray:
+        """The means of those priors alone."""
         layers, sd = self.layers, self.scale[1]
         means = self.design.student_means(
             self.group_levels(draw), layers.students.slopes(draw) / sd
         )
         if layers.subgroups:
             means += layers.subgroups.student_deviations(draw) / sd
-        shapes = layers.area_shapes(draw).select(self.data.area_index)
-        items = variables.item_values(self.items, draw)
-        return Population(items, means, layers.student_sds(draw) / sd, shapes)
+        return means
 
     def group_levels(self, draw: Draw) -> np.ndarray:
         """Each group's mean at one draw, in units of θ."""

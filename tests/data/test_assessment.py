@@ -145,10 +145,11 @@ def test_a_single_student_with_fixed_items(scores):
     assert data.area_labels == ["all"]
 
 
-def test_limits_hold_a_pisa_cycle_and_refuse_more():
+def test_limits_hold_a_pisa_cycle_and_a_census_and_refuse_more():
+    assert limits.check_size(students=4_000_000, items=180, areas=5600) is None
     assert limits.check_size(students=700_000, items=400, areas=25_000) is None
-    with pytest.raises(IrtsaeError, match="2,000,001 students, and the limit is 2,000,000"):
-        limits.check_size(students=2_000_001)
+    with pytest.raises(IrtsaeError, match="10,000,001 students, and the limit is 10,000,000"):
+        limits.check_size(students=10_000_001)
     with pytest.raises(IrtsaeError, match="2,001 items, and the limit is 2,000"):
         Assessment(pd.DataFrame(np.ones((2, 2001))), "*")
     with pytest.raises(IrtsaeError, match="100,001 areas"):

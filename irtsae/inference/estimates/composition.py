@@ -13,7 +13,6 @@ import numpy as np
 from scipy.special import softmax
 
 from irtsae.inference.estimates.domains import Domains
-from irtsae.models.integral.likelihood import Population
 from irtsae.models.specification import Specification
 from irtsae.models.types import Draw
 
@@ -44,12 +43,13 @@ class Composition:
         self._contrasts = q = vectors[self._area, :, column]
         self._noises = [np.einsum("ik,ikl,il->i", q, m[self._area], q) for m in (between, within)]
 
-    def deviations(self, draw: Draw, state: Population, rng: np.random.Generator) -> np.ndarray:
+    def deviations(self, draw: Draw, rng: np.random.Generator) -> np.ndarray:
         """Areas by subgroups, in θ. Weighted by `shares`, each area's average 0."""
         spec, domains, unit = self._spec, self.domains, self._spec.scale[1]
         effects = rng.normal(0, self._layer.sd(draw, self._variable) / unit, self.shares.shape)
         effects[spec.design.sampled_areas] = self._layer.deviations(draw, self._variable) / unit
-        found = effects + self._drawn(state.means - effects.ravel()[domains.index], rng)
+        rest = spec.student_means(draw) - effects.ravel()[domains.index]
+        found = effects + self._drawn(rest, rng)
         return found - (self.shares * found).sum(axis=1, keepdims=True)
 
     def _drawn(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:

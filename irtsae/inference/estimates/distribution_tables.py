@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from irtsae.data.ids import with_area_ids
 from irtsae.inference.estimates.distributions import (
@@ -63,7 +64,8 @@ def distribution_tables(
 
     def summaries(labels: pd.DataFrame, variable: int | None) -> list[pd.DataFrame]:
         drawn = distributions(spec, draws, rng, variable)
-        values = [[measure.read(own, stream).ravel() for measure, stream in pairs] for own in drawn]
+        with threadpool_limits(1):  # on a busy machine, threads slow small products tenfold
+            values = [[m.read(own, stream).ravel() for m, stream in pairs] for own in drawn]
         return [
             labels.merge(measure.rows, how="cross").join(summarise(np.array(own), prob))
             for measure, own in zip(measures, zip(*values, strict=True), strict=True)

@@ -18,8 +18,8 @@ from irtsae.inference.estimates.finite import untested_levels
 from irtsae.inference.estimates.mixtures import Mixture, Mixtures, Normal
 from irtsae.inference.estimates.plausible import draw_abilities
 from irtsae.inference.estimates.pooled_spread import log_variances
-from irtsae.models.integral.likelihood import Population
 from irtsae.models.specification import Specification
+from irtsae.models.types import Draw
 
 _MOST_DRAWS = 1000
 _DRAWS_FOR_SPREAD = 40  # without tested students to count, only the spread needs plausible values
@@ -132,21 +132,21 @@ def distributions(
     composition = None if variable is None else Composition(spec, variable)
     domains = composition.domains if composition else Domains(spec.design)
     mixtures = Mixtures(spec, draws, domains, rng)
+    finite = spec.data.population_sizes is not None
     for draw in (draws[k] for k in some_draws(draws)):
-        state, (level, from_schools) = spec.population(draw), untested_levels(spec, draw)
+        level, from_schools = untested_levels(spec, draw)
         luck = rng.normal(0, np.sqrt(from_schools))
         if composition:
             means = (spec.area_levels(draw) + luck)[:, None]
-            means = (means + composition.deviations(draw, state, rng)).ravel()
+            means = (means + composition.deviations(draw, rng)).ravel()
         else:
             means = level + luck
-        rest = mixtures.at(draw, state, means, from_schools[domains.area])
-        finite = spec.data.population_sizes is not None
-        yield Distribution(domains, rest, _scores(spec, state, rng) if finite else np.zeros(0))
+        rest = mixtures.at(draw, means, from_schools[domains.area])
+        yield Distribution(domains, rest, _scores(spec, draw, rng) if finite else np.zeros(0))
 
 
-def _scores(spec: Specification, state: Population, rng: np.random.Generator) -> np.ndarray:
-    theta = draw_abilities(spec.likelihood, spec.design, state, "joint", rng)
+def _scores(spec: Specification, draw: Draw, rng: np.random.Generator) -> np.ndarray:
+    theta = draw_abilities(spec.likelihood, spec.design, spec.population(draw), "joint", rng)
     return spec.scale[0] + spec.scale[1] * theta
 
 
@@ -163,7 +163,7 @@ def _plain_distributions(
         draw = draws[k]
         centre = spec.layers.areas.model_means(draw)
         if finite or count < _DRAWS_FOR_SPREAD:
-            scores = _scores(spec, spec.population(draw), rng)
+            scores = _scores(spec, draw, rng)
             spreads = [*spreads[1 - _DRAWS_FOR_SPREAD :], log_variances(spec, scores, centre)]
         location, variance = spreads[-1 if finite else count % _DRAWS_FOR_SPREAD]
         spread = np.exp((location + np.sqrt(variance) * rng.normal(size=len(domains))) / 2)

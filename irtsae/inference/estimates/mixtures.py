@@ -14,7 +14,6 @@ from scipy.special import ndtr, ndtri
 from irtsae.inference.estimates.domains import Domains
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.own_shapes import OwnShapes
-from irtsae.models.integral.likelihood import Population
 from irtsae.models.integral.shapes import EDGES, NORMAL
 from irtsae.models.specification import Specification
 from irtsae.models.types import Draw
@@ -23,6 +22,7 @@ _PRIOR_UNITS, _BORROWED = 10.0, 20  # the weight of the other areas, and the stu
 _POOL = 4096
 _POINTS = np.linspace(-3.3, 3.3, 13)  # to which standardised offsets are rounded
 _HALVINGS = 8
+_STUDENTS_PER_USE, _MOST_USES = 100_000, 10  # in large data, several draws share one bootstrap
 
 
 class Normal(NamedTuple):
@@ -92,13 +92,17 @@ class Mixtures:
         # So does the mean of the bootstrap's draw.
         squares = (2 * spare + _PRIOR_UNITS**2 / _BORROWED) / (spare + _PRIOR_UNITS) ** 2
         self._inflation = 1 / (1 - squares)
+        self._uses = min(-(-spec.data.n_students // _STUDENTS_PER_USE), _MOST_USES)
+        self._drawn: list[tuple[np.ndarray, ...]] = []
 
-    def at(self, draw: Draw, state: Population, means: np.ndarray, taken: np.ndarray) -> Mixture:
+    def at(self, draw: Draw, means: np.ndarray, taken: np.ndarray) -> Mixture:
         """With these `means`, whose own variance has `taken` some of the offsets'. All in θ."""
         spec, domains, (origin, unit) = self._spec, self._domains, self._spec.scale
         ratios, relative = self._area_ratios(draw), self._subgroup_ratios(draw)
         residual_sd = spec.layers.students.sd(draw) * ratios[domains.area] * relative
-        points, weights, variance = self._offsets(state.means, ratios)
+        if not self._drawn:
+            self._drawn = [self._offsets(spec.student_means(draw), ratios)] * self._uses
+        points, weights, variance = self._drawn.pop()
         variance = np.maximum(variance - taken, variance / 4)
         mean, shape = origin + unit * means, spec.layers.shape
         shapes = shape.drawn_for_areas(draw, self._rng) if shape else NORMAL

@@ -60,9 +60,9 @@ class SubgroupMeans:
         compositions = [Composition(spec, k) for k in range(len(self._parts))]
         positions, found, grid = some_draws(draws), [], None
         for draw in (draws[k] for k in positions):
-            state = spec.population(draw)
-            own = [each.deviations(draw, state, rng) for each in compositions]
+            own = [each.deviations(draw, rng) for each in compositions]
             if spec.data.population_sizes is not None:
+                state = spec.population(draw)
                 grid = grid or spec.likelihood.generous_grid(state)
                 moments, pairs = (
                     spec.likelihood.integrate(state, grid),

@@ -4,7 +4,7 @@ Nothing here forms a Hessian: time and memory are linear in the number of parame
 """
 
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
@@ -32,11 +32,11 @@ def climb(density: Gradient, size: int, steps: int) -> np.ndarray:
     return minimize(objective, np.zeros(size), jac=True, method="L-BFGS-B", options=options).x
 
 
-def averaged(density: Gradient, offset: np.ndarray) -> Gradient:
-    """The mean of the density at `offset` on either side."""
+def averaged(density: Gradient, offset: np.ndarray, pool: Executor | None) -> Gradient:
+    """The mean of the density at `offset` on either side. A `pool` takes both sides at once."""
 
     def mean(z: np.ndarray) -> tuple[float, np.ndarray]:
-        (first, up), (second, down) = density(z + offset), density(z - offset)
+        (first, up), (second, down) = (pool.map if pool else map)(density, (z + offset, z - offset))
         with np.errstate(invalid="ignore"):  # a line search may go far astray
             return (first + second) / 2, (up + down) / 2
 

@@ -4,6 +4,7 @@ docs/computation.md lists the stages.
 """
 
 from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ type Watch = Callable[[Population], None]
 _TRIAL_DRAWS, _TRIAL_SD = 100, 1.3  # their extremes are like those of some thousand real draws
 _REACH = 3.5  # posterior SDs by which a group's level may move
 _NUDGE = 1e-5  # the step of a finite difference
+_STUDENTS_TO_SHARE = 10_000  # with fewer, handing a gradient to a thread costs what it saves
 
 
 class Prepared(NamedTuple):
@@ -65,10 +67,17 @@ def prepare(
     """
     if density.graph.abilities is not None or density.graph.added:
         return _prepare_from_plain_model(density, grid, workers, rng, watch)
-    search = _Search(density, grid or density.graph.specification.first_grid, rng, watch)
+    first_grid = grid or density.graph.specification.first_grid
+    shared = workers > 1 and density.graph.specification.data.n_students >= _STUDENTS_TO_SHARE
+    with ThreadPoolExecutor(workers) as pool:
+        search = _Search(density, first_grid, rng, watch, pool if shared else None)
+        return _in_stages(search, workers, refit_grid=grid is None)
+
+
+def _in_stages(search: "_Search", workers: int, refit_grid: bool) -> Prepared:
     search.rescale(step=0.01)
     search.climb(80)
-    search.centre_levels(refit_grid=grid is None)
+    search.centre_levels(refit_grid)
     for _ in range(2):
         search.centre_items()
         search.rescale(step=0.5)
@@ -76,11 +85,12 @@ def prepare(
     search.centre_items()
     search.decorrelate_items(workers)
     search.climb(60)
-    search.centre_levels(refit_grid=grid is None)
+    search.centre_levels(refit_grid)
     search.climb(60)
-    directions, sds = curvature.extreme_directions(search.local_density(), len(search.point), rng)
+    size = len(search.point)
+    directions, sds = curvature.extreme_directions(search.local_density(), size, search.rng)
     whitening = Whitening(search.point, search.scales, directions, sds - 1)
-    if grid is None:
+    if refit_grid:
         search.try_grid(whitening)
     return Prepared(search.pilot, whitening, search.grid)
 
@@ -113,9 +123,10 @@ class _Search:
     """The point reached so far, each coordinate's SD there, and the pilot and grid that fit it."""
 
     def __init__(
-        self, density: Density, grid: Grid, rng: np.random.Generator, watch: Watch
-    ) -> None:
-        self.density, self.grid, self.rng, self.watch = density, grid, rng, watch
+        self, density: Density, grid: Grid, rng: np.random.Generator, watch: Watch,
+        pool: Executor | None,
+    ) -> None:  # fmt: skip
+        self.density, self.grid, self.rng, self.watch, self.pool = density, grid, rng, watch, pool
         self.spec = spec = density.graph.specification
         self.point, self.scales = density.start.copy(), np.ones(len(density.start))
         state = spec.rough_population
@@ -138,7 +149,7 @@ class _Search:
         """The log-density as a function of the distance from the point, in SDs."""
         density = self.density.bind(self.pilot, Whitening.diagonal(self.point, self.scales))
         return (
-            curvature.averaged(density, self.offsets / self.scales)
+            curvature.averaged(density, self.offsets / self.scales, self.pool)
             if self.offsets.any()
             else density
         )

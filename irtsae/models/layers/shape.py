@@ -63,6 +63,12 @@ class Shape(Layer):
     def shape_of_student(self) -> np.ndarray:
         return self.shape_of_area[self.design.data.area_index]
 
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        """Each large area's share of the tested students, as a column."""
+        weights = self.design.student_weights
+        return np.bincount(self.shape_of_student, weights / weights.sum())[1:, None]
+
     def priors(self) -> dict[str, Default]:
         terms = Elements("shape_term", list(PRIOR_SDS))
         priors = {"shape": Default(Prior("Normal", mu=0, sigma=PRIOR_SDS), elements=terms)}
@@ -122,7 +128,5 @@ class Shape(Layer):
         average = average_shape(shared, xp)
         if effects is None:
             return average
-        weights = self.design.student_weights
-        shares = np.bincount(self.shape_of_student, weights / weights.sum())[1:, None]
-        centre = average - (shares * effects).sum(axis=0)
+        centre = average - (self._shares * effects).sum(axis=0)
         return tamed(xp.concatenate([centre, centre + effects]), _MOST_OWN, xp)
