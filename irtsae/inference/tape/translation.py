@@ -50,7 +50,8 @@ def translate(
         try:
             results = _translate_node(tape, node, [value_of(v) for v in node.inputs])
         except UnsupportedError as error:  # harmless if only a skipped check depends on it
-            results = [error] * len(node.outputs)
+            # A copy, since a traceback would hold the whole tape in a cycle.
+            results = [UnsupportedError(*error.args)] * len(node.outputs)
         values.update(zip(node.outputs, results, strict=True))
     return _all_supported([value_of(output) for output in outputs])
 
@@ -58,7 +59,7 @@ def translate(
 def _all_supported(values: list[Value]) -> list[Value]:
     for value in values:
         if isinstance(value, UnsupportedError):
-            raise value
+            raise UnsupportedError(*value.args)
     return values
 
 

@@ -1,9 +1,13 @@
 """The tape against PyTensor's own evaluation of the same graph."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pymc.distributions.dist_math import check_parameters
 
 from irtsae.inference.tape.evaluators import TapeDensity, tape_values
 from irtsae.inference.tape.machine import Do
@@ -64,3 +68,14 @@ def test_the_expressions_use_every_instruction():
 def test_an_unsupported_operation_is_named(expression, named):
     with pytest.raises(UnsupportedError, match=named):
         TapeDensity(Z, SIZE, expression.sum(), [], {})
+
+
+def test_a_density_is_freed_at_once_though_a_check_was_skipped():
+    """A census's tape takes hundreds of megabytes, and the search for the mode makes many."""
+    total = check_parameters((Z**2).sum(), pt.gammaln(Z[0]) > -9)
+    gc.disable()
+    try:
+        held = weakref.ref(TapeDensity(Z, SIZE, total, [], {}))
+        assert held() is None
+    finally:
+        gc.enable()
