@@ -17,14 +17,23 @@ RESULTS = PROJECT / "docs" / "results"
 PLAIN = {"spread": "common", "shape": "normal"}  # the first release's model, and the peers'
 
 
-def simulated(students: int) -> irtsae.JointModel:
+def simulation(students: int) -> irtsae.Simulation:
     """150 items with 10% missing, in 350 of 500 areas; in all 500 for the whole population."""
-    simulation = irtsae.simulate(
+    return irtsae.simulate(
         students=students, areas=500, sampled_areas=350 if students <= 5000 else 500, items=150,
         missing=0.1, random_seed=1,
     )  # fmt: skip
+
+
+def census(students: int, areas: int | None = None) -> irtsae.Simulation:
+    """45 items, and by default 200 students an area."""
+    areas = areas or students // 200
+    return irtsae.simulate(students=students, areas=areas, items=45, random_seed=1)
+
+
+def simulated(students: int) -> irtsae.JointModel:
     return irtsae.JointModel(
-        simulation.assessment(),
+        simulation(students).assessment(),
         student_formula="female + ses",
         area_formula="spending",
         population_means=True,

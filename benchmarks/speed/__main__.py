@@ -1,6 +1,7 @@
 """Time every case, one after another, and write docs/results/speed.csv.
 
 Each case starts in a new process with empty compile caches. Name cases to run only those.
+The first release is taken from the history, so this needs a clone.
 """
 
 import argparse
@@ -14,16 +15,20 @@ from functools import partial
 import pandas as pd
 
 from benchmarks.datasets import RESULTS
-from benchmarks.speed import cases
+from benchmarks.speed import cases, commands
 
 TABLE = RESULTS / "speed.csv"
-RUNS = ["simulated/irtsae", "simulated/pymc", "simulated/numpyro", "timss/irtsae", "timss/pymc"]
-RUNS += ["population/irtsae", "erce/irtsae"]
+COMMANDS = [f"{data}/{m}" for data in ("main", "fixed", "population") for m in commands.MODELS]
+COMMANDS += ["erce/plain", "erce/default", "tenth/default", "census/default"]
+PEERS = ["main/pymc", "main/numpyro", "timss/irtsae", "timss/pymc"]
+RUNS = COMMANDS + PEERS
 
 
 def all_cases(peer_draws: int) -> dict:
     return {
-        **{run: partial(cases.whole_process, *run.split("/"), peer_draws) for run in RUNS},
+        **{run: partial(commands.whole_command, *run.split("/")) for run in COMMANDS},
+        **{run: partial(cases.whole_process, *run.split("/"), peer_draws) for run in PEERS},
+        **{f"short_run/{n}": partial(cases.short_run, n) for n in (1_000_000, 10_000_000)},
         "gradients": cases.gradients,
         "second_fit": cases.second_fit,
         "em": cases.em,

@@ -2,54 +2,79 @@
 
 import os
 import resource
+import tempfile
 import time
 import timeit
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
 import psutil
+import pyarrow as pa
+from arviz_stats.base import array_stats
+from pyarrow import csv
 
 import irtsae
 from benchmarks import datasets
 from benchmarks.speed import limit, peers
 
-MODELS = {
-    "simulated": lambda: datasets.simulated(5000),
-    "timss": datasets.timss,
-    "population": lambda: datasets.simulated(100_000),
-    "erce": lambda: datasets.erce("school"),
-}
+
+def peak_gb(children: int = 0) -> float:
+    """Of this process, and so many of its largest child."""
+    own, child = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return (own.ru_maxrss + children * child.ru_maxrss) * 1024 / 1e9
 
 
-def irtsae_draws(model) -> dict[str, np.ndarray]:
-    fit = irtsae.sample(model, random_seed=1, progressbar=False)
-    found = {name: fit.idata["posterior"][name].values for name in ("area_mean", "a", "b", "c")}
-    return found | {"diverging": fit.idata["sample_stats"]["diverging"].values, "fit": fit}
+def irtsae_draws(model, *_) -> dict[str, np.ndarray]:
+    idata = irtsae.sample(model, random_seed=1, progressbar=False).idata
+    found = {name: idata["posterior"][name].values for name in ("area_mean", "a", "b", "c")}
+    return found | {"diverging": idata["sample_stats"]["diverging"].values}
 
 
-def whole_process(data: str, tool: str, peer_draws: int) -> dict:
+def whole_process(data: str, tool: str, draws: int) -> dict:
     """From the start of Python until the draws are there; for irtsae, until they are checked."""
-    model = MODELS[data]()
-    peer = {"pymc": peers.textbook_pymc, "numpyro": peers.dense_numpyro}.get(tool)
-    draws = peer(model, os.cpu_count(), peer_draws) if peer else irtsae_draws(model)
+    tools = {"pymc": peers.textbook_pymc, "numpyro": peers.dense_numpyro, "irtsae": irtsae_draws}
+    model, cores = datasets.timss() if data == "timss" else datasets.simulated(5000), os.cpu_count()
+    found = tools[tool](model, cores, draws)
     seconds = time.time() - psutil.Process().create_time()
-    own, child = (
-        resource.getrusage(who) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    )
-    peak = (own.ru_maxrss + child.ru_maxrss * os.cpu_count() * (tool == "numpyro")) * 1024 / 1e9
+    areas = np.moveaxis(found["area_mean"], 2, 0)
+    items = np.moveaxis(np.concatenate([found[name] for name in "abc"], axis=2), 2, 0)
+    items, least = items[np.ptp(items, axis=(1, 2)) > 0], array_stats.ess(areas).min()
+    return {
+        "seconds": seconds,
+        "peak_gb": peak_gb(cores * (tool == "numpyro")),
+        "draws": areas[0].size,
+        "area_ess": least,
+        "area_ess_per_second": least / seconds,
+        "max_r_hat": max(array_stats.rhat(values).max() for values in (areas, items)),
+        "divergences": found["diverging"].sum(),
+    }
 
-    from arviz_stats.base import array_stats
 
-    areas = np.moveaxis(draws["area_mean"], 2, 0)
-    items = np.moveaxis(np.concatenate([draws[name] for name in "abc"], axis=2), 2, 0)
-    items = items[np.ptp(items, axis=(1, 2)) > 0]
-    figures = {"seconds": seconds, "peak_gb": peak, "draws": areas[0].size}
-    for name, values in (("area", areas), ("item", items)):
-        least = array_stats.ess(values).min()
-        figures |= {f"{name}_ess": least, f"{name}_ess_per_second": least / seconds}
-    figures["max_r_hat"] = max(array_stats.rhat(values).max() for values in (areas, items))
-    figures["divergences"] = draws["diverging"].sum()
-    return figures | ({} if peer else {"converged": draws["fit"].converged})
+def _write_census(students: int, folder: str) -> None:
+    simulation = datasets.census(students, areas=5000)
+    table = pa.Table.from_pandas(simulation.students, preserve_index=False)
+    csv.write_csv(table, f"{folder}/students.csv")
+    simulation.items.to_csv(f"{folder}/items.csv", index=False)
+
+
+def short_run(students: int) -> dict:
+    """A census of 5,000 areas: reading its file, and then the mode and a few draws."""
+    with tempfile.TemporaryDirectory() as folder:
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # its memory must not count
+            pool.submit(_write_census, students, folder).result()
+        start = time.perf_counter()
+        data = irtsae.Assessment(f"{folder}/students.csv", "M*", "area")
+        model = irtsae.JointModel(
+            data, student_formula="female + ses", item_table=f"{folder}/items.csv"
+        )
+    read = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=irtsae.IrtsaeWarning):  # too few draws
+        irtsae.sample(model, chains=2, tune=20, draws=20, random_seed=1, progressbar=False)
+    seconds = {"read_seconds": read - start, "sample_seconds": time.perf_counter() - read}
+    return seconds | {"peak_gb": peak_gb()}
 
 
 def median_time(function, repeat: int) -> float:
@@ -59,8 +84,6 @@ def median_time(function, repeat: int) -> float:
 
 def gradients() -> dict:
     """One gradient of the whole density, and the kernel against the cache's limit."""
-    from concurrent.futures import ThreadPoolExecutor
-
     from threadpoolctl import threadpool_limits
 
     from irtsae.inference.sampler.density import Density
@@ -77,7 +100,7 @@ def gradients() -> dict:
                 function = chosen.bind(pilot, whitening)
                 figures[f"ms_{students}{label}"] = 1e3 * median_time(lambda: function(z), 60)  # noqa: B023
             figures[f"nodes_{students}"] = grid.size
-        figures["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+        figures["peak_gb"] = peak_gb()
         return figures | limit.measure(model, density, pilot, whitening, grid, median_time)
 
 
