@@ -42,7 +42,7 @@ def measure(model, density, pilot, whitening, grid, median_time) -> dict:
     # A cached function keeps no assembly, so compile it afresh.
     fresh = numba.njit(error_model="numpy", fastmath={"contract"})(kernel.integrate.py_func)
     prior = state.means, state.sigma * weights, np.zeros(0), np.zeros(0, np.int32)
-    whole = median_time(lambda: fresh(table, nodes, *patterns, *prior, weights, False), 30)
+    whole = median_time(lambda: fresh(table, nodes, *patterns, *prior, weights, False, True), 30)
     rows, counts = (_on_cache_line(len(patterns.parents) * len(nodes)) for _ in range(2))
     moving = median_time(lambda: _only_move(rows, counts, *patterns[2:], len(nodes)), 30)
     assembly = fresh.inspect_asm(fresh.signatures[0])

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 
 from irtsae.display import Summarised, Summary
 from irtsae.errors import listing
+from irtsae.inference.mixing import LEAST_DRAWS, mixing
 from irtsae.models.integral.grid import MOST_NODES
 
 MOST_RHAT, LEAST_ESS = 1.01, 400
 _SMALLEST_STEPS = 0.99  # the highest target_accept worth trying
-_LEAST_DRAWS = 8  # per chain: fewer give no R-hat, and do not show what is fixed
-_BLOCK = 500  # parameters at a time, which bounds the memory
+_BLOCK = 32  # parameters at a time, which keeps the work in the processor's cache
 
 
 @dataclass(frozen=True, repr=False)
@@ -110,35 +109,18 @@ def _statistics(variable: xr.DataArray) -> pd.DataFrame:
     axes = [variable[dim].values.astype(str) for dim in variable.dims[2:]]
     labels = [", ".join(parts) for parts in pd.MultiIndex.from_product(axes)] if axes else [""]
     size = np.abs(draws[0, 0]) + 1e-300
-    constant = (np.ptp(draws, axis=(0, 1)) <= 1e-12 * size) & (draws.shape[1] >= _LEAST_DRAWS)
+    constant = (np.ptp(draws, axis=(0, 1)) <= 1e-12 * size) & (draws.shape[1] >= LEAST_DRAWS)
     varying = np.flatnonzero(~constant)
     values = np.full((3, len(varying)), np.nan)
     for start in range(0, len(varying), _BLOCK):
         block = np.ascontiguousarray(
             np.moveaxis(draws[:, :, varying[start : start + _BLOCK]], 2, 0)
         )
-        values[:, start : start + _BLOCK] = _mixing(block)
+        values[:, start : start + _BLOCK] = mixing(block)
     table = pd.DataFrame(dict(zip(("r_hat", "ess_bulk", "ess_tail"), values, strict=True)))
     table.insert(0, "label", pd.array(np.array(labels)[varying], dtype="str"))
     table.insert(0, "variable", str(variable.name))
     return table
-
-
-def _mixing(draws: np.ndarray) -> np.ndarray:
-    """R-hat, bulk and tail ESS of an array of parameters by chains by draws."""
-    chains, length = draws.shape[1:]
-    if length < _LEAST_DRAWS:
-        return np.full((3, len(draws)), np.nan)
-    # ArviZ gives no R-hat for one chain, whose halves can still be compared.
-    halves = draws if chains > 1 else draws[:, 0, : length // 2 * 2].reshape(len(draws), 2, -1)
-    with np.errstate(divide="ignore", invalid="ignore"):  # a stuck chain gives NaN, which fails
-        return np.array(
-            [
-                array_stats.rhat(halves),
-                array_stats.ess(draws, method="bulk"),
-                array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
-            ]
-        )
 
 
 def _named(rows: pd.DataFrame) -> str:

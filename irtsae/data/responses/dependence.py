@@ -19,6 +19,7 @@ STRONG = 0.6  # a residual correlation at which two items are nearly one answer
 _MOST_CELLS = 4_000_000  # past this, and past _ENOUGH_STUDENTS, a sample of students stands in
 _ENOUGH_STUDENTS = 20_000
 _DEGREE = 3  # of the polynomial in the standing
+_ITEMS_AT_ONCE = 32
 _FALSE_ALARMS = 1e-4  # the chance that independent items give any pair
 _LEAST_CORRELATION = 0.25
 _MOST_PARTS = 8  # a score of more is a total, and not one item in parts
@@ -86,12 +87,16 @@ def _residuals(responses: np.ndarray) -> np.ndarray:
     shares = np.where(given, responses / top.astype(np.float32), 0)
     means = shares.sum(axis=0) / np.maximum(given.sum(axis=0), 1)
     standing = (shares.sum(axis=1) - given @ means) / np.maximum(given.sum(axis=1), 1)
-    powers = np.vander(standing / (standing.std() or 1), _DEGREE + 1)
-    residuals = np.zeros(responses.shape[::-1], np.float32)
-    for item, (seen, own) in enumerate(zip(given.T.copy(), shares.T.copy(), strict=True)):
-        x, y = powers[seen], own[seen]
-        residuals[item, seen] = y - (x @ np.linalg.lstsq(x.T @ x, x.T @ y)[0]).clip(0, 1)
-    return residuals.T
+    powers = np.vander(standing / (standing.std() or 1), 2 * _DEGREE + 1, increasing=True)
+    x, degrees = powers[:, : _DEGREE + 1], np.arange(_DEGREE + 1)
+    residuals = np.zeros(responses.shape, np.float32)
+    for first in range(0, responses.shape[1], _ITEMS_AT_ONCE):
+        items = slice(first, first + _ITEMS_AT_ONCE)
+        seen, y = given[:, items].astype(float), shares[:, items].astype(float)
+        gram = (seen.T @ powers)[:, degrees[:, None] + degrees]
+        slopes = np.linalg.pinv(gram, hermitian=True, rtol=1e-13) @ (y.T @ x)[:, :, None]
+        residuals[:, items] = seen * (y - (x @ slopes[:, :, 0].T).clip(0, 1))
+    return residuals
 
 
 def find_sets(responses: np.ndarray) -> list[DependentSet]:

@@ -90,7 +90,7 @@ def finite_means(
     design, data, (mean, sd) = spec.design, spec.data, spec.scale
     assert data.population_sizes is not None
     state, shares, tested = spec.population(draw), area_shares(design), design.tested_shares
-    moments = spec.likelihood.integrate(state, grid)
+    moments = spec.likelihood.posteriors(state, grid)
     tested_mean = np.bincount(data.area_index, shares * moments.mean, data.n_areas)
     tested_variance = np.bincount(data.area_index, shares**2 * moments.variance, data.n_areas)
 

@@ -14,7 +14,7 @@ from irtsae.data.sums import group_sums
 from irtsae.models.design import Design
 from irtsae.models.group_likelihood import LEAST_RELIABILITY, score_and_information
 from irtsae.models.integral.grid import Grid
-from irtsae.models.integral.likelihood import Integrals, Likelihood, Population
+from irtsae.models.integral.likelihood import Likelihood, Population, Posteriors
 from irtsae.models.integral.shapes import NORMAL
 from irtsae.models.specification import Specification
 
@@ -66,7 +66,7 @@ def draw_abilities(
     theta = likelihood.draw(state, grid, rng)
     if conditioning != "areas":
         return theta
-    moments = likelihood.integrate(state, grid)
+    moments = likelihood.posteriors(state, grid)
     follows = _following(likelihood, state, grid, moments)
     law = _level_moves(design, state, moments, follows, likelihood.answered)
     area_moves = rng.normal(law.area_mean, law.area_sd)[design.group_parent]
@@ -85,7 +85,7 @@ def ability_moments(
     for given in states:
         state = _without_levels(design, given) if conditioning == "covariates" else given
         grid = grid or likelihood.generous_grid(state)
-        moments = likelihood.integrate(state, grid)
+        moments = likelihood.posteriors(state, grid)
         if conditioning != "areas":
             yield Abilities(moments.mean, moments.variance, *np.zeros((2, len(group))))
             continue
@@ -118,7 +118,7 @@ def _without_levels(design: Design, state: Population) -> Population:
 
 
 def _following(
-    likelihood: Likelihood, state: Population, grid: Grid, moments: Integrals
+    likelihood: Likelihood, state: Population, grid: Grid, moments: Posteriors
 ) -> np.ndarray:
     """How far each student's posterior follows the level: the share of variance the test leaves.
 
@@ -128,13 +128,19 @@ def _following(
     follows = moments.variance / state.sigma**2
     if state.shapes.normal:
         return follows
-    normal = 1 - likelihood.integrate(state._replace(shapes=NORMAL), grid).variance / state.sigma**2
+    normal = (
+        1 - likelihood.posteriors(state._replace(shapes=NORMAL), grid).variance / state.sigma**2
+    )
     averages = np.maximum([1 - follows.mean(), normal.mean()], LEAST_RELIABILITY)
     return 1 - normal * averages[0] / averages[1]
 
 
 def _level_moves(
-    design: Design, state: Population, moments: Integrals, follows: np.ndarray, answered: np.ndarray
+    design: Design,
+    state: Population,
+    moments: Posteriors,
+    follows: np.ndarray,
+    answered: np.ndarray,
 ) -> _Moves:
     """How far each group's level moves when its area's is redrawn under a flat prior.
 

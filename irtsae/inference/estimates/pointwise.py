@@ -41,7 +41,7 @@ def by_student(
         values = np.empty((len(draws), len(rows)))
         with threadpool_limits(1):
             for k, state in enumerate(map(spec.population, draws)):
-                values[k] = likelihood.integrate(state.select(rows), grid).log_likelihood
+                values[k] = likelihood.posteriors(state.select(rows), grid).log_likelihood
         yield rows, values.T.reshape(len(rows), posterior.sizes["chain"], -1)
 
 

@@ -11,7 +11,7 @@ from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.finite import per_student, untested_levels
 from irtsae.inference.estimates.publishing import flagged, variance_between
 from irtsae.inference.estimates.summaries import summarise
-from irtsae.models.integral.likelihood import Integrals
+from irtsae.models.integral.likelihood import Posteriors
 from irtsae.models.specification import Specification
 from irtsae.models.subgroup_terms import Subgrouping
 from irtsae.models.types import Draw
@@ -65,7 +65,7 @@ class SubgroupMeans:
                 state = spec.population(draw)
                 grid = grid or spec.likelihood.generous_grid(state)
                 moments, pairs = (
-                    spec.likelihood.integrate(state, grid),
+                    spec.likelihood.posteriors(state, grid),
                     zip(compositions, own, strict=True),
                 )
                 own = [_finite(spec, draw, moments, *pair, rng) for pair in pairs]
@@ -103,7 +103,7 @@ class SubgroupMeans:
 
 
 def _finite(
-    spec: Specification, draw: Draw, moments: Integrals, composition: Composition,
+    spec: Specification, draw: Draw, moments: Posteriors, composition: Composition,
     deviations: np.ndarray, rng: np.random.Generator,
 ) -> np.ndarray:  # fmt: skip
     """The deviations of finite subgroups, each drawn as `finite_means` draws an area's mean.

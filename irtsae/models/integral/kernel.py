@@ -234,6 +234,8 @@ def _integrate_students(
             j = np.uint64(tile + t)
             row = shape_of[j]
             students[0, j] += shapes[row * ROW] + LOG_ROOT_TAU
+            if not len(counts):
+                continue
             _add_terms(
                 sums, row * ROW * WIDTH, n_nodes, priors, prior_of[t], work, t * n_nodes, masses[t]
             )
@@ -333,6 +335,7 @@ def check_sizes(
 def integrate(
     table: Array, nodes: Array, parents: Array, cells: Array, starts: Array, members: Array,
     means: Array, sds: Array, shapes: Array, shape_of: Array, weights: Array, slopes: bool,
+    counted: bool,
 ) -> tuple[float, Array, Array, Array]:  # fmt: skip
     """Integrate ability out of every student's likelihood.
 
@@ -342,13 +345,14 @@ def integrate(
 
     Returns the weighted log-likelihood; the weighted expected count for each entry of `table`;
     the derivatives by `shapes`; and three rows per student: the log-likelihood, E[x] and E[x²],
-    with x = (θ - mean) / sd. With `slopes` the last two are E[ψ] and E[ψ x].
+    with x = (θ - mean) / sd. With `slopes` the last two are E[ψ] and E[ψ x]. Unless `counted`,
+    only the students' rows are of use.
     """
     pattern_logs, rounding = _log_probabilities(table, nodes, parents, cells)
     counts, students = aligned(len(pattern_logs), nodes), np.empty((3, len(means)))
     by_shapes = _integrate_students(
-        pattern_logs, nodes, starts, members, means, sds, shapes, shape_of, weights, slopes, counts,
-        students,
+        pattern_logs, nodes, starts, members, means, sds, shapes, shape_of, weights, slopes,
+        counts if counted else counts[:0], students,
     )  # fmt: skip
     expected = _counts_by_cell(counts, len(table), nodes, parents, cells)
     value = _weighted_total(students[0], weights, nodes, shapes, by_shapes)
@@ -401,8 +405,9 @@ def differentiate(
     """The weighted log-likelihood, and its derivatives by the table, means, sds and shapes."""
     slopes = len(means) >= 0  # not a literal, which Numba would compile another copy for
     value, by_table, by_shapes, students = integrate(
-        table, nodes, parents, cells, starts, members, means, sds, shapes, shape_of, weights, slopes
-    )
+        table, nodes, parents, cells, starts, members, means, sds, shapes, shape_of, weights,
+        slopes, slopes,
+    )  # fmt: skip
     for k in range(len(table)):
         by_table[k] /= table[k] + _TINY
     _to_derivatives(students[1], students[2], sds, weights)

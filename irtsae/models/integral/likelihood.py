@@ -44,17 +44,20 @@ class Population(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Integrals:
-    """Per student: log-likelihood and posterior moments of θ. `counts` is cells by nodes.
+class Posteriors:
+    """Each student's log-likelihood, off by up to 5e-4 in single precision, and moments of θ."""
 
-    In single precision a student's log-likelihood is off by up to 5e-4; `total` is far closer.
-    """
-
-    total: float
-    counts: np.ndarray
     log_likelihood: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
+
+
+@dataclass(frozen=True)
+class Integrals(Posteriors):
+    """With the weighted `total`, which is far closer, and the `counts` as cells by nodes."""
+
+    total: float
+    counts: np.ndarray
 
 
 class Slopes(NamedTuple):
@@ -94,16 +97,12 @@ class Likelihood:
     ) -> Integrals:
         """Integrate every student. Pass `table` to reuse one while only the means change."""
         table = self.table(state.items, grid) if table is None else table
-        means, sds, *shapes = self._priors(state)
-        weights = np.ones(len(means)) if weights is None else self._per_student(weights)
-        total, counts, _, (log_likelihood, x, x_squared) = kernel.integrate(
-            table.ravel(), grid.nodes.astype(dtype), *self.patterns, means, sds, *shapes, weights,
-            False,
-        )  # fmt: skip
-        variance = sds**2 * np.maximum(x_squared - x**2, 0)
-        return Integrals(
-            total, counts.reshape(table.shape), log_likelihood, means + sds * x, variance
-        )
+        return self._integrals(state, grid.nodes.astype(dtype), table, weights, counted=True)
+
+    def posteriors(self, state: Population, grid: Grid) -> Posteriors:
+        """What `integrate` says of each student, in about half its time."""
+        nodes, table = grid.nodes.astype(np.float32), self.table(state.items, grid)
+        return self._integrals(state, nodes, table, None, counted=False)
 
     def slopes(self, state: Population, grid: Grid, weights: np.ndarray) -> Slopes:
         table, nodes = self.table(state.items, grid).ravel(), grid.nodes.astype(np.float32)
@@ -137,6 +136,20 @@ class Likelihood:
         low = min((state.means - reach * state.sigma).min(), np.quantile(state.items.b, 0.1) - 3)
         high = max((state.means + reach * state.sigma).max(), np.quantile(state.items.b, 0.9) + 3)
         return Grid.covering(low, high, self.spacing(state))
+
+    def _integrals(
+        self, state: Population, nodes: np.ndarray, table: np.ndarray, weights: np.ndarray | None,
+        counted: bool,
+    ) -> Integrals:  # fmt: skip
+        means, sds, *shapes = self._priors(state)
+        weights = np.ones(len(means)) if weights is None else self._per_student(weights)
+        total, counts, _, (log_likelihood, x, x_squared) = kernel.integrate(
+            table.ravel(), nodes, *self.patterns, means, sds, *shapes, weights, False, counted
+        )
+        variance = sds**2 * np.maximum(x_squared - x**2, 0)
+        return Integrals(
+            log_likelihood, means + sds * x, variance, total, counts.reshape(table.shape)
+        )
 
     def _priors(self, state: Population) -> tuple[np.ndarray, ...]:
         """The kernel's means, SDs, shapes and each student's shape."""

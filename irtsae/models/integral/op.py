@@ -145,7 +145,7 @@ def _by_student(
     students = kernel.integrate(
         table.flatten(), nodes.copy(), parents.copy(), cells.copy(), starts.copy(), members.copy(),
         means.copy(), sds.copy(), shapes.flatten(), shape_of.copy(), np.ones(len(means)),
-        len(means) < 0,
+        len(means) < 0, len(means) < 0,
     )[3]  # fmt: skip
     return students[0].copy()
 
