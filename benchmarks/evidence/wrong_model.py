@@ -66,8 +66,9 @@ def main() -> None:
     table = common.summarise(rows, ["case", "method", "quantity"])
     common.publish(table, "wrong_model", chosen)
     table.loc[table["method"] == "EBLUP", "quantity"] += " (EBLUP)"
-    title = "Simulated data that break an assumption"
-    common.save(common.coverage_figure(table, "quantity", "case", title), "wrong_model", chosen)
+    free = table[table["case"].isin(FAULTS)]
+    title = "Simulated data that break an assumption, with free items"
+    common.save(common.coverage_figure(free, "quantity", "case", title), "wrong_model", chosen)
 
 
 if __name__ == "__main__":
