@@ -20,13 +20,14 @@ def run_leg(
 
     `seen` is shown each block, and told whether it is new.
     """
-    cursors, blocks = list(starts), [[] for _ in starts]  # type: list[Cursor], list[list[Block]]
+    cursors = list(starts)
+    wholes: list[Block] = [{} for _ in starts]
     running: dict[Future[Block], int] = {}
 
     def keep(chain: int, block: Block, new: bool) -> None:
         if new:
             checkpoint.save_block(leg, cursors[chain], block)
-        blocks[chain].append(block)
+        _copy_into(wholes[chain], block, cursors[chain].done, leg.length)
         cursors[chain] = cursors[chain].after(block)
         seen(block, new)
 
@@ -44,11 +45,15 @@ def run_leg(
         pass
     finally:
         workers.cancel(running)
-    return [_joined(own) for own in blocks]
+    return [
+        {name: values[: cursor.done] for name, values in whole.items()} or {"z": np.zeros((0, 0))}
+        for whole, cursor in zip(wholes, cursors, strict=True)
+    ]
 
 
-def _joined(blocks: list[Block]) -> Block:
-    """End to end. The parts are freed as they go."""
-    if not blocks:
-        return {"z": np.zeros((0, 0))}
-    return {name: np.concatenate([block.pop(name) for block in blocks]) for name in [*blocks[0]]}
+def _copy_into(whole: Block, block: Block, start: int, length: int) -> None:
+    """Thousands of small blocks, kept to the end, would never give their memory back."""
+    for name, values in block.items():
+        if name not in whole:
+            whole[name] = np.empty((length, *values.shape[1:]), values.dtype)
+        whole[name][start : start + len(values)] = values
