@@ -16,6 +16,8 @@ from irtsae.errors import IrtsaeError, listing
 from irtsae.models.terms import StudentTerms, stated_means
 
 _EXACT = 1e-7  # a residual below this is rounding
+_PRIOR_STUDENTS = 10  # the weight of the whole sample's shares in a guess at an area's
+_LEAST_RELATIVE_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,17 @@ class Subgrouping(Partition):
         weights[data.area_sizes == 0] = weights.sum(axis=0) * named
         sampled = weights / weights.sum(axis=1, keepdims=True)
         return np.where(np.isnan(self.known_shares), sampled, self.known_shares)
+
+    def effect_scales(self, data: Assessment) -> np.ndarray:
+        """Areas by subgroups: 1 / √(K p), for K subgroups with shares p; 1 if those are equal.
+
+        A small minority is a few schools or places, so it strays further from the usual gap.
+        """
+        overall = np.bincount(self.index, data.weights) / data.weights.sum()
+        n = data.area_sizes[:, None]
+        likely = (n * self.shares(data) + _PRIOR_STUDENTS * overall) / (n + _PRIOR_STUDENTS)
+        shares = np.where(np.isnan(self.known_shares), likely, self.known_shares)
+        return np.maximum(self.n_named * shares, _LEAST_RELATIVE_SHARE) ** -0.5
 
 
 def with_subgroups(

@@ -28,7 +28,7 @@ class Composition:
         self._spec, self._layer, self._variable = spec, spec.layers.subgroups, variable
         part = spec.design.subgroups[variable]
         self.domains = domains = Domains(spec.design, part)
-        self.shares = part.shares(spec.data)
+        self.shares, self._scales = part.shares(spec.data), part.effect_scales(spec.data)
         self._units = np.unique(
             spec.design.group_index * domains.per_area + part.index, return_inverse=True
         )[1]
@@ -46,7 +46,7 @@ class Composition:
     def deviations(self, draw: Draw, rng: np.random.Generator) -> np.ndarray:
         """Areas by subgroups, in θ. Weighted by `shares`, each area's average 0."""
         spec, domains, unit = self._spec, self.domains, self._spec.scale[1]
-        effects = rng.normal(0, self._layer.sd(draw, self._variable) / unit, self.shares.shape)
+        effects = rng.normal(0, self._layer.sd(draw, self._variable) / unit * self._scales)
         effects[spec.design.sampled_areas] = self._layer.deviations(draw, self._variable) / unit
         rest = spec.student_means(draw) - effects.ravel()[domains.index]
         found = effects + self._drawn(rest, rng)

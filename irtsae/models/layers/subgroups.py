@@ -1,8 +1,8 @@
 """Subgroups: an area's gaps are the overall ones, which are student terms, plus random effects.
 
-A student of subgroup k in area d gets e_dk − Σ p_dk e_dk, where e_dk ~ Normal(0, τ²) and p_dk is
-the subgroup's share of the area. So the subgroups average to the area's mean. Each variable that
-divides the students has its own τ.
+A student of subgroup k in area d gets e_dk − Σ p_dk e_dk, where p_dk is the subgroup's share of the
+area. So the subgroups average to the area's mean. Each variable that divides the students has its
+own τ, and with K subgroups e_dk ~ Normal(0, τ² / (K p_dk)).
 """
 
 from dataclasses import dataclass
@@ -74,9 +74,15 @@ class Subgroups(Layer):
         """A number for each cell, shared by those of one area and variable."""
         return (np.arange(self.shape[0])[:, None] * len(self.parts) + self.variable_of).ravel()
 
+    @cached_property
+    def effect_scales(self) -> np.ndarray:
+        """Sampled areas by subgroups: each effect's SD over τ."""
+        scales = [part.effect_scales(self.design.data) for part in self.parts]
+        return np.hstack(scales)[self.design.sampled_areas]
+
     def priors(self) -> dict[str, Default]:
         variables = Elements("subgroup_variable", [part.variable for part in self.parts])
-        sd = Default(Prior("Gamma", alpha=2, beta=8), POSITIVE, variables)
+        sd = Default(Prior("Gamma", alpha=2, beta=2), POSITIVE, variables)
         return {"subgroup_sd": sd} if self.varies else {}
 
     def build(self, builder: Builder) -> SubgroupVariables | None:
@@ -90,7 +96,8 @@ class Subgroups(Layer):
         )
         names = [name for part in self.parts for name in part.names]
         dims = builder.sampled_areas(design), builder.dimension("subgroup", names)
-        effects = builder.effects("subgroup_effect", 0.0, sd[self.variable_of], dims)
+        sds = sd[self.variable_of] * builder.data(self.effect_scales)
+        effects = builder.effects("subgroup_effect", 0.0, sds, dims)
         shares = np.hstack([part.shares(design.data) for part in self.parts])[design.sampled_areas]
         flat, n_blocks = effects.reshape((shares.size,)), self.blocks[-1] + 1
         deviations = flat - pt.zeros(n_blocks)[self.blocks].inc(shares.ravel() * flat)[self.blocks]

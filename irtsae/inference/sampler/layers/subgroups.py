@@ -24,6 +24,7 @@ class SubgroupCoordinates(LayerCoordinates):
         value = space.input("subgroup_estimate") - self._covariates @ space.at(slopes)
         estimate = Estimate(value, space.input("subgroup_precision"))
         variance = self._sd.variance[np.tile(layer.variable_of, layer.shape[0])]
+        variance = variance * layer.effect_scales.ravel() ** 2
         z = space[subgroups.effects].reshape((len(layer.blocks),))
         found = space.blup_of_contrasts(z, estimate, variance, layer.blocks)
         space[subgroups.effects] = found.reshape(layer.shape)
@@ -33,7 +34,8 @@ class SubgroupCoordinates(LayerCoordinates):
 
     def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
         precision = self._precision(evidence, _FIRST_SCHOOL_SD)
-        pilot, values = self._sd.start(1 / precision[precision > 0], _FIRST_SD)
+        for_sd = precision * self._layer.effect_scales.ravel() ** 2
+        pilot, values = self._sd.start(1 / for_sd[for_sd > 0], _FIRST_SD)
         return pilot | {"subgroup_estimate": 0 * precision, "subgroup_precision": precision}, values
 
     def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
