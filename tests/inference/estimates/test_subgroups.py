@@ -168,6 +168,16 @@ def test_a_column_that_is_constant_in_areas_is_refused(students, test):
         model_of(students.assign(north=students["area"] % 2), test, subgroups="north")
 
 
+def test_a_small_subgroups_effect_may_stray_further(students, test, counts):
+    counts = counts.groupby(["area", "kind"], as_index=False)["size"].sum()
+    graph = model_of(students, test, subgroups="kind", subgroup_sizes=counts).pymc_model
+    sds = graph["subgroup_effect"].owner.inputs[-1]
+    found = sds.eval({graph["subgroup_sd"]: [0.5]}, mode="FAST_COMPILE")
+    shares = counts.pivot_table("size", "area", "kind", "sum", fill_value=0)[:-1] / SIZE
+    assert shares.loc[1, "rural"] == 0
+    np.testing.assert_allclose(found, 0.5 / np.sqrt((3 * shares).clip(lower=0.1)))
+
+
 def test_margins_give_the_shares_of_a_cross_tabulation(students, test, counts):
     margins = [
         counts.groupby(["area", name], as_index=False)["size"].sum() for name in ("female", "kind")
