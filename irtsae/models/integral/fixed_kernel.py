@@ -90,7 +90,7 @@ def _sum_nodes(work: Array, peak: lanes.Lanes, sums: Array) -> None:
 @numba.njit(inline="always")
 def _add_terms(work: Array, shares: lanes.Lanes, by_shapes: Array, at: int) -> None:
     """Add the weighted posterior means of a shape's terms, but the constant."""
-    s1 = s2 = s3 = s4 = s5 = s6 = shares * 0.0
+    s1 = s2 = s3 = s4 = s5 = s6 = load(work, 0) * 0.0
     for k in range(0, len(work), 4 * WIDTH):
         p, x, u = load(work, k), load(work, k + WIDTH), load(work, k + 3 * WIDTH)
         px, square = p * x, u * u
