@@ -37,6 +37,7 @@ DATA = {
     "census": (lambda: datasets.census(1_000_000), _CENSUS),
     "erce": (None, _ERCE),
 }
+_RUNS = {"fixed": 3}  # the median of several, where one is too short to even out other loads
 MODELS = {"released": "", "plain": "--spread common --shape normal", "default": ""}
 
 
@@ -52,7 +53,9 @@ def whole_command(data: str, model: str) -> dict:
         _write(tiny, folder / "tiny")
         trial = f"{arguments if simulate else _MAIN} {MODELS[model]} --draws 50 --tune 20"
         cold, warm = (_run(trial, folder / "tiny", source)[0] for _ in range(2))
-        seconds, peak, converged = _run(f"{arguments} {MODELS[model]}", folder, source)
+        whole = f"{arguments} {MODELS[model]}"
+        runs = sorted(_run(whole, folder, source) for _ in range(_RUNS.get(data, 1)))
+        seconds, peak, converged = runs[len(runs) // 2]
         figures = {"seconds": seconds, "compile_seconds": cold - warm, "peak_gb": peak}
         return figures | {"converged": converged} | _of_fit(folder / "out" / "fit.nc", seconds)
 
