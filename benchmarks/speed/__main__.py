@@ -20,7 +20,7 @@ from benchmarks.speed import cases, commands
 TABLE = RESULTS / "speed.csv"
 COMMANDS = [f"{data}/{m}" for data in ("main", "fixed", "population") for m in commands.MODELS]
 COMMANDS += ["erce/plain", "erce/default", "tenth/default", "census/default"]
-PEERS = ["main/pymc", "main/numpyro", "timss/irtsae", "timss/pymc"]
+PEERS = ["main/irtsae", "main/pymc", "main/numpyro", "timss/irtsae", "timss/pymc"]
 RUNS = COMMANDS + PEERS
 
 
