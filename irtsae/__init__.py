@@ -28,7 +28,8 @@ _HOMES = {
         "Comparison", "MethodComparison", "compare_methods", "compare_with_eblup",
     ),
     "irtsae.compare.direct.direct": ("DirectResult", "direct"),
-    "irtsae.compare.fay_herriot.fay_herriot": ("FayHerriotResult", "fay_herriot"),
+    "irtsae.compare.fay_herriot.fay_herriot": ("fay_herriot",),
+    "irtsae.compare.fay_herriot.result": ("FayHerriotResult",),
     "irtsae.compare.study": ("StudyResult", "study"),
     "irtsae.compare.two_stage": ("TwoStageResult", "two_stage"),
     "irtsae.data.assessment": ("Assessment",),
@@ -53,7 +54,8 @@ if TYPE_CHECKING:
         compare_with_eblup,
     )
     from irtsae.compare.direct.direct import DirectResult, direct
-    from irtsae.compare.fay_herriot.fay_herriot import FayHerriotResult, fay_herriot
+    from irtsae.compare.fay_herriot.fay_herriot import fay_herriot
+    from irtsae.compare.fay_herriot.result import FayHerriotResult
     from irtsae.compare.study import StudyResult, study
     from irtsae.compare.two_stage import TwoStageResult, two_stage
     from irtsae.data.assessment import Assessment

@@ -1,6 +1,5 @@
 """`irtsae direct`."""
 
-import re
 from pathlib import Path
 from typing import Annotated
 
@@ -9,8 +8,6 @@ import typer
 from irtsae.cli.options import Decimal, Encoding, OutFile, Overwrite, RealValues, Sheet, option
 from irtsae.errors import IrtsaeError
 
-# A name's last suffix, or all from a text format's on: ".xlsx", ".csv.gz".
-_SUFFIXES = re.compile(r"(\.(csv|tsv|tab|txt)(\.\w+)*|\.\w+)?$", re.IGNORECASE)
 
 
 def direct(
@@ -98,10 +95,11 @@ def direct(
 
 def _beside(out: Path | None) -> list[Path]:
     """Where the subgroups and the gaps go: direct_gaps.csv, if `out` is direct.csv."""
+    from irtsae.data.files.output import beside
+
     if out is None:
         raise IrtsaeError(
             "--subgroups makes three tables, and standard output holds one. Give --out: with "
             "direct.csv, the others are direct_subgroups.csv and direct_gaps.csv."
         )
-    names = [_SUFFIXES.sub(rf"_{kind}\g<0>", out.name, count=1) for kind in ("subgroups", "gaps")]
-    return [out.with_name(name) for name in names]
+    return [beside(out, kind) for kind in ("subgroups", "gaps")]

@@ -19,7 +19,7 @@ from irtsae.cli.options import (
 
 
 def fay_herriot(
-    areas: Annotated[Path, typer.Argument(metavar="AREAS", help="One row for each area.")],
+    areas: Annotated[Path, typer.Argument(metavar="AREAS", help="One row for each area, or area and time.")],
     area: Annotated[
         str | None, option("COL", "Area labels. By default 'area', or else row numbers.")
     ] = None,
@@ -34,6 +34,17 @@ def fay_herriot(
     method: Annotated[
         str, option("NAME", "reml, ml, prasad-rao, fay-herriot, adjusted-reml or bayes.")
     ] = "reml",
+    regions: Annotated[str | None, option("COL", "Regions, which get random effects.")] = None,
+    neighbours: Annotated[
+        Path | None, option("FILE", "Pairs of neighbouring areas, a .gal file, or boundaries.")
+    ] = None,
+    spatial: Annotated[str, option("NAME", "With --neighbours: sar or bym2.")] = "sar",
+    time: Annotated[
+        str | None, option("COL", "Years, for Rao and Yu's model. Writes *_changes beside --out.")
+    ] = None,
+    impute_covariates: Annotated[
+        bool, typer.Option("--impute-covariates", help="Keep areas with missing covariates.")
+    ] = False,
     population_size: Annotated[
         str | None,
         option("COL", "Estimate the means of populations this size. Give variances with no fpc."),
@@ -56,10 +67,11 @@ def fay_herriot(
 ) -> None:
     """Improve direct estimates with the Fay-Herriot model."""
     from irtsae.compare.fay_herriot.fay_herriot import fay_herriot as fit
-    from irtsae.data.files.output import check_target, write_table
+    from irtsae.data.files.output import beside, check_target, write_table
 
     if out is not None:
         check_target(out, overwrite=overwrite)
+    changes = check_target(beside(out, "changes"), overwrite=overwrite) if out and time else None
     result = fit(
         areas,
         area=area,
@@ -68,6 +80,11 @@ def fay_herriot(
         se=se,
         formula=formula,
         method=method,
+        regions=regions,
+        neighbours=neighbours,
+        spatial=spatial,
+        time=time,
+        impute_covariates=impute_covariates,
         population_size=population_size,
         sample_size=sample_size,
         offset=offset,
@@ -80,4 +97,6 @@ def fay_herriot(
         sheet=sheet,
     )
     write_table(result.table, out, overwrite=overwrite)
+    if changes is not None:
+        write_table(result.changes(), changes, overwrite=overwrite)
     print(result, file=sys.stderr)

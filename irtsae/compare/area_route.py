@@ -10,7 +10,8 @@ from irtsae.compare.direct.smoothing import Squares, gvf_variance, pooled_varian
 from irtsae.compare.fay_herriot.area_bayes import MINIMUM_DF, area_posterior
 from irtsae.compare.fay_herriot.area_variance import METHODS
 from irtsae.compare.fay_herriot.eblup import eblup
-from irtsae.compare.fay_herriot.fay_herriot import FayHerriotResult, fay_herriot
+from irtsae.compare.fay_herriot.fay_herriot import fay_herriot
+from irtsae.compare.fay_herriot.result import FayHerriotResult
 from irtsae.compare.fay_herriot.finite_population import finite_target, finite_variance
 from irtsae.compare.moments import Imputations, Moments, informative, of_values
 from irtsae.data.ids import with_area_ids

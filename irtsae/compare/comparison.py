@@ -10,7 +10,7 @@ import pandas as pd
 
 from irtsae.compare.area_route import VARIANCES, AreaRoute, area_route, check_route
 from irtsae.compare.decomposition import LEAST_DRAWS, decompose
-from irtsae.compare.fay_herriot.fay_herriot import FayHerriotResult
+from irtsae.compare.fay_herriot.result import FayHerriotResult
 from irtsae.compare.moments import Imputations, in_batches, in_the_limit, of_values
 from irtsae.compare.verdict import headline, verdict
 from irtsae.data.ids import with_area_ids

@@ -9,7 +9,7 @@ import pandas as pd
 from irtsae.compare.area_route import VARIANCES, AreaRoute, area_route, check_route
 from irtsae.compare.em.levels import LevelFit, fit_levels
 from irtsae.compare.em.linking import calibrate
-from irtsae.compare.fay_herriot.fay_herriot import FayHerriotResult
+from irtsae.compare.fay_herriot.result import FayHerriotResult
 from irtsae.compare.moments import BATCHES, Imputations, in_the_limit, of_values
 from irtsae.data.ids import with_area_ids
 from irtsae.display import Summarised, Summary

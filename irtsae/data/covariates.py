@@ -52,6 +52,7 @@ def design_matrix(
     missing: str = "error",
     row_labels: Labels | None = None,
     real: RealValues = NONE_LISTED,
+    offer: str = "",
 ) -> Covariates:
     """Evaluate a formula on a table.
 
@@ -62,14 +63,16 @@ def design_matrix(
     intercept
         Whether the first column is "Intercept", unless the formula removes it. If False, categories
         are coded as if there were one.
-    missing : {"error", "indicator"}
-        Refuse missing values, or fill them with the mean and add a column that marks them.
+    missing : {"error", "mean", "indicator"}
+        Refuse missing values, or fill them with the mean, or also add a column that marks them.
     row_labels
         What to call the rows in messages; by default their numbers.
     real
         Values that look like codes for missing, and are not.
+    offer
+        The end of the message that refuses missing values.
     """
-    require_choice("missing", missing, ("error", "indicator"))
+    require_choice("missing", missing, ("error", "mean", "indicator"))
     n_rows = len(table.frame)
     if formula is None or (isinstance(formula, str) and formula.strip() in ("", "1")):
         values = pd.DataFrame({_INTERCEPT: 1.0} if intercept else {}, index=range(n_rows))
@@ -79,13 +82,14 @@ def design_matrix(
     rows = np.arange(1, n_rows + 1) if row_labels is None else np.asarray(row_labels, dtype=object)
     inputs = [covariate(table, n, i in parsed.categorical, real) for i, n in enumerate(names)]
     gaps = {n: x.isna().to_numpy() for n, x in zip(names, inputs, strict=True) if x.isna().any()}
-    _judge_gaps(gaps, missing, rows, table.name)
+    _judge_gaps(gaps, missing, rows, table.name, offer)
     values, sources = evaluate(parsed, inputs, names, intercept, formula, n_rows)
     filled = filled_cells(sources, gaps, n_rows)
     require_finite(values, filled, rows, table.name)
     if gaps:
         values = values.mask(filled).fillna(values.mask(filled).mean()).fillna(0.0)
-    indicators = _indicators({n: gap for n, gap in gaps.items() if any(n in s for s in sources)})
+    used = {n: gap for n, gap in gaps.items() if any(n in s for s in sources)}
+    indicators = _indicators(used) if missing == "indicator" else {}
     values = values.assign(**indicators)
     check_rank(values, what="covariates", source=table.name, complete=intercept)
     filled = np.pad(filled, ((0, 0), (0, len(indicators))))
@@ -147,7 +151,7 @@ def warn_of_codes(
         )
 
 
-def _judge_gaps(gaps: dict[str, np.ndarray], missing: str, rows: np.ndarray, source: str) -> None:
+def _judge_gaps(gaps: dict[str, np.ndarray], missing: str, rows: np.ndarray, source: str, offer: str) -> None:
     for name, gap in gaps.items():
         if gap.all():
             raise IrtsaeError(
@@ -158,7 +162,7 @@ def _judge_gaps(gaps: dict[str, np.ndarray], missing: str, rows: np.ndarray, sou
             numbered = "data rows " if rows.dtype != object else ""
             raise IrtsaeError(
                 f"Covariate {name!r} of {source} is missing for {numbered}{listing(rows[gap])}. "
-                "Fill in those values, remove those rows, or remove it from the formula."
+                f"Fill in those values, remove those rows, or remove it from the formula.{offer}"
             )
 
 

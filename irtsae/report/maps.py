@@ -1,7 +1,6 @@
 """A map of the estimates, on boundaries that the user supplies."""
 
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
@@ -11,9 +10,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.patches import Patch
 
+from irtsae.data.boundaries import read_boundaries
 from irtsae.data.files.frames import Frame, is_frame
 from irtsae.data.files.labels import match_labels, sort_labels
-from irtsae.data.files.tables import Table, read_table
+from irtsae.data.files.tables import read_table
 from irtsae.errors import IrtsaeError, listing, warn
 from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.fit import Fit
@@ -60,13 +60,11 @@ def area_map(
     only
         The areas to show; by default all.
     """
-    shapes, source = _read_boundaries(boundaries)
+    shapes, table = read_boundaries(boundaries, "Maps")
     values = _values(fit, value, only)
     if area is None:
         area = (fit.model.data.area if isinstance(fit, Fit) else None) or "area"
-    codes = Table(source, pd.DataFrame(shapes.drop(columns=shapes.geometry.name))).labels(area)
-    drawable = ~(shapes.geometry.isna() | shapes.geometry.is_empty).to_numpy()
-    shapes, codes = shapes.geometry[drawable], codes[drawable]
+    codes, source = table.labels(area), table.name
     match_labels(
         list(values.index), sort_labels(codes), what="area", source="the fit", target=source
     )
@@ -80,37 +78,6 @@ def area_map(
             f"{listing(blank)}. To estimate areas without a sample, list them in the areas table."
         )
     return _draw(style.axes(ax, 5.2), shapes, numbers, _TITLES.get(value, value))
-
-
-def _read_boundaries(boundaries: object) -> tuple["GeoDataFrame", str]:
-    try:
-        import geopandas
-    except ImportError as error:
-        raise IrtsaeError(
-            "Maps need geopandas. Install it with `pip install geopandas`, "
-            "or install irtsae with its extra `maps`."
-        ) from error
-    if isinstance(boundaries, str | os.PathLike):
-        file = Path(boundaries).expanduser()
-        if not file.exists():
-            raise IrtsaeError(f"There is no file {file}. Give the path of your boundaries.")
-        read = geopandas.read_parquet if file.suffix.lower() == ".parquet" else geopandas.read_file
-        try:
-            shapes, source = read(file), file.name
-        except (RuntimeError, ValueError, OSError) as error:
-            raise IrtsaeError(
-                f"Cannot read boundaries from {file}: {error} "
-                "Give a GeoPackage, GeoJSON, GeoParquet or shapefile."
-            ) from error
-    else:
-        shapes, source = boundaries, "the boundaries"
-    if not isinstance(shapes, geopandas.GeoDataFrame) or shapes.active_geometry_name is None:
-        raise IrtsaeError(
-            f"There is no geometry in {source}. Give a GeoDataFrame, or the path of a GeoPackage, "
-            "GeoJSON, GeoParquet or shapefile."
-        )
-    named_index = shapes.index.name is not None and shapes.index.name not in shapes
-    return shapes.reset_index(drop=not named_index), source  # `dissolve` leaves codes in the index
 
 
 def _values(fit: Fit | Frame, value: str, only: Only) -> pd.Series:

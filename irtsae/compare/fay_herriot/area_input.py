@@ -18,28 +18,22 @@ _NEARLY_EXACT = 1e-6  # of the median variance: a million times the sample, or a
 
 def read_areas(
     table: Table,
-    area: str | None,
+    labels: pd.Index,
     direct: str,
     name: str,
     *,
     squared: bool,
     real: RealValues | None,
-) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-    """The labels, the estimates and their variances, both NaN for an area with no sample.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The estimates and their variances, both NaN for an area with no sample.
 
     `name` is the column of variances or, if they must be `squared`, of standard errors. `real` is
-    None for a result of `irtsae.direct`, which has looked for codes, totals and twins already.
+    None for a result of `irtsae.direct`, which has looked for codes already.
     """
-    labels = _labels(table, area)
     y, given = (table.numbers(column, allow_missing=True) for column in (direct, name))
     sampled = ~np.isnan(y)
     psi = np.where(sampled, given**2 if squared else given, np.nan)
     if real is not None:
-        column = table.column("area" if area is None else area) if _is_named(table, area) else None
-        named = column is not None and table.frame[column].dtype.kind not in "iuf"
-        check_rows(table, labels, real, means=(y, psi), named=named)
-        if named:
-            warn_of_twins(labels, str(column), "areas")
         refuse_codes(y[:, None], [direct], table.name, "score", real)
         refuse_codes(given[sampled, None], [name], table.name, "size", real)
     _check_variances(table, labels, sampled, given, direct, name)
@@ -49,14 +43,26 @@ def read_areas(
             "their direct estimates are taken as exact. If they have one school or student, smooth "
             "the variances first."
         )
-    return labels, y, psi
+    return y, psi
+
+
+def check_area_rows(
+    table: Table, area: str | None, labels: pd.Index, means: tuple[np.ndarray, np.ndarray],
+    real: RealValues,
+) -> None:  # fmt: skip
+    """Look for totals, and for labels that are one area, in a table with one row for each."""
+    column = table.column("area" if area is None else area) if _is_named(table, area) else None
+    named = column is not None and table.frame[column].dtype.kind not in "iuf"
+    check_rows(table, labels, real, means=means, named=named)
+    if named:
+        warn_of_twins(labels, str(column), "areas")
 
 
 def _is_named(table: Table, area: str | None) -> bool:
     return area is not None or has_column(table, "area")
 
 
-def _labels(table: Table, area: str | None) -> pd.Index:
+def area_labels(table: Table, area: str | None) -> pd.Index:
     """Distinct text labels. Plain ones stay in Arrow: as Python strings they outcost the fit."""
     if not _is_named(table, area):
         column = pd.Series(np.arange(1, len(table.frame) + 1))

@@ -1,6 +1,5 @@
 """The Fay-Herriot model on a table of direct estimates."""
 
-from dataclasses import dataclass
 from functools import cache
 from numbers import Integral, Real
 
@@ -13,91 +12,29 @@ from irtsae.compare.direct.direct import DirectResult
 from irtsae.compare.direct.survey import ratio
 from irtsae.compare.direct.survey_input import has_column
 from irtsae.compare.fay_herriot.area_bayes import MINIMUM_DF, area_posterior
-from irtsae.compare.fay_herriot.area_checks import check_areas, standardised_residuals
-from irtsae.compare.fay_herriot.area_input import read_areas
+from irtsae.compare.fay_herriot.area_checks import standardised_residuals
+from irtsae.compare.fay_herriot.area_input import check_area_rows, read_areas
 from irtsae.compare.fay_herriot.area_variance import METHODS
 from irtsae.compare.fay_herriot.eblup import AreaEstimates, bootstrap_mse, eblup
 from irtsae.compare.fay_herriot.finite_input import read_finite_variance, refuse_corrected
 from irtsae.compare.fay_herriot.finite_population import finite_target, unshared
-from irtsae.data.covariates import check_rank, design_matrix
+from irtsae.compare.fay_herriot.mixed_eblup import METHODS as MIXED_METHODS
+from irtsae.compare.fay_herriot.result import FayHerriotResult
+from irtsae.compare.fay_herriot.rows import Rows, read_rows
+from irtsae.compare.fay_herriot.structure import MEANINGS, SCALED_BY, SPATIAL
+from irtsae.compare.fay_herriot.structure_input import check_structure, read_structure
+from irtsae.compare.fay_herriot.structured import StructuredFit
+from irtsae.data.area_covariates import area_covariates
+from irtsae.data.covariates import check_rank, formula_columns
 from irtsae.data.files.names import require_columns
-from irtsae.data.files.tables import Source, Table, read_table
-from irtsae.data.ids import own_column, with_ids
+from irtsae.data.files.tables import ReadOptions, Source, Table, read_table
+from irtsae.data.ids import ids_of, own_column, with_ids
 from irtsae.data.missing_codes import checked_numbers
+from irtsae.data.neighbours import Neighbours
 from irtsae.data.real_values import Listed, RealValues
-from irtsae.display import Summarised, Summary
-from irtsae.errors import IrtsaeError, listing, require_choice, warn
+from irtsae.errors import IrtsaeError, require_choice, warn
 
 _LEAST_DF = {"bayes": MINIMUM_DF, "adjusted-reml": 3}
-_FAILED = {
-    "normality": "The standardised residuals are not normal",
-    "outliers": "An area lies far from the regression",
-    "brown": "The model's estimates are too far from the direct ones (Brown's test)",
-}
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class FayHerriotResult(Summarised):
-    """A fitted Fay-Herriot model.
-
-    Attributes
-    ----------
-    table : pandas.DataFrame
-        One row for each area, in input order: `area`, `direct`, `variance`, `eblup`, `mse`,
-        `g1`, `g2`, `g3`, the 95% interval `lower` and `upper`, `shrinkage` (B_d), `synthetic`,
-        `cv` (√mse / |eblup|), `variance_reduction` (1 - mse / variance), the standardised
-        `residual` and, if asked for, `bootstrap_mse`. With `population_size`, estimates and
-        errors, `variance` too, are for the finite population's mean, and `finite_variance` is
-        the variance of that mean about the model's. The user's own area column comes last.
-    coefficients : pandas.DataFrame
-        `term`, `estimate`, `se`, `z` and the two-sided Wald `p_value`.
-    sigma2_u : float
-        The variance between areas.
-    sigma2_u_se : float
-        Its asymptotic standard error or, with `method="bayes"`, its posterior SD.
-    method : str
-    """
-
-    table: pd.DataFrame
-    coefficients: pd.DataFrame
-    sigma2_u: float
-    sigma2_u_se: float
-    method: str
-    _model_means: pd.DataFrame  # `table` before any finite population: what the checks test
-
-    def diagnostics(self) -> pd.DataFrame:
-        """Test the model: `check`, `statistic`, `p_value` and `passed` (at the 1% level).
-
-        The checks are the `normality` of the standardised residuals, `outliers` among them
-        (the largest, with Bonferroni's correction), and the goodness of fit of `brown`.
-        """
-        names = ["direct", "variance", "eblup", "mse", "residual"]
-        return check_areas(*(self._model_means[name].to_numpy() for name in names))
-
-    def _summary(self) -> Summary:
-        table = self.table
-        facts = {
-            "areas": f"{table['direct'].count():,} with a sample, of {len(table):,}",
-            "sigma2_u": f"{self.sigma2_u:.6g} (se {self.sigma2_u_se:.3g})",
-            "variance reduction": f"{table['variance_reduction'].median():.1%} (median)",
-        }
-        if "finite_variance" in table:
-            facts["target"] = "the mean of each finite population"
-        for term, estimate, se, _, p_value in self.coefficients.itertuples(index=False):
-            facts[f"beta[{term}]"] = f"{estimate:.6g} (se {se:.3g}, p = {p_value:.2g})"
-        columns = ["area", "direct", "variance", "eblup", "mse", "lower", "upper", "shrinkage"]
-        return Summary(f"Fay-Herriot model ({self.method})", facts, table[columns], self._notes())
-
-    def _notes(self) -> tuple[str, ...]:
-        what = "model mean" if "finite_variance" in self.table else "estimate"
-        notes = [f"sigma2_u is zero: every {what} is synthetic."] if self.sigma2_u == 0 else []
-        failed = self.diagnostics().query("not passed")
-        if failed.empty:
-            return (*notes, "The checks of normality, outliers and fit find no fault.")
-        for check, p_value in zip(failed["check"], failed["p_value"], strict=True):
-            notes.append(f"{_FAILED[check]}: p = {p_value:.2g}.")
-        worst = self.table["area"][self.table["residual"].abs().nlargest(3).index]
-        return (*notes, f"The largest residuals are those of {listing(worst)}.")
 
 
 def fay_herriot(
@@ -109,6 +46,11 @@ def fay_herriot(
     se: str | None = None,
     formula: str | None = None,
     method: str = "reml",
+    regions: str | None = None,
+    neighbours: Neighbours | None = None,
+    spatial: str = "sar",
+    time: str | None = None,
+    impute_covariates: bool = False,
     population_size: str | None = None,
     sample_size: str | None = None,
     offset: str | None = None,
@@ -125,7 +67,7 @@ def fay_herriot(
     Parameters
     ----------
     areas : DataFrame, path or the result of `irtsae.direct`
-        One row for each area.
+        One row for each area or, with `time`, for each area and time.
     area : str, optional
         The column of labels. By default `area`, or else row numbers from 1.
     direct : str
@@ -137,6 +79,19 @@ def fay_herriot(
     method : {"reml", "ml", "prasad-rao", "fay-herriot", "adjusted-reml", "bayes"}
         How σ²_u is estimated. "adjusted-reml" is never zero. "bayes" integrates over it; the
         columns `eblup` and `mse` are then the posterior mean and variance.
+    regions : str, optional
+        The column of each area's region, which gets a random effect.
+    neighbours : DataFrame, GeoDataFrame or path, optional
+        Pairs of neighbouring areas with an optional column `weight`; a .gal file; or boundaries.
+    spatial : {"sar", "bym2"}
+        The area effects are then a simultaneous autoregression on the row-standardised weights,
+        or the sum of a scaled intrinsic field and independent effects.
+    time : str, optional
+        The column of years. An area then has a lasting effect and one that drifts as an AR(1), as
+        in Rao and Yu's model. To give each year its own mean, add ``C(year)`` to `formula`.
+    impute_covariates : bool
+        Keep areas with missing covariates. Those are predicted from the area's others, and the
+        error of that joins the area's variance.
     population_size : str, optional
         The column of population sizes. The target is then the mean of each area's own students,
         not its model mean. The variances must have no finite-population correction (no `fpc` in
@@ -160,40 +115,69 @@ def fay_herriot(
     """
     require_columns(area=area, direct=direct, variance=variance, se=se, offset=offset)
     require_columns(population_size=population_size, sample_size=sample_size)
+    require_columns(regions=regions, time=time)
+    require_choice("spatial", spatial, SPATIAL)
     _check_arguments(method, variance, se, sigma2_u, bootstrap)
     source = areas.table if isinstance(areas, DirectResult) else areas
-    table = read_table(source, role="areas", encoding=encoding, decimal=decimal, sheet=sheet)
+    options: ReadOptions = {"encoding": encoding, "decimal": decimal}
+    table = read_table(source, role="areas", sheet=sheet, **options)
     name, finite, real = se or variance or "variance", None, RealValues(real_values)
     if population_size is not None:
         refuse_corrected(table, name)
     elif sample_size is not None:
         raise IrtsaeError("sample_size is only used with population_size. Give both, or neither.")
+    needed = [*formula_columns(formula), *filter(None, (offset, population_size, regions))]
+    table, rows = read_rows(table, area, time, needed, real)
+    ids = area or (areas.id_column if isinstance(areas, DirectResult) else None) or "area"
     unchecked = None if isinstance(areas, DirectResult) else real
-    labels, y, psi = read_areas(table, area, direct, name, squared=bool(se), real=unchecked)
+    y, psi = read_areas(table, rows.names, direct, name, squared=bool(se), real=unchecked)
+    if unchecked is not None and time is None:
+        check_area_rows(table, area, rows.areas, (y, psi), real)
+    structure, in_words = read_structure(
+        table, rows, ids, regions, neighbours, spatial, real, **options
+    )
     known = np.zeros(len(y))
     if offset is not None:
         known = checked_numbers(table, offset, "covariate", real)
     # The products are long and thin: on a busy machine, BLAS threads only slow them down.
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        terms = design_matrix(table, formula, intercept=True, row_labels=labels, real=real).values
+    with _thread_pools().limit(limits=1 if neighbours is None else None, user_api="blas"):
+        covariates = area_covariates(
+            table, formula, rows.names, keyword="impute_covariates", imputing=impute_covariates,
+            area_index=rows.area if time else None, intercept=True, real=real,
+        )  # fmt: skip
+        terms, net, mixed = covariates.values, y - known, None
         _check_identified(table, terms, ~np.isnan(y), method, sigma2_u is None or bootstrap > 0)
         if population_size is not None:
             sizes = population_size, sample_size
-            finite = read_finite_variance(table, labels, psi, name, *sizes, real)
-        x, net = terms.to_numpy(dtype=float), y - known
-        fit = _fit(net, psi, x, method, sigma2_u, finite)
-        frame = _area_table(labels, y, psi, known, fit)
-        frame["residual"] = standardised_residuals(net, psi, x, fit)
+            finite = read_finite_variance(table, rows.names, psi, name, *sizes, real)
+        if in_words or covariates.imputed is not None:
+            _check_mixed(method, sigma2_u, bootstrap)
+            check_structure(structure, rows.as_grid(y), terms.shape[1], table.name)
+            mixed = StructuredFit.of(rows, structure, net, psi, covariates, method)
+            fit, residuals = mixed.estimates(), rows.of_grid(mixed.grid.residuals)
+        else:
+            x = terms.to_numpy(dtype=float)
+            fit = _fit(net, psi, x, method, sigma2_u, finite)
+            residuals = standardised_residuals(net, psi, x, fit)
+        frame = _area_table(rows, y, psi, known, fit).assign(residual=residuals)
         if bootstrap:
             rng = _generator(random_seed)
             frame["bootstrap_mse"] = bootstrap_mse(net, psi, x, fit, method, bootstrap, rng)
-    coefficients = _coefficient_table(list(terms.columns), fit)
-    spread = float(np.sqrt(fit.sigma2_u_variance))
-    target = frame if finite is None else _finite_table(frame, finite, method)
-    ids = area or (areas.id_column if isinstance(areas, DirectResult) else None) or "area"
+    target, changes = frame if finite is None else _finite_table(frame, finite, method), None
+    if mixed is not None and time is not None:
+        own = np.zeros(len(y)) if finite is None else finite
+        changes = mixed.changes(target["eblup"].to_numpy(), psi, own)
     if has_column(table, ids):
-        target = with_ids(target, own_column(table, ids))
-    return FayHerriotResult(target, coefficients, float(fit.sigma2_u), spread, method, frame)
+        column = own_column(table, ids)
+        target = with_ids(target, column)
+        changes = None if changes is None else with_ids(changes, ids_of(changes["area"], column))
+    if time is not None:
+        target = with_ids(target, own_column(table, time), "time_id")
+    return FayHerriotResult(
+        target, _coefficient_table(list(terms.columns), fit), float(fit.sigma2_u),
+        float(np.sqrt(fit.sigma2_u_variance)), method, frame, _components(fit, mixed), in_words,
+        changes,
+    )  # fmt: skip
 
 
 @cache
@@ -246,6 +230,14 @@ def _check_arguments(
         )
 
 
+def _check_mixed(method: str, sigma2_u: float | None, bootstrap: int) -> None:
+    if method not in MIXED_METHODS or sigma2_u is not None or bootstrap:
+        raise IrtsaeError(
+            "A model with regions, neighbours, time or imputed covariates is fitted by "
+            "method='reml' or 'ml', and takes neither sigma2_u nor bootstrap."
+        )
+
+
 def _check_identified(
     table: Table, covariates: pd.DataFrame, sampled: np.ndarray, method: str, estimated: bool
 ) -> None:
@@ -262,12 +254,12 @@ def _check_identified(
 
 
 def _area_table(
-    labels: pd.Index, y: np.ndarray, psi: np.ndarray, offset: np.ndarray, fit: AreaEstimates
+    rows: Rows, y: np.ndarray, psi: np.ndarray, offset: np.ndarray, fit: AreaEstimates
 ) -> pd.DataFrame:
     estimate = fit.estimate + offset
     return pd.DataFrame(
         {
-            "area": labels,
+            **rows.labels(),
             "direct": y,
             "variance": psi,
             "eblup": estimate,
@@ -292,6 +284,19 @@ def _finite_table(model: pd.DataFrame, finite: np.ndarray, method: str) -> pd.Da
         for end in ("lower", "upper"):
             table[end] = table["eblup"] + left * (model[end] - model["eblup"])
     return table
+
+
+def _components(fit: AreaEstimates, mixed: StructuredFit | None) -> pd.DataFrame:
+    values, errors = {"sigma2_u": fit.sigma2_u}, {"sigma2_u": np.sqrt(fit.sigma2_u_variance)}
+    if mixed is not None:
+        values, errors = mixed.grid.values, mixed.grid.standard_errors
+        if not any(value for name, value in values.items() if name not in SCALED_BY):
+            warn(
+                "Every variance between areas is estimated at zero, so every estimate is synthetic "
+                "and the intervals may be far too narrow. Try the plain model by method='bayes'."
+            )
+    found = [(name, MEANINGS[name], value, errors[name]) for name, value in values.items()]
+    return pd.DataFrame(found, columns=["parameter", "meaning", "estimate", "se"])
 
 
 def _coefficient_table(terms: list[str], fit: AreaEstimates) -> pd.DataFrame:

@@ -39,6 +39,14 @@ _FORMAT_SUFFIXES = {
     *(suffix for own, _ in _KINDS.values() for suffix in own.split()),
 }
 
+# A name's last suffix, or all from a text format's on: ".xlsx", ".csv.gz".
+_SUFFIXES = re.compile(r"(\.(csv|tsv|tab|txt)(\.\w+)*|\.\w+)?$", re.IGNORECASE)
+
+
+def beside(path: Path, kind: str) -> Path:
+    """The file for a further table: direct_gaps.csv, beside direct.csv."""
+    return path.with_name(_SUFFIXES.sub(rf"_{kind}\g<0>", path.name, count=1))
+
 
 def prepare_folder(path: str | os.PathLike, names: Iterable[str], *, overwrite: bool) -> Path:
     """Create the output folder, and check that the files `names` can be written in it."""

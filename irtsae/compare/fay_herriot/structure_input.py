@@ -1,0 +1,55 @@
+"""From `fay_herriot`'s keywords to a checked `Structure`."""
+
+from typing import Unpack
+
+import numpy as np
+
+from irtsae.compare.fay_herriot.rows import Rows
+from irtsae.compare.fay_herriot.structure import Structure
+from irtsae.data.files.tables import ReadOptions, Table
+from irtsae.data.neighbours import Areas, Neighbours, read_neighbours
+from irtsae.data.real_values import RealValues
+from irtsae.data.regions import read_regions
+from irtsae.errors import IrtsaeError
+
+
+def read_structure(
+    table: Table, rows: Rows, area: str, regions: str | None, neighbours: Neighbours | None,
+    spatial: str, real: RealValues, **options: Unpack[ReadOptions],
+) -> tuple[Structure, dict[str, str]]:  # fmt: skip
+    """The structure, and its parts in words. The plain model has none."""
+    lags, region, graph, words = None, None, None, {}
+    if regions is not None:
+        column, labels, region = read_regions(table, regions, rows.area, rows.areas, real)
+        words["regions"] = f"{len(labels):,} in {column!r}"
+    if neighbours is not None:
+        graph = read_neighbours(neighbours, Areas(list(rows.areas), area, table.name), real, **options)
+        words["neighbours"] = f"{spatial.upper()}, {graph.describe()}"
+    elif spatial != "sar":
+        raise IrtsaeError(f"spatial={spatial!r} needs `neighbours`. Give them, or leave it out.")
+    if rows.times is not None:
+        lags, words["time"] = rows.times.lags, ", ".join(rows.times.labels)
+    return Structure(len(rows.areas), lags, region, graph, spatial), words
+
+
+def check_structure(structure: Structure, y: np.ndarray, coefficients: int, source: str) -> None:
+    """Refuse what the direct estimates, areas by times, cannot tell apart."""
+    seen = ~np.isnan(y)
+    sampled, parameters = seen.any(axis=1), len(structure.parameters)
+    if seen.sum() < coefficients + parameters:
+        raise IrtsaeError(
+            f"This model has {coefficients} coefficient(s) and {parameters} variance parameter(s), "
+            f"and {source} has {seen.sum()} direct estimates. Add areas, or simplify the model."
+        )
+    if structure.lags is not None and seen.sum(axis=1).max() < 2:
+        raise IrtsaeError(
+            f"No area of {source} has direct estimates at two times, so lasting effects cannot be "
+            "told from passing ones. Leave `time` out, and fit each time on its own."
+        )
+    if structure.regions is not None:
+        counts = np.bincount(structure.regions[sampled])
+        if counts.max() < 2 or np.count_nonzero(counts) < 2:
+            raise IrtsaeError(
+                f"`regions` needs direct estimates in two regions, and for two areas of one, and "
+                f"{source} lacks them. Use other regions, or leave them out."
+            )

@@ -1,0 +1,65 @@
+"""The mixed model on the rows of a table, and the changes between its times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from irtsae.compare.fay_herriot.eblup import Z_95, AreaEstimates
+from irtsae.compare.fay_herriot.finite_population import unshared
+from irtsae.compare.fay_herriot.mixed_eblup import Errors, Imputation, MixedEstimates, mixed_eblup
+from irtsae.compare.fay_herriot.mixed_model import Panel
+from irtsae.compare.fay_herriot.rows import Rows
+from irtsae.compare.fay_herriot.structure import Structure
+from irtsae.data.area_covariates import AreaCovariates
+
+
+@dataclass(frozen=True, eq=False)
+class StructuredFit:
+    rows: Rows
+    structure: Structure
+    grid: MixedEstimates
+
+    @classmethod
+    def of(
+        cls, rows: Rows, structure: Structure, y: np.ndarray, psi: np.ndarray,
+        covariates: AreaCovariates, method: str,
+    ) -> "StructuredFit":  # fmt: skip
+        x, imputation = rows.as_grid(covariates.values.to_numpy(float), 0.0), None
+        if (imputed := covariates.imputed) is not None:
+            on_grid = imputed._replace(pattern=rows.as_grid(imputed.pattern, 0).ravel())
+            imputation = Imputation(on_grid, covariates.lasting)
+        panel = Panel(rows.as_grid(y), rows.as_grid(psi), x)
+        return cls(rows, structure, mixed_eblup(structure, panel, method, imputation))
+
+    def estimates(self) -> AreaEstimates:
+        """By row. For a SAR, `sigma2_u` is the variance of its innovations, as in R's sae."""
+        grid, of_rows = self.grid, self.rows.of_grid
+        errors, estimate = Errors(*map(of_rows, grid.errors.diagonal())), of_rows(grid.estimate)
+        name = "sigma2_spatial" if self.structure.sar else "sigma2_u"
+        margin = Z_95 * np.sqrt(errors.mse)
+        return AreaEstimates(
+            grid.values[name], grid.standard_errors[name] ** 2, grid.beta, grid.beta_covariance,
+            of_rows(grid.synthetic), of_rows(grid.shrinkage), estimate,
+            errors.g1, errors.g2, errors.g3, errors.mse, estimate - margin, estimate + margin,
+        )  # fmt: skip
+
+    def changes(self, estimates: np.ndarray, psi: np.ndarray, finite: np.ndarray) -> pd.DataFrame:
+        """Each later time less each earlier one, given the rows' final `estimates`.
+
+        A finite population's error is L times the model mean's, plus a term of variance Lφ.
+        """
+        rows, tables = self.rows, []
+        assert rows.times is not None
+        estimates, left = rows.as_grid(estimates), rows.as_grid(unshared(psi, finite), 0.0)
+        own, steps = left * rows.as_grid(finite, 0.0), np.eye(len(rows.times))
+        for first, last in zip(*np.triu_indices(len(steps), 1), strict=True):
+            change = estimates[:, last] - estimates[:, first]
+            mse = self.grid.errors.of(left * (steps[last] - steps[first])).mse
+            mse += own[:, first] + own[:, last]
+            se, labels = np.sqrt(mse), rows.times.labels
+            times = {"area": rows.areas, "from_time": labels[first], "to_time": labels[last]}
+            interval = {"lower": change - Z_95 * se, "upper": change + Z_95 * se, "se": se}
+            tables.append(pd.DataFrame(times | {"estimate": change, "mse": mse} | interval))
+        table = pd.concat(tables).sort_index(kind="stable")
+        return table.dropna(subset="estimate").reset_index(drop=True)

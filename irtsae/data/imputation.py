@@ -1,0 +1,54 @@
+"""Missing covariates, predicted from each row's others, with the error of that prediction.
+
+The covariates are taken as jointly normal. For any other distribution the prediction is the best
+linear one, and its error holds on average.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_STEPS, _TOLERANCE = 500, 1e-7
+_PRIOR_ROWS = 1.0  # of uncorrelated covariates, which keep every covariance invertible
+
+
+class Imputed(NamedTuple):
+    """`values` is complete. Row r is off by an error with covariance `errors[pattern[r]]`."""
+
+    values: np.ndarray
+    pattern: np.ndarray
+    errors: np.ndarray
+
+    def variance(self, slopes: np.ndarray) -> np.ndarray:
+        """βᵀSβ: what each row's errors add to the variance of its regression. β is the last axis."""
+        return np.einsum("...p,kpq,...q->...k", slopes, self.errors, slopes)[..., self.pattern]
+
+
+def impute(values: np.ndarray) -> Imputed:
+    """Fill the NaN of rows by covariates, with means and covariances found by EM."""
+    centre, scale = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
+    scale = np.where(scale > 0, scale, 1.0)
+    x, (n, p) = (values - centre) / scale, values.shape
+    patterns, index = np.unique(np.isnan(values), axis=0, return_inverse=True)
+    rows = [np.flatnonzero(index == k) for k in range(len(patterns))]
+    mean, covariance, errors = np.zeros(p), np.eye(p), np.zeros((len(patterns), p, p))
+    for _ in range(_STEPS):
+        for gap, own, error in zip(patterns, rows, errors, strict=True):
+            slopes = np.linalg.solve(covariance[~gap][:, ~gap], covariance[~gap][:, gap])
+            x[np.ix_(own, gap)] = mean[gap] + (x[own][:, ~gap] - mean[~gap]) @ slopes
+            error[np.ix_(gap, gap)] = covariance[gap][:, gap] - covariance[gap][:, ~gap] @ slopes
+        mean, before = x.mean(axis=0), covariance
+        squares = (x - mean).T @ (x - mean) + np.tensordot(np.bincount(index), errors, 1)
+        covariance = (squares + _PRIOR_ROWS * np.eye(p)) / (n + _PRIOR_ROWS)
+        if np.abs(covariance - before).max() < _TOLERANCE:
+            break
+    errors *= _inflation(patterns, (~np.isnan(values)).sum(axis=0))[:, None, None]
+    filled = np.where(np.isnan(values), centre + scale * x, values)
+    return Imputed(filled, index, errors * np.outer(scale, scale))
+
+
+def _inflation(patterns: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """(n + q) / (n − q): a regression on q terms fits its n rows better than it predicts others."""
+    rows = np.where(patterns, counts, counts.max()).min(axis=1)
+    terms = np.minimum((~patterns).sum(axis=1) + 1, 0.8 * rows)
+    return (rows + terms) / (rows - terms)

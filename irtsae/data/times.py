@@ -1,0 +1,70 @@
+"""The times at which areas are measured, and how far apart they are."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from irtsae.data.files.labels import match_labels, sort_labels, warn_of_twins
+from irtsae.data.files.tables import Table
+from irtsae.data.missing_codes import refuse_codes
+from irtsae.data.real_values import NONE_LISTED, RealValues
+from irtsae.errors import IrtsaeError, listing, warn
+
+MAX_TIMES = 50
+_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+
+
+@dataclass(frozen=True)
+class Times:
+    """Labels in order. Numbers are spaced as they say, and any other labels evenly."""
+
+    labels: list[str]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def lags(self) -> np.ndarray:
+        """Times by times: their distance, in steps of the shortest."""
+        at = np.array(self.labels if _are_numbers(self.labels) else range(len(self)), float)
+        return (np.abs(at[:, None] - at) / np.diff(at).min()).round(9)
+
+
+def read_times(
+    table: Table, column: str, real: RealValues = NONE_LISTED
+) -> tuple[Times, np.ndarray]:
+    """The times in a column, and each row's position among them."""
+    own, where = table.labels(column), f"Column {table.column(column)!r} of {table.name}"
+    labels = sort_labels(own)
+    if len(labels) == 1:
+        raise IrtsaeError(f"{where} holds only the time {labels[0]!r}. Leave `time` out.")
+    if len(labels) > MAX_TIMES:
+        raise IrtsaeError(
+            f"{where} holds {len(labels):,} times ({listing(labels, 3)}), and the limit is "
+            f"{MAX_TIMES}. Name the column of years or cycles."
+        )
+    warn_of_twins(labels, column, "times")
+    if _are_numbers(labels):
+        labels.sort(key=float)
+        if len(set(map(float, labels))) < len(labels):
+            raise IrtsaeError(f"{where} spells one time in two ways: {listing(labels)}. Use one.")
+        _refuse_far_codes(np.array(labels, float), column, table.name, real)
+    elif not all(re.search("[0-9]", label) for label in labels):
+        warn(
+            f"{where} is taken to run in the order {listing(labels)}, at equal steps. If it does "
+            "not, number the times."
+        )
+    return Times(labels), match_labels(own, labels, what="time", source=where, target=where)
+
+
+def _refuse_far_codes(values: np.ndarray, column: str, source: str, real: RealValues) -> None:
+    """A few years say too little of their spread, so they are judged as a run of years."""
+    middle = float(np.median(values))
+    if len(values) > 2:
+        beside = middle + np.arange(-10, 11) * np.diff(values).min()
+        refuse_codes(np.r_[values, np.repeat(beside, 5)][:, None], [column], source, "score", real)
+
+
+def _are_numbers(labels: list[str]) -> bool:
+    return all(_NUMBER.fullmatch(label) for label in labels)
