@@ -5,6 +5,8 @@ from scipy import stats
 from irtsae.checks.result import Check, require_fit
 from irtsae.compare.comparison import Comparison, compare_with_eblup
 from irtsae.compare.fay_herriot.area_checks import LEVEL
+from irtsae.compare.fay_herriot.result import FayHerriotResult
+from irtsae.data.ids import area_names
 from irtsae.errors import IrtsaeError, listing
 from irtsae.inference.estimates.summaries import area_columns
 from irtsae.inference.fit import Fit
@@ -34,16 +36,14 @@ def area_layer(
         ``flagged`` marks outliers.
     """
     require_fit(fit, "area_layer")
-    if comparison is None:
-        comparison = compare_with_eblup(fit, random_seed=random_seed)
-    result = getattr(comparison, "fay_herriot", None)
-    if result is None or list(result.table["area"]) != fit.model.data.area_labels:
-        raise IrtsaeError("comparison must be the result of irtsae.compare_with_eblup(fit).")
+    result = eblup_of(fit, comparison, random_seed)
     table = area_columns(fit.model.data).join(result.table[["direct", "synthetic", "residual"]])
     table = table[table["direct"].notna()].reset_index(drop=True)
     size = table["residual"].abs()
     table["flagged"] = 2 * size.count() * stats.norm.sf(size) < LEVEL
     tests = result.diagnostics().set_index("check").dropna()
+    if fit.model.area_effects != "normal":  # the other two tests are of normal effects
+        table["flagged"], tests = False, tests.loc[["brown"]]
     found = ", ".join(f"{_TESTS[name]} p = {p:.2g}" for name, p in tests["p_value"].items())
     if tests["passed"].all():
         message = f"The {len(table):,} sampled areas agree with the area layer: {found}."
@@ -51,6 +51,19 @@ def area_layer(
     message = (
         f"The sampled areas do not agree with the area layer: {found}. The largest residuals are "
         f"those of {listing(table['area'][size.nlargest(3).index])}. Such areas are shrunk too "
-        "much: check their data, or add an area covariate that sets them apart."
+        "much: check their data, add an area covariate that sets them apart, or give "
+        "area_effects='student-t'."
     )
     return Check("Area layer", False, message, table)
+
+
+def eblup_of(
+    fit: Fit, comparison: Comparison | None, random_seed: int | None = None
+) -> FayHerriotResult:
+    """The area-level model of this fit's comparison, which is computed unless it is given."""
+    if comparison is None:
+        comparison = compare_with_eblup(fit, random_seed=random_seed)
+    result = getattr(comparison, "fay_herriot", None)
+    if result is None or list(area_names(result.table)) != fit.model.data.area_labels:
+        raise IrtsaeError("comparison must be the result of irtsae.compare_with_eblup(fit).")
+    return result

@@ -42,7 +42,7 @@ def loo(fit: Fit, *, draws: int | None = 1000) -> ELPDData:
     require_count("draws", draws)
     spec, posterior = fit.model.specification, thinned(fit.idata["posterior"].to_dataset(), draws)
     students, weights = answering(spec), spec.design.student_weights
-    parts = [_leave_out(values, weights[rows]) for rows, values in by_student(spec, posterior)]
+    parts = [leave_out(values, weights[rows]) for rows, values in by_student(spec, posterior)]
     (elpd, fitted, pareto_k), weights = np.hstack(parts), weights[students]
     n_samples = posterior.sizes["chain"] * posterior.sizes["draw"]
     ids, good_k = spec.data.student_ids[students], min(1 - 1 / np.log10(n_samples), 0.7)
@@ -85,7 +85,7 @@ def log_likelihood(fit: Fit) -> xr.DataTree:
     return tree
 
 
-def _leave_out(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def leave_out(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Rows of each student's log predictive density without and with them, and Pareto k."""
     some = values[:: -(-len(values) // _FOR_EFFICIENCY)]
     densities = np.exp(some - some.max(axis=(1, 2), keepdims=True))

@@ -13,6 +13,10 @@ LEVEL = 0.01  # the chance that a family of comparisons flags anything in a soun
 LEAST_DRAWS = 50  # fewer give no usable spread or tail
 
 
+class TooFewError(IrtsaeError):
+    """The data are too few for a check that the model calls for."""
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Check(Summarised):
     """The verdict of one check, with the evidence.

@@ -1,13 +1,20 @@
 """Every check that applies to a fit."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
 from irtsae.checks.areas import area_layer
+from irtsae.checks.contextual import context, with_context
+from irtsae.checks.drift import item_drift
 from irtsae.checks.item_fit import item_fit
 from irtsae.checks.local_dependence import local_dependence
 from irtsae.checks.predictive import posterior_predictive, prior_predictive
-from irtsae.checks.result import LEAST_DRAWS, Check, require_fit
+from irtsae.checks.result import LEAST_DRAWS, Check, TooFewError, require_fit
 from irtsae.checks.sensitivity import prior_sensitivity
+from irtsae.checks.spatial import spatial_autocorrelation
 from irtsae.compare.area_route import check_route
-from irtsae.compare.comparison import Comparison
+from irtsae.compare.comparison import Comparison, compare_with_eblup
 from irtsae.errors import IrtsaeError
 from irtsae.inference.fit import Fit
 
@@ -15,9 +22,10 @@ from irtsae.inference.fit import Fit
 def run_all(
     fit: Fit, comparison: Comparison | None = None, *, random_seed: int | None = None
 ) -> list[Check]:
-    """Run the checks that apply, with their defaults. Cross-validation is left to `loo`.
+    """Run the checks that apply, with their defaults. Cross-validation is left to the user.
 
-    The area layer is checked when there are enough sampled areas for an EBLUP.
+    The area layer is checked when there are enough sampled areas for an EBLUP. The context is,
+    where student covariates are used without it; autocorrelation with neighbours; drift with times.
     A fit with fewer than 50 draws gets only the prior predictive check.
 
     Parameters
@@ -34,9 +42,27 @@ def run_all(
         item_fit(fit, random_seed=random_seed),
         prior_sensitivity(fit),
     ]
-    if comparison is not None or _has_eblup(fit):
+    if comparison is None and _has_eblup(fit):
+        comparison = compare_with_eblup(fit, random_seed=random_seed)
+    if comparison is not None:
         checks.append(area_layer(fit, comparison, random_seed=random_seed))
-    return [*checks, local_dependence(fit, random_seed=random_seed)]
+    checks.append(local_dependence(fit, random_seed=random_seed))
+    for run in structure_checks(fit, comparison).values():
+        with suppress(TooFewError):
+            checks.append(run(fit))
+    return checks
+
+
+def structure_checks(fit: Fit, comparison: Comparison | None) -> dict[str, Callable[[Fit], Check]]:
+    """By name, those of context, neighbours and times that the model calls for."""
+    runs: dict[str, Callable[[Fit], Check]] = {}
+    if with_context(fit) is not None:
+        runs["Context"] = partial(context, comparison=comparison)
+    if fit.model.specification.layers.space and _has_eblup(fit):
+        runs["Spatial autocorrelation"] = partial(spatial_autocorrelation, comparison=comparison)
+    if fit.model.data.times is not None:
+        runs["Item drift"] = item_drift
+    return runs
 
 
 def _has_eblup(fit: Fit) -> bool:

@@ -9,7 +9,6 @@ from irtsae.cli.options import Decimal, Encoding, OutFile, Overwrite, RealValues
 from irtsae.errors import IrtsaeError
 
 
-
 def direct(
     students: Annotated[Path, typer.Argument(metavar="STUDENTS", help="One row for each student.")],
     plausible_values: Annotated[str, option("PATTERN", "Score columns, such as 'PV*MATH'.")],

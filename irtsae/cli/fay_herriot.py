@@ -19,7 +19,9 @@ from irtsae.cli.options import (
 
 
 def fay_herriot(
-    areas: Annotated[Path, typer.Argument(metavar="AREAS", help="One row for each area, or area and time.")],
+    areas: Annotated[
+        Path, typer.Argument(metavar="AREAS", help="One row for each area, or area and time.")
+    ],
     area: Annotated[
         str | None, option("COL", "Area labels. By default 'area', or else row numbers.")
     ] = None,

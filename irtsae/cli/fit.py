@@ -21,7 +21,7 @@ Column = str | None
 
 
 def fit(
-    context: typer.Context,
+    invocation: typer.Context,
     students: Annotated[Path, typer.Argument(metavar="STUDENTS", help="One row per student.")],
     out: Annotated[Path, option("DIR", "The folder for the results.")],
     items: Annotated[Column, option("PATTERN", "Item columns, as in 'M*' or 'M*,!MAT_*'.")] = None,
@@ -36,6 +36,29 @@ def fit(
             "--population-means",
             help="The areas table's columns named like student covariates are population means.",
         ),
+    ] = False,
+    context: Annotated[
+        bool,
+        typer.Option(
+            "--context", help="An area's means of the student covariates predict its level."
+        ),
+    ] = False,
+    time: Annotated[Column, option("COL", "Years or cycles. Adds each area's changes.")] = None,
+    regions: Annotated[
+        Column, option("COL", "Regions above the areas, with random effects.")
+    ] = None,
+    neighbours: Annotated[
+        Path | None, option("FILE", "Pairs of neighbouring areas, a .gal file, or boundaries.")
+    ] = None,
+    boundaries: Annotated[
+        Path | None,
+        option("FILE", "Polygons for the report's maps. By default any in --neighbours."),
+    ] = None,
+    area_effects: Annotated[
+        str, option("normal|student-t", "Heavy tails shrink unusual areas less.")
+    ] = "normal",
+    impute_area_covariates: Annotated[
+        bool, typer.Option("--impute-area-covariates", help="Keep areas with missing covariates.")
     ] = False,
     population_size: Annotated[Column, option("COL", "Students in each area's population.")] = None,
     spread: Annotated[
@@ -118,6 +141,7 @@ def fit(
 ) -> None:
     """Estimate each area's mean ability from item responses, and check it against the EBLUP."""
     import irtsae
+    from irtsae.data.boundaries import are_boundaries
     from irtsae.data.covariates import formula_columns
     from irtsae.data.files.names import Scoped
     from irtsae.data.files.tables import Source, read_table
@@ -125,6 +149,7 @@ def fit(
     from irtsae.inference.estimates.differences import check_reference
     from irtsae.inference.estimates.distributions import checked_cuts
     from irtsae.inference.estimates.publishing import se_limit
+    from irtsae.report.maps import report_map
 
     edges = comma_list(cuts, float, flag="--cuts")
     if edges is not None:
@@ -133,7 +158,7 @@ def fit(
     se_limit(max_se, mean_and_sd[1], "--max-se")
     nodes = comma_list(grid, float, flag="--grid", count=3)
     check_plausible_values(plausible_values, chains, draws)
-    inputs = [students, areas, item_table, responses, booklets, subgroup_sizes]
+    inputs = [students, areas, item_table, responses, booklets, subgroup_sizes, neighbours]
     out = prepare_results(
         out, RESULT_FILES, inputs, overwrite=overwrite or resuming.unfinished(out)
     )
@@ -145,9 +170,10 @@ def fit(
     if booklet is not None and booklets is None and fixed is not None:
         forms, fixed = fixed, item_parameters(fixed)
     kept = formula_columns(student_formula) + formula_columns(area_formula)
-    kept += [] if differences_by is None else [differences_by]
+    kept += [name for name in (differences_by, regions) if name is not None]
     data = irtsae.Assessment(
         students, items, area, preset=preset, areas=areas, population_size=population_size,
+        time=time,
         responses=responses, layout=layout, response_column=response_column, key=key, codes=codes,
         booklet=booklet, booklets=forms, omitted=omitted, encoding=encoding, decimal=decimal,
         sheet=sheet, columns=[*kept, Scoped(subgroups), Scoped(columns)], real_values=real_values,
@@ -155,14 +181,21 @@ def fit(
             preset, weight=weight, cluster=cluster, student_id=student_id, not_reached=not_reached
         ),
     )  # fmt: skip
-    if data.n_areas > 1 or differences_by is not None:
+    borders: Source | None = neighbours
+    if neighbours is not None and are_boundaries(neighbours):
+        boundaries = boundaries or neighbours
+    elif neighbours is not None and neighbours.suffix.lower() != ".gal":
+        borders = read_table(neighbours, encoding=encoding, decimal=decimal)
+    drawn = None if boundaries is None else report_map(boundaries, data)
+    if data.n_sites > 1 or differences_by is not None:
         check_reference(data, differences_by)
     model = irtsae.JointModel(
         data, student_formula=student_formula, area_formula=area_formula,
         population_means=population_means, item_model=item_model, item_table=fixed,
         scaling_constant=scaling_constant, scale=mean_and_sd, dependent_items=dependent_items,
         merge_items=merge_items, spread=spread, shape=shape, subgroups=subgroups,
-        subgroup_sizes=sizes,
+        subgroup_sizes=sizes, context=context, regions=regions, neighbours=borders,
+        area_effects=area_effects, impute_area_covariates=impute_area_covariates,
     )  # fmt: skip
     print(model, file=sys.stderr)
     sample = partial(
@@ -170,7 +203,7 @@ def fit(
         grid=nodes, cores=cores, random_seed=random_seed, scheduler=scheduler,
     )  # fmt: skip
     write = partial(
-        write_results, folder=out, cuts=edges, arguments=context.obj,
+        write_results, folder=out, cuts=edges, arguments=invocation.obj, drawn=drawn,
         plausible_values=plausible_values, max_se=max_se, differences_by=differences_by,
     )  # fmt: skip
     result = resuming.run_to_the_end(sample, write, checkpoint or out / resuming.FOLDER, overwrite)

@@ -13,12 +13,13 @@ from irtsae.errors import IrtsaeError, listing, warn
 if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
     from irtsae.inference.fit import Fit
+    from irtsae.report.maps import Map
 
 NOT_CONVERGED = 3
 RESULT_FILES = (
     "fit.nc", "areas.csv", "items.csv", "coefficients.csv", "plausible_values.csv", "levels.csv",
     "clusters.csv", "differences.csv", "spreads.csv", "subgroups.csv", "gaps.csv",
-    "subgroup_levels.csv", "comparison.csv", "report.html",
+    "subgroup_levels.csv", "regions.csv", "changes.csv", "comparison.csv", "report.html",
 )  # fmt: skip
 
 
@@ -57,6 +58,7 @@ def write_results(
     plausible_values: int | None = None,
     max_se: float | None = None,
     differences_by: str | None = None,
+    drawn: "Map | None" = None,
 ) -> "Comparison | None":
     """Fill a folder that `prepare_results` has checked. The fit is saved first."""
     import pandas as pd
@@ -75,7 +77,7 @@ def write_results(
     write_table(fit.areas(max_se=max_se), folder / "areas.csv")
     if fit.model.data.cluster is not None:
         write_table(fit.clusters(max_se=max_se), folder / "clusters.csv")
-    if fit.model.data.n_areas > 1:
+    if fit.model.data.n_sites > 1:
         groupings = [None] if differences_by is None else [None, differences_by]
         tables = [difference_table(fit.model.specification, fit.draws, by) for by in groupings]
         write_table(pd.concat(tables, ignore_index=True), folder / "differences.csv")
@@ -87,6 +89,12 @@ def write_results(
     write_table(slow.spreads, folder / "spreads.csv")
     if slow.levels is not None:
         write_table(slow.levels, folder / "levels.csv")
+    if fit.model.regions is not None:
+        write_table(fit.regions(max_se=max_se), folder / "regions.csv")
+    if slow.changes is not None:
+        if slow.linking_caution:
+            warn(slow.linking_caution)
+        write_table(slow.changes, folder / "changes.csv")
     if fit.model.subgroups:
         warn_of_suppression(slow.subgroups, slow.limit, fit.model.scale[1], "subgroups")
         write_table(slow.subgroups, folder / "subgroups.csv")
@@ -101,7 +109,7 @@ def write_results(
             warn(f"comparison.csv is not written. {error}")
         else:
             write_table(comparison.table, folder / "comparison.csv")
-    write_page(slow, folder / "report.html", comparison, shlex.join(["irtsae", *arguments]))
+    write_page(slow, folder / "report.html", comparison, shlex.join(["irtsae", *arguments]), drawn)
     print(f"Results are in {folder}; start with report.html.", file=sys.stderr)
     return comparison
 

@@ -1,20 +1,19 @@
 """From a model's plausible values to its areas' EBLUPs: Rubin's rules, then Fay-Herriot."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from irtsae.compare.direct import survey
 from irtsae.compare.direct.smoothing import Squares, gvf_variance, pooled_variance
-from irtsae.compare.fay_herriot.area_bayes import MINIMUM_DF, area_posterior
+from irtsae.compare.fay_herriot.area_bayes import MINIMUM_DF
 from irtsae.compare.fay_herriot.area_variance import METHODS
-from irtsae.compare.fay_herriot.eblup import eblup
-from irtsae.compare.fay_herriot.fay_herriot import fay_herriot
-from irtsae.compare.fay_herriot.result import FayHerriotResult
 from irtsae.compare.fay_herriot.finite_population import finite_target, finite_variance
+from irtsae.compare.fay_herriot.result import FayHerriotResult
+from irtsae.compare.fay_herriot.structured import StructuredFit
 from irtsae.compare.moments import Imputations, Moments, informative, of_values
-from irtsae.data.ids import with_area_ids
+from irtsae.compare.twin import Twin
 from irtsae.errors import IrtsaeError, listing, require_choice, warn
 from irtsae.models.specification import Specification
 
@@ -65,21 +64,22 @@ def area_route(
         values = of_values(spec, values, [variance])[variance]
     design, moments = values.design, values.moments()
     sampling = _sampling_variance(design, moments.squares, variance)
-    fitted = _fay_herriot(spec, moments.estimate, sampling + values.added_variance(moments), method)
+    twin = Twin(spec, design.sizes > 0, method)
+    fitted, mixed = twin.fit(moments.estimate, sampling + values.added_variance(moments))
     table = _table(spec, fitted.table, _finite_variance(spec, design, sampling))
-    table = _with_monte_carlo_errors(table, spec, values, variance, method)
+    table = _with_monte_carlo_errors(table, twin, mixed, values, variance)
     cautions = _variance_cautions(spec, design, variance)
     if conditioning in _MISCALIBRATED:
         cautions.append(_MISCALIBRATED[conditioning])
     for caution in cautions:
         warn(caution)
-    if fitted.sigma2_u == 0:  # fay_herriot has warned
+    if not fitted.components["estimate"].any():  # fay_herriot has warned
         cautions.append(
             "The variance between areas is estimated at zero, so the EBLUP ignores each area's "
             "own effect and its intervals may be far too narrow. Try method='adjusted-reml'."
         )
     notes = _silent_areas(spec, design) + _ratio_bias(moments.bias[design.sizes > 0], table)
-    return AreaRoute(table, fitted, tuple(cautions), notes)
+    return AreaRoute(table, fitted, tuple(cautions), twin.notes() + notes)
 
 
 def _sampling_variance(design: survey.SurveyDesign, squares: Squares, variance: str) -> np.ndarray:
@@ -122,23 +122,6 @@ def _variance_cautions(
     return cautions
 
 
-def _fay_herriot(
-    spec: Specification, direct: np.ndarray, variance: np.ndarray, method: str
-) -> FayHerriotResult:
-    """Fit on the evaluated covariates: a loaded model's formula must never be run."""
-    terms = spec.design.area_terms.values
-    # A term such as "log(x)" would be read as code, so only plain names are kept.
-    names = [t if t.isidentifier() else f"term_{k + 1}" for k, t in enumerate(map(str, terms))]
-    names = [f"x{k + 1}_{name}" for k, name in enumerate(names)]
-    frame = pd.DataFrame(terms.to_numpy(), columns=names).assign(
-        area=spec.data.area_labels, estimate=direct, variance=variance
-    )
-    formula, checked = " + ".join(names) or None, spec.data.area_labels
-    fitted = fay_herriot(frame, formula=formula, method=method, real_values=checked)
-    fitted = replace(fitted, table=with_area_ids(fitted.table, spec.data))
-    return replace(fitted, coefficients=fitted.coefficients.assign(term=["Intercept", *terms]))
-
-
 def _finite_variance(
     spec: Specification, design: survey.SurveyDesign, sampling: np.ndarray
 ) -> np.ndarray:
@@ -172,12 +155,12 @@ def _table(spec: Specification, model: pd.DataFrame, finite: np.ndarray) -> pd.D
 
 
 def _with_monte_carlo_errors(
-    table: pd.DataFrame, spec: Specification, values: Imputations, variance: str, method: str
+    table: pd.DataFrame, twin: Twin, mixed: StructuredFit | None, values: Imputations, variance: str
 ) -> pd.DataFrame:
     """By the jackknife: the whole route again, without each batch in turn."""
     if (count := len(values.batches)) == 1:  # one state, so nothing is left to chance
         return table.assign(eblup_mcse=0.0, eblup_mse_mcse=0.0)
-    again = [_refit(spec, values, values.moments(k), variance, method) for k in range(count)]
+    again = [_refit(twin, mixed, values, values.moments(k), variance) for k in range(count)]
     of_eblup, of_mse = np.sqrt((count - 1) * np.var(again, axis=0))
     if values.m == 2:  # it cannot see the error of B, which is √2 B for normal values
         added = np.nan_to_num(values.added_variance(values.moments()))
@@ -186,13 +169,12 @@ def _with_monte_carlo_errors(
 
 
 def _refit(
-    spec: Specification, values: Imputations, moments: Moments, variance: str, method: str
+    twin: Twin, mixed: StructuredFit | None, values: Imputations, moments: Moments, variance: str
 ) -> np.ndarray:
-    """The EBLUP and its MSE as two rows, without the checks that the full route has passed."""
-    sampling = _sampling_variance(values.design, moments.squares, variance)
+    """The EBLUP and its MSE as two rows. A mixed model keeps its variances, to save the time."""
+    sampling, spec = _sampling_variance(values.design, moments.squares, variance), twin.spec
     y, psi = moments.estimate, sampling + values.added_variance(moments)
-    x = np.column_stack([np.ones(len(y)), spec.design.area_terms.values.to_numpy()])
-    fit = area_posterior(y, psi, x) if method == "bayes" else eblup(y, psi, x, method)
+    fit = twin.refit(y, psi) if mixed is None else mixed.nearby(y, psi)
     if spec.data.population_sizes is None:
         return np.array([fit.estimate, fit.mse])
     columns = {name: getattr(fit, name) for name in ("mse", "g1", "g2", "g3", "shrinkage")}

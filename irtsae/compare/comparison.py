@@ -13,7 +13,7 @@ from irtsae.compare.decomposition import LEAST_DRAWS, decompose
 from irtsae.compare.fay_herriot.result import FayHerriotResult
 from irtsae.compare.moments import Imputations, in_batches, in_the_limit, of_values
 from irtsae.compare.verdict import headline, verdict
-from irtsae.data.ids import with_area_ids
+from irtsae.data.ids import area_names, with_area_ids
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, IrtsaeWarning, require_choice, whole
 from irtsae.inference.estimates.areas import area_estimates
@@ -76,7 +76,9 @@ class Comparison(Summarised):
             ),
         }
         shown = table[["area", "n", "estimate", "mse", "direct", "eblup", "eblup_mse", "mse_ratio"]]
-        return Summary("Posterior and EBLUP", facts, shown, (self.verdict,))
+        return Summary(
+            "Posterior and EBLUP", facts, shown.assign(area=area_names(table)), (self.verdict,)
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -116,7 +118,7 @@ def compare_with_eblup(
 
     The route is weighted area means, Rubin's rules, and the Fay-Herriot EBLUP on the model's area
     covariates with the MSE g1 + g2 + 2 g3. It uses the data's weights, schools and population
-    sizes.
+    sizes, and the model's regions, neighbours, times and known context.
 
     Parameters
     ----------

@@ -6,7 +6,8 @@ Conditioning in turn on σ_u, on β, and on the remaining shared parameters give
 
 which answer to g3, g2, the cost of measurement and scale, and g1. The conditional means are
 estimated by nested regressions of the draws. What areas share of spread and shape is in the rest;
-an area's own SD, like its own students, is part of g1.
+an area's own SD, like its own students, is part of g1. The variances and correlations of regions,
+neighbours and time count with σ_u, and the coefficients of the context with β.
 """
 
 from collections.abc import Sequence
@@ -40,12 +41,22 @@ class Split(NamedTuple):
 def decompose(draws: Draw, spec: Specification) -> pd.DataFrame:
     """The four parts of each area's posterior variance, and Monte Carlo errors of its moments."""
     areas = spec.layers.areas
-    means, others = areas.means(draws), [layer for layer in spec.layers if layer is not areas]
+    means, own = areas.means(draws), [areas, *spec.layers.of_structure]
+    others = [layer for layer in spec.layers if not any(layer is each for each in own)]
     shared = [draws[name] for layer in others for name in layer.sds()]
     shared += [draws[name] for layer in others for name in layer.coefficients()]
-    beta = np.column_stack([draws[name] for name in areas.coefficients()])
+    regressions = [areas, *filter(None, [spec.layers.context])]
+    slopes = [name for layer in regressions for name in layer.coefficients()]
+    variances = [
+        name
+        for layer in own[1:]
+        for name in layer.sds() | layer.coefficients()
+        if name not in slopes
+    ]
+    curve, beta = layer_blocks(areas.sd(draws), np.column_stack([draws[name] for name in slopes]))
+    curve = np.column_stack([curve, *(_curve(draws[name]) for name in variances)])
     rest = np.column_stack([*shared, _test_curve(draws, spec.items)])
-    split = split_variance(means, [*layer_blocks(areas.sd(draws), beta), rest])
+    split = split_variance(means, [curve, beta, rest])
     rows = {"g1": 3, "g2": 1, "g3": 0, "rest": 2}
     return pd.DataFrame(
         {
@@ -63,10 +74,13 @@ def layer_blocks(sigma_u: np.ndarray, beta: np.ndarray) -> list[np.ndarray]:
     Shrinkage is a bounded function of σ_u, so a polynomial in its rank suits it better than one in
     σ_u, whose tail is long when areas are few. Given σ_u, the mean is linear in β.
     """
-    rank = (sigma_u.argsort().argsort() + 0.5) / len(sigma_u)
-    curve = np.column_stack([rank, rank**2, ndtri(rank)])
-    centred = beta - beta.mean(axis=0)
-    return [curve, np.hstack([centred, centred * rank[:, None], centred * rank[:, None] ** 2])]
+    curve, centred = _curve(sigma_u), beta - beta.mean(axis=0)
+    return [curve, np.hstack([centred, centred * curve[:, :1], centred * curve[:, 1:2]])]
+
+
+def _curve(values: np.ndarray) -> np.ndarray:
+    rank = (values.argsort().argsort() + 0.5) / len(values)
+    return np.column_stack([rank, rank**2, ndtri(rank)])
 
 
 def split_variance(draws: np.ndarray, blocks: Sequence[np.ndarray]) -> Split:

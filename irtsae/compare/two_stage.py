@@ -147,7 +147,9 @@ class TwoStageResult(Summarised):
         facts |= {"EM": f"{self.iterations:,} iterations", "conditioning": self.conditioning}
         table, notes = self.items(), tuple(self._problems)
         if self._route is not None:
-            table = self.table[["area", "n", "direct", "direct_variance", "eblup", "eblup_mse"]]
+            table = self._route.table[
+                ["area", "n", "direct", "direct_variance", "eblup", "eblup_mse"]
+            ]
             notes += self._route.cautions + self._route.notes
         return Summary(f"Two-stage estimates, {state}", facts, table, notes)
 

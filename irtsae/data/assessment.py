@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
-from irtsae.data import grouping
+from irtsae.data import grouping, panel
 from irtsae.data.files.codebook import NOT_REACHED, OMITTED
 from irtsae.data.files.names import Patterns, find, require_columns, require_patterns
-from irtsae.data.files.tables import ReadOptions, Source, Table, read_table
+from irtsae.data.files.tables import ReadOptions, Source, Table, own_column, read_table
 from irtsae.data.missing_codes import checked_numbers
 from irtsae.data.real_values import NONE_LISTED, Listed, RealValues
 from irtsae.data.responses import checks
@@ -17,6 +17,7 @@ from irtsae.data.responses.schemes import Codes, Key
 from irtsae.data.responses.scoring import TREATMENTS, Scored
 from irtsae.data.responses.selection import scored_items
 from irtsae.data.responses.students import Students, Wanted, read_students
+from irtsae.data.times import Times, at_time, read_times
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, listing, require_choice
 from irtsae.limits import check_size, within_memory
@@ -52,6 +53,9 @@ class Assessment(Summarised):
         as shipped, and says how. A keyword that is given, even as None, is left as it is.
     areas : path or DataFrame, optional
         One row per area, sampled or not, with the column `area` and any area covariates.
+    time : str, optional
+        The column of years or cycles. Every area is then estimated at every time. `areas` may have
+        a row for each area and time, or one for each area.
     weight : str, optional
         The column of sampling weights.
     cluster : str, optional
@@ -95,7 +99,8 @@ class Assessment(Summarised):
     responses : numpy.ndarray
         int8 scores, students by items, with -1 where there is none.
     item_names, area_labels : list of str
-        Items in the table's order; areas in natural order, unsampled ones included.
+        Items in the table's order; areas in natural order, unsampled ones included. With `time`
+        there is an entry for each area at each time, as in "Pasto in 2012".
     area_index, area_sizes : numpy.ndarray
         Each student's position in `area_labels`, and the number of students sampled per area.
     scoring : dict
@@ -111,6 +116,9 @@ class Assessment(Summarised):
     population_sizes: np.ndarray | None = None
     merges: dict[str, Merge] | None = None
     real_values: RealValues = NONE_LISTED
+    time: str | None = None
+    times: Times | None = None
+    site_labels: list[str]  # the areas, whatever the time
 
     @within_memory("preparing the responses", "Keep fewer students or columns.")
     def __init__(
@@ -121,6 +129,7 @@ class Assessment(Summarised):
         *,
         preset: str | None = None,
         areas: Source | None = None,
+        time: str | None = None,
         weight: str | Unset | None = UNSET,
         cluster: str | Unset | None = UNSET,
         population_size: str | None = None,
@@ -143,7 +152,7 @@ class Assessment(Summarised):
         roles = {"student_id": student_id, "weight": weight, "cluster": cluster}
         require_columns(**{keyword: given(name, None) for keyword, name in roles.items()})
         require_columns(area=area, population_size=population_size, booklet=booklet)
-        require_columns(response_column=response_column)
+        require_columns(response_column=response_column, time=time)
         require_patterns(items=items, columns=columns)
         self.real_values = real = RealValues(real_values)
         if areas is not None and area is None:
@@ -157,7 +166,7 @@ class Assessment(Summarised):
             require_choice(keyword, choice, TREATMENTS)
         wanted = Wanted(
             items, layout, response_column, given(student_id, None), area, given(weight, None),
-            given(cluster, None), population_size, columns, key, booklet, booklets,
+            given(cluster, None), population_size, columns, key, booklet, booklets, time,
         )  # fmt: skip
         options: ReadOptions = {"encoding": encoding, "decimal": decimal}
         found = read_students(students, responses, wanted, chooser, options | {"sheet": sheet})
@@ -166,6 +175,8 @@ class Assessment(Summarised):
         self._set_groups(table, population_size, real)
         scored, self.scoring = scored_items(found, codes, treatment, chooser, options)
         self._set_scores(scored, found.rows)
+        if self.times is not None:
+            panel.warn_of_omissions(self.responses, self.time_index, self.times, self.students.name)
         if chooser is not None:
             chooser.announce(self.n_items)
 
@@ -173,9 +184,9 @@ class Assessment(Summarised):
         self.students, wanted = found.table, found.wanted
         n_students = len(found.table.frame)
         check_size(students=n_students)
-        self.area, self.weight, self.cluster = (
+        self.area, self.weight, self.cluster, self.time = (
             None if name is None else found.table.column(name)
-            for name in (wanted.area, wanted.weight, wanted.cluster)
+            for name in (wanted.area, wanted.weight, wanted.cluster, wanted.time)
         )
         name = wanted.student_id
         self.student_id = name and (find(name, found.table.header) or [name])[0]
@@ -187,12 +198,18 @@ class Assessment(Summarised):
     def _set_groups(
         self, areas: Table | None, population_size: str | None, real: RealValues
     ) -> None:
+        sites = areas
+        if areas is not None and self.time is not None:
+            sites = panel.one_row_each(areas, str(self.area), self.time)
         self.areas, self.area_labels, self.area_index = grouping.index_areas(
-            self.students, self.area, areas, real
+            self.students, self.area, sites, real
         )
+        self.site_labels = self.area_labels
+        if self.time is not None:
+            self._set_times(self.time, self.areas if areas is None else areas, real)
         if self.cluster is not None:
             self.cluster_index, self.cluster_labels, self.cluster_area = grouping.index_clusters(
-                self.students, self.cluster, self.area_index, self.area_labels, real
+                self.students, self.cluster, self.area_index, self.area_labels, real, self.n_times
             )
         if population_size is None:
             return
@@ -206,6 +223,16 @@ class Assessment(Summarised):
                 f"students sampled in the areas {listing(shown)}. Correct those sizes."
             )
         self.population_sizes = sizes
+
+    def _set_times(self, time: str, areas: Table, real: RealValues) -> None:
+        if time == self.area:
+            raise IrtsaeError(f"area and time both name {time!r}. For one area, leave area out.")
+        times, index = read_times(self.students, time, real)
+        check_size(areas=self.n_sites * len(times))
+        own = panel.own_times(own_column(self.students, time), times)
+        self.areas = panel.over_time(areas, self.area or "area", self.site_labels, own, times)
+        self.area_labels = [at_time(site, t) for site in self.site_labels for t in times.labels]
+        self.times, self.area_index = times, self.area_index * len(times) + index
 
     def _set_scores(self, scored: Scored, rows: np.ndarray | None) -> None:
         self.item_names = list(scored.readings)
@@ -230,6 +257,19 @@ class Assessment(Summarised):
     def n_areas(self) -> int:
         return len(self.area_labels)
 
+    @property
+    def n_sites(self) -> int:
+        return len(self.site_labels)
+
+    @property
+    def n_times(self) -> int:
+        return 1 if self.times is None else len(self.times)
+
+    @property
+    def time_index(self) -> np.ndarray:
+        """Each student's position among the times."""
+        return self.area_index % self.n_times
+
     @cached_property
     def area_sizes(self) -> np.ndarray:
         return np.bincount(self.area_index, minlength=self.n_areas)
@@ -244,9 +284,13 @@ class Assessment(Summarised):
 
         A name that the areas table lacks may be a student column that is constant within areas.
         """
-        return grouping.area_table(
+        table = grouping.area_table(
             self.areas, self.students, self.area_index, self.area_labels, columns
         )
+        if self.times is None:
+            return table
+        added = [name for name in table.frame if name not in self.areas.frame]
+        return panel.across_times(table, added, (self.n_sites, self.n_times))
 
     def to_datatree(self) -> "xr.DataTree":
         """Everything here as arrays and JSON, ready for NetCDF."""
@@ -280,6 +324,11 @@ class Assessment(Summarised):
                 f"{self.n_areas:,} in {self.area!r}: {len(sizes):,} sampled, "
                 f"with {sizes.min():,} to {sizes.max():,} students"
             )
+        if self.times is not None:
+            if self.area is not None:
+                facts["areas"] = f"{self.n_sites:,} × {self.n_times} times = {facts['areas']}"
+            counts = zip(self.times.labels, np.bincount(self.time_index), strict=True)
+            facts["times"] = ", ".join(f"{label} ({n:,} students)" for label, n in counts)
         if self.cluster_labels is not None:
             facts["schools"] = f"{len(self.cluster_labels):,} in {self.cluster!r}"
         if self.weight is not None:

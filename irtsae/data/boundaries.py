@@ -82,7 +82,9 @@ def _from_file(geopandas: ModuleType, file: Path) -> "GeoDataFrame":
         if suffix == ".parquet":
             return geopandas.read_parquet(file)
         packed = suffix == ".gz"
-        return geopandas.read_file(io.BytesIO(gzip.decompress(file.read_bytes())) if packed else file)
+        return geopandas.read_file(
+            io.BytesIO(gzip.decompress(file.read_bytes())) if packed else file
+        )
     except (RuntimeError, ValueError, OSError, EOFError) as error:
         raise IrtsaeError(
             f"Cannot read boundaries from {file}: {error} Give a {_FORMATS}."

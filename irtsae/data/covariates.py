@@ -151,7 +151,9 @@ def warn_of_codes(
         )
 
 
-def _judge_gaps(gaps: dict[str, np.ndarray], missing: str, rows: np.ndarray, source: str, offer: str) -> None:
+def _judge_gaps(
+    gaps: dict[str, np.ndarray], missing: str, rows: np.ndarray, source: str, offer: str
+) -> None:
     for name, gap in gaps.items():
         if gap.all():
             raise IrtsaeError(

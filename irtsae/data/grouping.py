@@ -75,8 +75,12 @@ def index_clusters(
     area_index: np.ndarray,
     area_labels: list[str],
     real: RealValues = NONE_LISTED,
+    n_times: int = 1,
 ) -> tuple[np.ndarray, list[str], np.ndarray]:
-    """Each student's school, the schools' labels and their areas, ordered by area and label."""
+    """Each student's school, the schools' labels and their areas, ordered by area and label.
+
+    A school counts anew at each time.
+    """
     own = students.labels(cluster)
     codes = sort_labels(pd.unique(own))
     check_labels(codes, cluster, students.name, "schools", real)
@@ -86,9 +90,10 @@ def index_clusters(
     check_size(areas=len(pairs))
     area, code = np.divmod(pairs, len(codes))
     reused = np.bincount(code) > 1
-    if reused.any():
+    scattered = np.bincount(np.unique([area // n_times, code], axis=1)[1]) > 1
+    if scattered.any():
         warn(
-            f"The codes {listing(np.array(codes)[reused])} in {cluster!r} occur in more than one "
+            f"The codes {listing(np.array(codes)[scattered])} in {cluster!r} occur in more than one "
             "area, and count as a separate school in each. If a school's students really belong "
             "to different areas, check their area codes."
         )

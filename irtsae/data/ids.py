@@ -3,20 +3,51 @@
 Inside irtsae, and in the column `area` of every result, ids are text labels.
 """
 
+import numpy as np
 import pandas as pd
 
 from irtsae.data.assessment import Assessment
 from irtsae.data.files.labels import as_label
 from irtsae.data.files.names import split
-from irtsae.data.files.tables import Table
+from irtsae.data.files.tables import own_column
+from irtsae.data.times import at_time
 
 
 def with_area_ids(frame: pd.DataFrame, data: Assessment) -> pd.DataFrame:
-    """A table with labels in `area`, in any order and repeated or not, and the user's ids last."""
+    """A table with labels in `area`, in any order and repeated or not, and the user's ids last.
+
+    With times, `area` is parted into the site and its `time`.
+    """
+    if data.times is not None:
+        site, time = np.divmod(pd.Index(data.area_labels).get_indexer(frame["area"]), data.n_times)
+        frame = frame.assign(area=pd.Index(data.site_labels)[site])
+        frame.insert(frame.columns.get_loc("area") + 1, "time", pd.Index(data.times.labels)[time])
+    return with_time_ids(with_site_ids(frame, data), data)
+
+
+def with_site_ids(frame: pd.DataFrame, data: Assessment) -> pd.DataFrame:
     if data.area is None:
         return frame
     columns = own_column(data.students, data.area), own_column(data.areas, data.area)
     return with_ids(frame, ids_of(frame["area"], *columns))
+
+
+def with_time_ids(frame: pd.DataFrame, data: Assessment) -> pd.DataFrame:
+    if data.time is None:
+        return frame
+    return with_ids(frame, ids_of(frame["time"], own_column(data.areas, data.time)), "time_id")
+
+
+def area_names(table: pd.DataFrame) -> pd.Series:
+    """One label for each row of such a table: its area and, if it has one, its time."""
+    if list(table.columns[table.columns.get_loc("area") + 1 :][:1]) != ["time"]:
+        return table["area"]
+    return table["area"].combine(table["time"], at_time).astype("str")
+
+
+def with_area_names(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with `area_names` in its column `area`."""
+    return table.assign(area=area_names(table))
 
 
 def with_cluster_ids(frame: pd.DataFrame, data: Assessment) -> pd.DataFrame:
@@ -38,15 +69,6 @@ def with_ids(frame: pd.DataFrame, ids: pd.Series, spare_name: str = "area_id") -
         while name in frame:
             name += "_"
     return frame.assign(**{name: ids.array})
-
-
-def own_column(table: Table, name: str) -> pd.Series:
-    """A column as the user gave it. Categories become their values."""
-    name = table.column(name)
-    column = table.frame[name]
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        return column
-    return pd.to_numeric(column.astype("str")) if name in table.numbered else column.astype("str")
 
 
 def ids_of(labels: pd.Series, *columns: pd.Series) -> pd.Series:

@@ -5,19 +5,43 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components, laplacian
+from scipy.sparse.linalg import splu, spsolve_triangular
 
 from irtsae.limits import require_memory
 
+_COLUMNS = 500  # of an inverse, at a time
 
-class Piece(NamedTuple):
-    """A connected part of the map. Its field has the covariance V diag(variances) Vᵀ, where V holds
-    the orthonormal `vectors`, the smoothest first."""
 
-    areas: np.ndarray
-    vectors: np.ndarray
-    variances: np.ndarray
+class Field(NamedTuple):
+    """The spatial part of BYM2, as a linear map of independent standard normal steps.
+
+    It is `root` times the steps, less the mean of that in each `piece`; `centring` is 1 over the
+    size of each area's piece, and 0 for an island. `scales` multiplies each area's intrinsic field.
+    """
+
+    root: sparse.csr_array
+    piece: np.ndarray
+    centring: np.ndarray
+    scales: np.ndarray
+
+    def times(self, steps: np.ndarray) -> np.ndarray:
+        """The fields of each column of steps."""
+        return self._centred(self.root @ steps)
+
+    def transposed_times(self, values: np.ndarray) -> np.ndarray:
+        return self.root.T @ self._centred(values)
+
+    def covariance(self, areas: np.ndarray) -> np.ndarray:
+        """Among `areas`, which must make up whole pieces."""
+        own = Field(self.root[areas][:, areas], *(part[areas] for part in self[1:]))
+        root = own.times(np.eye(len(areas)))
+        return root @ root.T
+
+    def _centred(self, values: np.ndarray) -> np.ndarray:
+        members = sparse.csr_array((self.centring, (self.piece, np.arange(len(self.piece)))))
+        return values - (members @ values)[self.piece]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,25 +95,35 @@ class NeighbourGraph:
         return (weights + weights.T) / 2
 
     @cached_property
-    def pieces(self) -> list[Piece]:
-        """The scaled intrinsic field of BYM2, on each part of the map with two areas or more.
+    def field(self) -> Field:
+        """The scaled intrinsic field of Riebler, Sørbye, Simpson and Rue (2016).
 
-        It sums to 0 within a piece, where its variances have the geometric mean 1. The covariance
-        is the pseudo-inverse of the graph's Laplacian (Riebler, Sørbye, Simpson and Rue, 2016).
+        Its covariance is the pseudo-inverse of the graph's Laplacian. It sums to 0 in each piece,
+        where its variances have the geometric mean 1. An island's is independent, with variance 1.
         """
-        order = np.argsort(self.piece_index, kind="stable")
-        parts = np.split(order, np.cumsum(np.bincount(self.piece_index))[:-1])
-        largest = max(map(len, parts))
-        job = f"a map with {largest:,} connected areas"
-        require_memory(32 * largest**2, job, "Use larger areas, or fit one region at a time.")
-        return [self._piece(areas) for areas in parts if len(areas) > 1]
+        piece = self.piece_index
+        sizes, pinned = np.bincount(piece), np.zeros(len(piece))
+        job = f"a map with {sizes.max():,} connected areas"
+        require_memory(400 * (sizes**1.5).sum(), job, "Fit one part of the map at a time.")
+        # Pinning one area makes a piece's Laplacian invertible, and centring undoes the pin.
+        weights = self.symmetric / self.symmetric.data.mean()
+        pinned[np.unique(piece, return_index=True)[1]] = 1
+        root = _root_of_inverse(laplacian(weights) + sparse.diags_array(pinned))
+        centring = np.where(sizes > 1, 1 / sizes, 0.0)[piece]
+        means = root.T @ centring
+        variances = (root**2).sum(axis=1) - 2 * root @ means + np.bincount(piece, means**2)[piece]
+        scales = np.exp(-np.bincount(piece, np.log(variances)) / sizes / 2)[piece]
+        return Field((sparse.diags_array(scales) @ root).tocsr(), piece, centring, scales)
 
-    def _piece(self, areas: np.ndarray) -> Piece:
-        precision = laplacian(self.symmetric[areas][:, areas]).toarray()
-        values, vectors = linalg.eigh(precision, overwrite_a=True, driver="evd")
-        vectors, variances = vectors[:, 1:], 1 / values[1:]
-        marginal = np.einsum("dk,dk,k->d", vectors, vectors, variances)
-        return Piece(areas, vectors, variances / np.exp(np.log(marginal).mean()))
+    def conditional(self, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of each area's part of a `field`, given the other areas'.
+
+        The field's sum is left free, as it is for any use that has an intercept.
+        """
+        weights = self.symmetric / self.symmetric.data.mean()
+        totals = weights.sum(axis=1)
+        totals[self.islands] = 1
+        return weights @ field / totals, self.field.scales**2 / totals
 
     def describe(self) -> str:
         pairs, islands = self.weights.nnz // 2, len(self.islands)
@@ -97,3 +131,16 @@ class NeighbourGraph:
         return f"{pairs:,} pairs in {pieces:,} piece{'s' * (pieces > 1)}" + (
             f", and {islands:,} island{'s' * (islands > 1)}" * (islands > 0)
         )
+
+
+def _root_of_inverse(precision: sparse.sparray) -> sparse.csr_array:
+    """B with BBᵀ = precision⁻¹. In the order of least fill, a map's has about n^1.5 cells."""
+    options = {"SymmetricMode": True}
+    factors = splu(precision.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    size, upper = precision.shape[0], sparse.csr_array(factors.L.T)
+    units = sparse.diags_array(factors.U.diagonal() ** -0.5).tocsc()
+    blocks = [
+        sparse.csr_array(spsolve_triangular(upper, units[:, k : k + _COLUMNS].toarray(), False))
+        for k in range(0, size, _COLUMNS)
+    ]
+    return sparse.hstack(blocks, format="csr")[factors.perm_c][:, factors.perm_c]

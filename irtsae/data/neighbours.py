@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,9 @@ from irtsae.data.missing_codes import checked_numbers
 from irtsae.data.neighbour_graph import NeighbourGraph
 from irtsae.data.real_values import NONE_LISTED, RealValues
 from irtsae.errors import IrtsaeError, listing, warn
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
 
 # Also a GeoDataFrame, a list of pairs, lists of neighbours by area, or weights from libpysal.
 type Neighbours = Source | Sequence[Sequence[object]] | Mapping[Any, Sequence[object]]
@@ -77,7 +80,9 @@ def _graph(found: _Pairs, areas: Areas) -> NeighbourGraph:
         )
         pairs = pairs[~own]
     if (again := pairs.duplicated(["first", "second"])).any():
-        named = (f"{areas.labels[a]} and {areas.labels[b]}" for a, b, _ in pairs[again].to_numpy(object))
+        named = (
+            f"{areas.labels[a]} and {areas.labels[b]}" for a, b, _ in pairs[again].to_numpy(object)
+        )
         raise IrtsaeError(
             f"{source} gives different weights to the same pairs: {listing(named)}. Keep one each."
         )
@@ -170,10 +175,17 @@ def _from_boundaries(source: object, areas: Areas) -> _Pairs:
             f"{areas.source} and are left off the map. To keep the links that pass through them, "
             "list them as areas with no sample."
         )
-    shapes, codes = shapes[known].reset_index(drop=True).make_valid(), codes[known]
-    first, second = shapes.sindex.query(shapes, predicate="intersects")
-    apart = codes[first] != codes[second]
-    return _Pairs(table.name, codes[first[apart]], codes[second[apart]], np.ones(apart.sum()))
+    pairs, weights = touching_graph(shapes, codes, areas.labels).pairs()
+    return _Pairs(table.name, *np.array(areas.labels, dtype=object)[pairs.T], weights)
+
+
+def touching_graph(shapes: "GeoSeries", codes: np.ndarray, labels: Sequence[str]) -> NeighbourGraph:
+    """Among the areas `labels`, by their polygons. Overlaps count, as simplified maps have many."""
+    index = pd.Index(labels, dtype=object).get_indexer(pd.Index(codes, dtype=object))
+    shapes, index = shapes[index >= 0].reset_index(drop=True).make_valid(), index[index >= 0]
+    pairs = np.unique(index[shapes.sindex.query(shapes, predicate="intersects")].T, axis=0)
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    return NeighbourGraph.of(len(labels), pairs, np.ones(len(pairs)))
 
 
 def code_column(table: Table, areas: Areas) -> str:

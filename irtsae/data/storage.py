@@ -10,6 +10,7 @@ import xarray as xr
 
 from irtsae.data.files.codebook import Codebook
 from irtsae.data.files.tables import Table
+from irtsae.data.times import Times
 from irtsae.errors import IrtsaeError
 
 _FACTS = ("area", "weight", "cluster", "student_id", "scoring")
@@ -27,6 +28,9 @@ _LABELS = {"item_names": "item", "area_labels": "area", "cluster_labels": "clust
 
 def to_tree(state: Mapping[str, Any]) -> xr.DataTree:
     """From an Assessment's attributes: responses and design, with a child for each table."""
+    facts = {name: state.get(name) for name in (*_FACTS, "merges")}
+    if (times := state.get("times")) is not None:
+        facts |= {"time": state["time"], "times": times.labels, "sites": state["site_labels"]}
     root = xr.Dataset(
         {n: (dims, state[n]) for n, dims in _ARRAYS.items() if state.get(n) is not None},
         coords={
@@ -34,7 +38,7 @@ def to_tree(state: Mapping[str, Any]) -> xr.DataTree:
             for name, dim in _LABELS.items()
             if state.get(name) is not None
         },
-        attrs={"facts": json.dumps({name: state.get(name) for name in (*_FACTS, "merges")})},
+        attrs={"facts": json.dumps(facts)},
     )
     root["responses"].encoding = {"zlib": True, "complevel": 1}
     students, areas = _pack(state["students"], "student"), _pack(state["areas"], "area")
@@ -53,6 +57,9 @@ def from_tree(tree: xr.DataTree) -> dict[str, Any]:
         for name, dim in _LABELS.items():
             absent = dim == "cluster" and dim not in own.coords
             state[name] = None if absent else [str(label) for label in tree.coords[dim].values]
+        state["site_labels"] = facts.get("sites", state["area_labels"])
+        if "time" in facts:
+            state |= {"time": facts["time"], "times": Times(facts["times"])}
         state["students"] = _unpack(tree.children["students"], len(state["responses"]))
         state["areas"] = _unpack(tree.children["areas"], len(state["area_labels"]))
     except (KeyError, ValueError, TypeError, IndexError) as error:

@@ -31,11 +31,10 @@ def subgroup_sizes(
             f"{table.name} has none of the columns {listing(p.variable for p in parts)}. Give a "
             "row for each area and subgroup, with the area, the subgroup and its size."
         )
-    area = np.zeros(len(table.frame), np.int64)
-    if data.area is not None:
-        own, source = table.labels(data.area), table.name
-        area = match_labels(own, data.area_labels, what="area", source=source, target="the data")
-    keys = [table.column(name) for name in (data.area, *(p.variable for p in present)) if name]
+    time = data.time if data.time and find(data.time, table.header) else None
+    table, area = _by_area(data, table, time)
+    names = (data.area, data.time, *(p.variable for p in present))
+    keys = [table.column(name) for name in names if name]
     if (again := table.frame.duplicated(keys).to_numpy()).any():
         raise IrtsaeError(
             f"{table.name} repeats the same {listing(keys)} in data rows "
@@ -43,6 +42,22 @@ def subgroup_sizes(
         )
     counts = _counts(table, keys, data.real_values)
     return [_sizes(data, p, table, area, counts) if p in present else None for p in parts]
+
+
+def _by_area(data: Assessment, table: Table, time: str | None) -> tuple[Table, np.ndarray]:
+    """Each row's area. A table with no column of times is repeated for each of the data's."""
+    area, source = np.zeros(len(table.frame), np.int64), table.name
+    if data.area is not None:
+        own = table.labels(data.area)
+        area = match_labels(own, data.site_labels, what="area", source=source, target="the data")
+    if data.times is None:
+        return table, area
+    if time is None:
+        every = pd.DataFrame({data.time: data.times.labels})
+        table, area = table.with_frame(table.frame.merge(every, "cross")), area.repeat(len(every))
+    own = table.labels(str(data.time))
+    at = match_labels(own, data.times.labels, what="time", source=source, target="the data")
+    return table, area * data.n_times + at
 
 
 def _counts(table: Table, keys: list[str], real: RealValues) -> np.ndarray:

@@ -4,11 +4,13 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from irtsae.data.files.labels import match_labels, sort_labels, warn_of_twins
 from irtsae.data.files.tables import Table
 from irtsae.data.missing_codes import refuse_codes
 from irtsae.data.real_values import NONE_LISTED, RealValues
+from irtsae.data.responses.layouts import constant_within
 from irtsae.errors import IrtsaeError, listing, warn
 
 MAX_TIMES = 50
@@ -56,6 +58,22 @@ def read_times(
             "not, number the times."
         )
     return Times(labels), match_labels(own, labels, what="time", source=where, target=where)
+
+
+def at_every_time(
+    column: pd.Series, area: np.ndarray, time: np.ndarray, shape: tuple[int, int]
+) -> pd.Series | None:
+    """A column for every area and time, if it depends only on each row's `area` or its `time`."""
+    for own, every, count in zip((area, time), np.indices(shape), shape, strict=True):
+        values, varies = constant_within(column.reset_index(drop=True), own, count)
+        if not varies.any():
+            return values[every.ravel()].reset_index(drop=True)
+    return None
+
+
+def at_time(area: str, time: str) -> str:
+    """The one label of an area at a time."""
+    return f"{area} in {time}"
 
 
 def _refuse_far_codes(values: np.ndarray, column: str, source: str, real: RealValues) -> None:

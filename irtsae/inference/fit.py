@@ -11,14 +11,15 @@ import xarray as xr
 
 from irtsae.data.assessment import Assessment
 from irtsae.data.files.tables import Source
-from irtsae.data.ids import with_area_ids, with_cluster_ids, with_ids
+from irtsae.data.ids import with_area_ids, with_cluster_ids, with_ids, with_time_ids
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, number, require_choice, warn, whole
 from irtsae.inference.diagnostics import Diagnostics, diagnose
 from irtsae.inference.estimates import aggregates
 from irtsae.inference.estimates.areas import area_estimates
+from irtsae.inference.estimates.changes import Changes
 from irtsae.inference.estimates.clusters import cluster_table
-from irtsae.inference.estimates.differences import area_position, check_reference, difference_table
+from irtsae.inference.estimates.differences import area_positions, check_reference, difference_table
 from irtsae.inference.estimates.distribution_tables import Measure, distribution_tables
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.new_areas import predicted_table
@@ -28,8 +29,10 @@ from irtsae.inference.estimates.publishing import (
     flagged,
     se_limit,
     variance_between,
+    variance_between_at_times,
     warn_of_suppression,
 )
+from irtsae.inference.estimates.regions import region_table
 from irtsae.inference.estimates.subgroups import SubgroupMeans
 from irtsae.inference.estimates.summaries import area_columns, interval, summarise
 from irtsae.inference.storage import read_fit, write_fit
@@ -43,7 +46,8 @@ class Fit(Summarised):
 
     Tables are unrounded and in scores. Intervals are equal-tailed, with probability ``prob``.
     Methods that draw at random give the same result each time, unless given a ``random_seed``.
-    Tables of areas end with the user's own area column, in its own type, to merge on.
+    Tables of areas end with the user's own area column, in its own type, to merge on. With times,
+    they have a row for each area and time, and a column ``time`` after ``area``.
 
     Attributes
     ----------
@@ -75,7 +79,11 @@ class Fit(Summarised):
         return self._diagnostics
 
     def areas(
-        self, *, prob: float = 0.95, max_se: float | None = None, benchmark: float | None = None
+        self,
+        *,
+        prob: float = 0.95,
+        max_se: float | None = None,
+        benchmark: aggregates.Benchmark | None = None,
     ) -> pd.DataFrame:
         """Each area's mean: ``area, n, estimate, mse, lower, upper, se, imprecise, reliability``.
 
@@ -91,7 +99,7 @@ class Fit(Summarised):
         benchmark
             An overall mean that the areas' estimates must average to. Each area's ``shift`` is
             reported, its square is added to ``mse``, and the interval grows to hold the
-            unshifted one too.
+            unshifted one too. With times, a mapping from each to its mean.
         """
         table = area_estimates(self.model.specification, self.draws, prob, max_se, benchmark)
         warn_of_suppression(table, self._limit(max_se), self.model.scale[1])
@@ -124,7 +132,8 @@ class Fit(Summarised):
         """
         table, ids = predicted_table(self.model.specification, self.draws, new_areas, prob)
         between = variance_between(self._area_means)
-        return with_ids(flagged(table, between, self._limit(max_se)), ids)
+        table = with_ids(flagged(table, between, self._limit(max_se)), ids)
+        return with_time_ids(table, self.model.data)
 
     def score(
         self,
@@ -168,14 +177,49 @@ class Fit(Summarised):
             A column of the areas table, a student column that is constant within areas, or a
             mapping from areas to groups. By default all areas form one group.
         """
-        if by is None and self.model.specification.items.free_location:
+        data = self.model.data
+        if by is None and self.model.specification.items.free_location and data.times is None:
             warn(
                 "With estimated difficulties the overall mean is the scale's origin, and says "
                 "nothing about the population. Fix published items with item_table."
             )
-        labels, draws = aggregates.aggregate(self._area_means, self.model.data, by)
-        table = flagged(summarise(draws, prob), variance_between(draws), self._limit(max_se))
-        return aggregates.with_group_ids(pd.concat([labels, table], axis=1), self.model.data, by)
+        groups, draws = aggregates.aggregate(self._area_means, data, by)
+        between = variance_between_at_times(draws, groups.time)
+        table = groups.rows.join(flagged(summarise(draws, prob), between, self._limit(max_se)))
+        return with_time_ids(aggregates.with_group_column(table, data, by), data)
+
+    def regions(self, *, prob: float = 0.95, max_se: float | None = None) -> pd.DataFrame:
+        """Each region's mean: ``region``, the other columns of `areas`, ``effect, effect_se``.
+
+        Areas are weighted as in `aggregate`, and alike in a region that has no weights. ``effect``
+        is how far the region lies from what its covariates predict. The model needs ``regions``.
+        """
+        return region_table(self.model.specification, self.draws, prob, self._limit(max_se))
+
+    def changes(
+        self, by: aggregates.Grouping = None, *, whole: bool = False, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Each area's change between each pair of times. The data need ``time``.
+
+        The columns are ``area, from_time, to_time, estimate, mse, lower, upper, se``, the
+        ``probability`` of a rise, and ``linking_se``. That is the error from items whose
+        difficulty drifts between the times; it is the same in all areas, and is part of ``se``.
+
+        Parameters
+        ----------
+        by
+            Groups of areas as in `aggregate`, whose changes are given instead.
+        whole
+            Give the changes of all areas together.
+        """
+        if whole and by is not None:
+            raise IrtsaeError("Give changes either `by` for groups or whole=True, not both.")
+        if self._changes.caution:
+            warn(self._changes.caution)
+        if not whole and by is None:
+            return self._changes.of_areas(prob)
+        table = self._changes.of_groups(aggregates.checked_groups(self.model.data, by), prob)
+        return aggregates.with_group_column(table, self.model.data, by)
 
     def differences(
         self, by: aggregates.Grouping = None, *, area: str | None = None, prob: float = 0.95
@@ -198,7 +242,8 @@ class Fit(Summarised):
 
     def ranks(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Each area's median rank, 1 being highest: ``area, n, rank, lower, upper``."""
-        ranks = (-self._area_means).argsort(axis=1).argsort(axis=1) + 1
+        means = self._area_means.reshape(len(self.draws), self.model.data.n_sites, -1)
+        ranks = (-means).argsort(axis=1).argsort(axis=1).reshape(len(means), -1) + 1
         ends = interval(ranks, prob)
         return self._area_table(
             rank=np.median(ranks, axis=0),
@@ -216,7 +261,7 @@ class Fit(Summarised):
         if area is None:
             threshold = number("threshold", threshold, "a score, or name an area with area=")
             return self._area_table(probability=(draws > threshold).mean(axis=0))
-        other = draws[:, [area_position(self.model.data, area)]]
+        other = draws[:, area_positions(self.model.data, area)]
         return self._area_table(probability=(draws > other).mean(axis=0))
 
     def subgroups(self, *, prob: float = 0.95, max_se: float | None = None) -> pd.DataFrame:
@@ -367,6 +412,10 @@ class Fit(Summarised):
 
     def _area_table(self, **columns: np.ndarray) -> pd.DataFrame:
         return with_area_ids(area_columns(self.model.data).assign(**columns), self.model.data)
+
+    @cached_property
+    def _changes(self) -> Changes:
+        return Changes(self.model.specification, self.draws)
 
     @cached_property
     def _subgroups(self) -> SubgroupMeans:

@@ -132,6 +132,9 @@ def _rounds_in_memory(model: JointModel, chains: int, draws: int) -> int:
     per_draw += 3 * data.n_areas * bool(layers.spread)
     per_draw += 3 * len(layers.subgroups.blocks) if layers.subgroups else 0
     per_draw += 8 * len(layers.shape.large_areas) if layers.shape else 0
+    per_draw += (
+        2 * data.n_areas * (len(layers.of_structure) + model.specification.design.latent.sum())
+    )
     per_draw += 4 * data.n_students * sampled
     working = 600 * (int((data.responses >= 0).sum()) if sampled else data.n_students)
     working, stored = working * min(chains, 4), 12 * per_draw * chains * draws

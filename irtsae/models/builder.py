@@ -61,6 +61,10 @@ class Builder:
         self.model.add_coord(name, labels)
         return name
 
+    def sites(self, design: Design) -> str:
+        """The dimension of the areas, whatever the time."""
+        return self.dimension("site", design.data.site_labels)
+
     def sampled_areas(self, design: Design) -> str:
         """The dimension of the sampled areas."""
         labels = [design.data.area_labels[d] for d in design.sampled_areas]

@@ -11,7 +11,8 @@ import numpy as np
 
 from irtsae.data.assessment import Assessment
 from irtsae.data.sums import group_sums
-from irtsae.models.subgroup_terms import Subgrouping
+from irtsae.models.structure import Structure
+from irtsae.models.subgroup_terms import Subgrouping, terms_of
 from irtsae.models.terms import AreaTerms, StudentTerms
 
 RELATIVE_WEIGHT = "relative weight"
@@ -30,6 +31,7 @@ class Design:
     student_terms: StudentTerms
     area_terms: AreaTerms
     subgroups: tuple[Subgrouping, ...] = ()
+    structure: Structure = Structure()
 
     @property
     def clustered(self) -> bool:
@@ -37,16 +39,26 @@ class Design:
 
     @property
     def has_area_layer(self) -> bool:
-        return self.data.n_areas > 1
+        return self.data.n_sites > 1
 
     @property
     def has_sample_level(self) -> bool:
         """Whether a sample's level differs from its area's by the luck of the draw."""
-        return self.clustered or bool(self.unknown_means.any())
+        return self.clustered or bool((self.unknown_means & ~self.latent).any())
 
     @cached_property
     def sampled_areas(self) -> np.ndarray:
         return np.flatnonzero(self.data.area_sizes > 0)
+
+    @cached_property
+    def sites(self) -> np.ndarray:
+        """Each area's site, which is the area itself unless there are times."""
+        return np.arange(self.data.n_areas) // self.data.n_times
+
+    @property
+    def sampled_sites(self) -> np.ndarray:
+        """Each sampled area's site."""
+        return self.sites[self.sampled_areas]
 
     @cached_property
     def sampled_area_index(self) -> np.ndarray:
@@ -137,6 +149,35 @@ class Design:
         return np.isnan(self.student_terms.population_means[self.sampled_areas]).any(axis=0)
 
     @cached_property
+    def contextual(self) -> np.ndarray:
+        """Which student terms' means predict the areas' levels.
+
+        Not missing indicators; nor subgroups' unknown shares, which stay the sample's so that the
+        subgroups average to their area; nor known means that the area formula has already.
+        """
+        terms = self.student_terms
+        used = np.array([not str(name).endswith("[missing]") for name in terms.values], bool)
+        if not (self.structure.context and used.any()):
+            return np.zeros(len(used), bool)
+        for part in self.subgroups:
+            used &= ~(terms_of(terms, part)[0] & self.unknown_means)
+        means = np.nan_to_num(terms.population_means[self.sampled_areas])
+        x = np.c_[np.ones(len(means)), self.area_covariates[self.sampled_areas]]
+        left = np.abs(means - x @ np.linalg.lstsq(x, means)[0]).max(axis=0)
+        return used & (self.unknown_means | (left > 1e-6 * self.student_scale))
+
+    @property
+    def latent(self) -> np.ndarray:
+        """Which of those have no population means."""
+        return self.contextual & self.unknown_means
+
+    @cached_property
+    def area_term_means(self) -> np.ndarray:
+        """Each sampled area's weighted sample means of the student terms, in their own units."""
+        weighted = self.group_term_means * self.group_shares[:, None]
+        return group_sums(weighted, self.group_parent, len(self.sampled_areas))
+
+    @cached_property
     def group_term_means(self) -> np.ndarray:
         """Each group's weighted sample means of the student terms, in their own units."""
         weighted = self.student_terms.values.to_numpy() * self.student_shares[:, None]
@@ -206,6 +247,22 @@ class Design:
             x, weights = self.student_covariates * self.unknown_means, self.student_weights
         degrees_of_freedom = (1 / self.inverse_sizes - 1).sum()
         return x.T @ (x * weights[:, None]) / max(degrees_of_freedom, 1)
+
+    @cached_property
+    def luck_regression(self) -> np.ndarray:
+        """`latent` terms by those same terms: how the errors of their sample means go together."""
+        latent, covariance = np.flatnonzero(self.latent), self.sampling_covariance
+        return (
+            np.linalg.pinv(covariance[np.ix_(latent, latent)], hermitian=True) @ covariance[latent]
+        )
+
+    @cached_property
+    def unexplained_covariance(self) -> np.ndarray:
+        """`sampling_covariance`, given the latent terms."""
+        covariance = self.sampling_covariance
+        if not self.latent.any():
+            return covariance
+        return covariance - covariance[:, np.flatnonzero(self.latent)] @ self.luck_regression
 
     @cached_property
     def ratio_bias(self) -> np.ndarray:

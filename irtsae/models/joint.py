@@ -12,6 +12,7 @@ from irtsae.data.assessment import Assessment
 from irtsae.data.files.names import Patterns
 from irtsae.data.files.tables import Source
 from irtsae.data.merging import Merges
+from irtsae.data.neighbours import Neighbours
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, require_choice, warn
 from irtsae.models.dependent_items import independent_items
@@ -20,6 +21,7 @@ from irtsae.models.items.item_table import item_set
 from irtsae.models.layers.stack import SHAPES, SPREADS, Options
 from irtsae.models.priors import Prior, choose_priors
 from irtsae.models.specification import Specification
+from irtsae.models.structure import checked_structure, require_linked_times
 from irtsae.models.subgroup_terms import with_subgroups
 from irtsae.models.terms import area_terms, student_terms
 
@@ -80,6 +82,19 @@ class JointModel(Summarised):
     subgroup_sizes
         A frame or file of population counts: the area column, any of the columns `subgroups`, and
         the number of students. Without it the subgroups' shares are the weighted sample's.
+    context
+        Whether an area's means of the student terms predict its level. They are the
+        `population_means` if those are given, and otherwise latent behind the sample's.
+    regions
+        A column of the areas table. Each region gets a random effect; see `Fit.regions`.
+    neighbours
+        Pairs of neighbouring areas with an optional column ``weight``, a .gal file, or boundaries,
+        as a frame or a path. Neighbours then share part of their effects, by the BYM2 model.
+    area_effects : {"normal", "student-t"}
+        Heavy tails shrink unusual areas less.
+    impute_area_covariates
+        Keep areas with missing covariates. Those are predicted from the area's others, and the
+        error of that joins the area's variance.
 
     Attributes
     ----------
@@ -111,19 +126,32 @@ class JointModel(Summarised):
         shape: str = "flexible",
         subgroups: Patterns | None = None,
         subgroup_sizes: Source | None = None,
+        context: bool = False,
+        regions: str | None = None,
+        neighbours: Neighbours | None = None,
+        area_effects: str = "normal",
+        impute_area_covariates: bool = False,
     ) -> None:
         if not isinstance(data, Assessment):
             raise IrtsaeError("JointModel takes an irtsae.Assessment(students, items=...) first.")
         require_choice("abilities", abilities, ("integrated", "sampled"))
         require_choice("spread", spread, SPREADS)
         require_choice("shape", shape, SHAPES)
+        structure = checked_structure(data, regions, neighbours, context, area_effects)
         items, given = item_set(data, item_model, item_table, scaling_constant), data.item_names
+        require_linked_times(data, items)
         data, items = independent_items(data, items, item_model, dependent_items, merge_items)
         by_student = student_terms(data, student_formula, population_means)
         by_student, parts = with_subgroups(
             data, by_student, subgroups, subgroup_sizes, population_means
         )
-        design = Design(data, by_student, area_terms(data, area_formula), parts)
+        by_area = area_terms(data, area_formula, impute_area_covariates)
+        design = Design(data, by_student, by_area, parts, structure)
+        if context and not design.contextual.any():
+            raise IrtsaeError(
+                "context=True needs a student_formula, with a term that is no subgroup and whose "
+                "mean is not in area_formula already. Add one, or leave context out."
+            )
         self.specification = Specification.of(design, items, _scale(scale), Options(spread, shape))
         self.priors = choose_priors(self.specification.default_priors(), priors, given)
         self.abilities = abilities
@@ -163,6 +191,19 @@ class JointModel(Summarised):
     @property
     def subgroups(self) -> list[str]:
         return [part.variable for part in self.specification.design.subgroups]
+
+    @property
+    def context(self) -> bool:
+        return self.specification.design.structure.context
+
+    @property
+    def regions(self) -> str | None:
+        regions = self.specification.design.structure.regions
+        return regions.column if regions else None
+
+    @property
+    def area_effects(self) -> str:
+        return self.specification.design.structure.area_effects
 
     @property
     def pymc_model(self) -> "pm.Model":

@@ -119,8 +119,14 @@ class Specification:
             "area formula": design.area_terms.formula or "none",
             "scale": f"{self.scale[0]:g} is {origin}, {self.scale[1]:g} {unit}",
         }
-        if items.free_location and not design.has_area_layer:
+        if data.times is not None:
+            sampled = len(np.unique(design.sampled_sites))
+            facts["areas"] = f"{data.n_sites:,} ({sampled:,} sampled at some time)"
+            facts["times"] = ", ".join(data.times.labels)
+        elif items.free_location and not design.has_area_layer:
             facts["areas"] = "one, whose mean is the scale's origin and not an estimate"
+        for layer in self.layers:
+            facts |= layer.facts()
         facts["spread and shape"] = ", ".join(self.layers.options)
         if design.subgroups:
             facts["subgroups"] = ", ".join(part.describe() for part in design.subgroups)

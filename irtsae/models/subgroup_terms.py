@@ -144,7 +144,7 @@ def _regression(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _implied_shares(data: Assessment, terms: StudentTerms, part: Partition) -> np.ndarray:
     """The subgroups' shares as far as the known population means give them; else NaN."""
-    own, levels = _terms_of(terms, part)
+    own, levels = terms_of(terms, part)
     own &= ~np.isnan(terms.population_means[data.area_sizes > 0]).any(axis=0)
     slopes, exact = _regression(np.c_[np.ones(len(levels)), levels[:, own]], np.eye(len(levels)))
     if not exact.all():
@@ -160,7 +160,7 @@ def _implied_shares(data: Assessment, terms: StudentTerms, part: Partition) -> n
     return shares / shares.sum(axis=1, keepdims=True)
 
 
-def _terms_of(terms: StudentTerms, part: Partition) -> tuple[np.ndarray, np.ndarray]:
+def terms_of(terms: StudentTerms, part: Partition) -> tuple[np.ndarray, np.ndarray]:
     """Which terms depend on the subgroup alone, and every term's mean in each named subgroup."""
     named = part.index < part.n_named
     x, index = terms.values.to_numpy(float)[named], part.index[named]
@@ -175,7 +175,7 @@ def _with_shares(
     """Known shares are the population means of the terms that depend on the subgroup alone."""
     if np.isnan(shares).all():
         return terms
-    own, levels = _terms_of(terms, part)
+    own, levels = terms_of(terms, part)
     values, means = terms.values.to_numpy(float, copy=True), terms.population_means.copy()
     means[:, own] = shares[:, : part.n_named] @ levels[:, own]
     missing = np.flatnonzero(part.index >= part.n_named)

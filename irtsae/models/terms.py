@@ -1,12 +1,16 @@
 """The covariates of both regressions, from formulas to checked numbers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from irtsae.data.area_covariates import area_covariates
 from irtsae.data.assessment import Assessment
 from irtsae.data.covariates import check_rank, design_matrix, formula_columns
+from irtsae.data.files.tables import Table
+from irtsae.data.imputation import Imputed
 from irtsae.data.missing_codes import refuse_coded_means
 from irtsae.errors import IrtsaeError, listing, warn
 
@@ -28,10 +32,17 @@ class StudentTerms:
 
 @dataclass(frozen=True)
 class AreaTerms:
-    """The area formula, evaluated likewise for every area."""
+    """The area formula, evaluated likewise for every area.
+
+    The terms `of_times` come last. They give each time its own mean, if the formula does not.
+    `imputed` and `lasting` are as in `AreaCovariates`.
+    """
 
     formula: str | None
     values: pd.DataFrame
+    of_times: tuple[str, ...] = ()
+    imputed: Imputed | None = None
+    lasting: bool = True
 
 
 def student_terms(data: Assessment, formula: str | None, population_means: bool) -> StudentTerms:
@@ -54,10 +65,14 @@ def student_terms(data: Assessment, formula: str | None, population_means: bool)
     return StudentTerms(formula, student, means, dict(found.missing_counts))
 
 
-def stated_means(data: Assessment, student: pd.DataFrame) -> np.ndarray:
-    """The population means of these terms, from the areas table's columns of the same names."""
-    table = data.areas
-    columns = []
+def stated_means(
+    data: Assessment, student: pd.DataFrame, new: Table | None = None, labels: Sequence[str] = ()
+) -> np.ndarray:
+    """The population means of these terms, from the areas table's columns of the same names.
+
+    Or from a table of `new` areas with these `labels`, each of which needs them.
+    """
+    table, columns = new or data.areas, []
     for term in student:
         try:
             name = table.column(term)
@@ -67,15 +82,17 @@ def stated_means(data: Assessment, student: pd.DataFrame) -> np.ndarray:
                 f"area's population mean of that term. {error}"
             ) from error
         values = table.numbers(name, allow_missing=True)
-        gaps = np.isnan(values) & (data.area_sizes > 0)
+        gaps = np.isnan(values) & (new is not None or data.area_sizes > 0)
         if gaps.any():
             raise IrtsaeError(
                 f"{table.name}, column {name!r}: no population mean for "
-                f"{listing(np.array(data.area_labels)[gaps])}. Fill them in, or leave "
+                f"{listing(np.array(labels or data.area_labels)[gaps])}. Fill them in, or leave "
                 "population_means off."
             )
         refuse_coded_means(values, student[term].to_numpy(), name, table.name)
-        _check_units(values[data.area_index], student[term].to_numpy(), name, table.name)
+        _check_units(
+            values if new else values[data.area_index], student[term].to_numpy(), name, table.name
+        )
         columns.append(values)
     return np.column_stack(columns)
 
@@ -109,15 +126,30 @@ def _check_within_areas(data: Assessment, student: pd.DataFrame, means: np.ndarr
     check_rank(within, what="student covariates", source=f"the areas of {data.students.name}")
 
 
-def area_terms(data: Assessment, formula: str | None) -> AreaTerms:
+def area_terms(data: Assessment, formula: str | None, imputing: bool = False) -> AreaTerms:
     """Evaluate the formula, and refuse covariates that the sampled areas cannot tell apart."""
-    columns = formula_columns(formula)
-    if not columns:
-        return AreaTerms(formula, pd.DataFrame(index=range(data.n_areas)))
-    if data.n_areas == 1:
+    columns, sampled = formula_columns(formula), data.area_sizes > 0
+    if columns and data.n_sites == 1:
         raise IrtsaeError("area_formula needs several areas. Name their column with area=.")
     table = data.area_table(columns)
-    values = design_matrix(table, formula, row_labels=data.area_labels).values
-    sampled = values[data.area_sizes > 0]
-    check_rank(sampled, what="area covariates", source=f"the sampled areas of {table.name}")
-    return AreaTerms(formula, values)
+    values, imputed, lasting = area_covariates(
+        table, formula, data.area_labels, keyword="impute_area_covariates", imputing=imputing,
+        area_index=None if data.times is None else np.arange(data.n_areas) // data.n_times,
+    )  # fmt: skip
+    check_rank(values[sampled], what="area covariates", source=f"the sampled areas of {table.name}")
+    stated = list(values)
+    for name, indicator in time_indicators(data, np.arange(data.n_areas) % data.n_times).items():
+        x = np.c_[np.ones(sampled.sum()), (values / values.std())[sampled]]
+        if np.abs(indicator[sampled] - x @ np.linalg.lstsq(x, indicator[sampled])[0]).max() > 1e-7:
+            values = values.assign(**{name: indicator})
+    added = tuple(values.columns[len(stated) :])
+    if imputed is not None:
+        errors = np.pad(imputed.errors, ((0, 0), (0, len(added)), (0, len(added))))
+        imputed = Imputed(values.to_numpy(float), imputed.pattern, errors)
+    return AreaTerms(formula, values, added, imputed, lasting)
+
+
+def time_indicators(data: Assessment, time: np.ndarray) -> dict[str, np.ndarray]:
+    """For each time but the first: 1 in the rows whose position among the times is that."""
+    labels = [] if data.times is None else data.times.labels
+    return {f"{data.time}[T.{label}]": 1.0 * (time == t) for t, label in enumerate(labels) if t}

@@ -33,15 +33,20 @@ def areas(fit: Fit, *, prob: float = 0.95, only: Only = None, ax: Axes | None = 
     """
     require_fit(fit)
     table = chosen(area_estimates(fit.model.specification, fit.draws, prob), only)
+    return draw_intervals(table, f"Mean score, with {100 * prob:g}% interval", ax)
+
+
+def draw_intervals(table: pd.DataFrame, score: str, ax: Axes | None) -> Axes:
+    """One row for each area, with `n`, `estimate` and its interval. `score` names the axis."""
     table = table.sort_values("estimate", ascending=False).reset_index(drop=True)
     ax = style.axes(ax, style.rows_height(len(table)))
-    score = f"Mean score, with {100 * prob:g}% interval"
     if len(table) <= style.MOST_NAMED:
         _named_intervals(ax, table)
-        ax.set_xlabel(score)
+        ax.set_xlabel(score, **style.LITERAL)
     else:
         ranked_intervals(ax, table.set_axis(table.index + 1))
-        ax.set(xlabel=f"{len(table):,} areas, from the highest estimate", ylabel=score)
+        ax.set_xlabel(f"{len(table):,} areas, from the highest estimate")
+        ax.set_ylabel(score, **style.LITERAL)
     if (table["n"] == 0).any():
         style.legend(ax)
     return ax

@@ -9,10 +9,14 @@ import pandas as pd
 
 import irtsae.checks as suite
 from irtsae.checks.item_fit import item_proportions
+from irtsae.checks.spatial import moran_check
+from irtsae.checks.suite import structure_checks
+from irtsae.data.neighbours import touching_graph
 from irtsae.errors import IrtsaeError, warn
 from irtsae.inference.fit import Fit
 from irtsae.report.blocks import picture, rows
 from irtsae.report.item_plots import draw_curve
+from irtsae.report.maps import Map
 
 if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
@@ -20,7 +24,7 @@ if TYPE_CHECKING:
 _MOST_CHECK_ROWS, _MOST_CURVES = 200, 12
 
 
-def checks(fit: Fit, comparison: "Comparison | None") -> list[Section]:
+def checks(fit: Fit, comparison: "Comparison | None", drawn: Map | None = None) -> list[Section]:
     """The checks of `run_all`, one at a time, since it leaves out those that cannot run."""
     runs: dict[str, Callable[[Fit], suite.Check]] = {
         "Prior predictive": suite.prior_predictive,
@@ -31,7 +35,17 @@ def checks(fit: Fit, comparison: "Comparison | None") -> list[Section]:
     }
     if fit.model.specification.design.has_area_layer:
         runs["Area layer"] = partial(suite.area_layer, comparison=comparison)
+    runs |= structure_checks(fit, comparison)
+    if drawn is not None and fit.model.specification.design.structure.neighbours is None:
+        runs["Spatial autocorrelation"] = partial(_on_the_map, comparison=comparison, drawn=drawn)
     return [_outcome(name, run, fit) for name, run in runs.items()]
+
+
+def _on_the_map(fit: Fit, comparison: "Comparison | None", drawn: Map) -> suite.Check:
+    """Islands and areas off the map are in no pair, and do not matter to this test."""
+    data = fit.model.data
+    graph = touching_graph(drawn.shapes, drawn.codes, data.site_labels)
+    return moran_check(fit, graph, comparison)
 
 
 def _outcome(name: str, run: Callable[[Fit], suite.Check], fit: Fit) -> Section:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from irtsae.data.files.labels import as_label, match_labels
+from irtsae.data.ids import with_area_names
 from irtsae.errors import IrtsaeError
 from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.fit import Fit
@@ -43,6 +44,11 @@ def comparison_table(comparison: object, fit: Fit | None = None) -> pd.DataFrame
 
 
 def chosen(table: pd.DataFrame, only: Only) -> pd.DataFrame:
+    """`of_areas`, with any time as part of the area's label."""
+    return with_area_names(of_areas(table, only))
+
+
+def of_areas(table: pd.DataFrame, only: Only) -> pd.DataFrame:
     """The rows of the areas in `only`, or all rows."""
     if only is None:
         return table

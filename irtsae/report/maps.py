@@ -1,24 +1,26 @@
 """A map of the estimates, on boundaries that the user supplies."""
 
 import os
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.patches import Patch
 
+from irtsae.data.assessment import Assessment
 from irtsae.data.boundaries import read_boundaries
 from irtsae.data.files.frames import Frame, is_frame
-from irtsae.data.files.labels import match_labels, sort_labels
+from irtsae.data.files.labels import as_label, match_labels, sort_labels
 from irtsae.data.files.tables import read_table
+from irtsae.data.neighbours import Areas, code_column
 from irtsae.errors import IrtsaeError, listing, warn
 from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.fit import Fit
 from irtsae.report import style
-from irtsae.report.inputs import Only, chosen, require_fit
+from irtsae.report.inputs import Only, of_areas, require_fit
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame, GeoSeries
@@ -32,6 +34,27 @@ class _Fill(TypedDict):
 
 _TITLES = {"se": "Standard error", "n": "Students sampled", "estimate": "Estimate"}
 _BLANK: _Fill = {"facecolor": "#eeeeee", "edgecolor": "#aaaaaa", "hatch": "////"}
+_LEAST_DRAWN = 0.95  # of a report's areas
+
+
+class Map(NamedTuple):
+    """Boundaries, with the label of each one's area."""
+
+    shapes: "GeoSeries"
+    codes: np.ndarray
+    source: str
+
+    @classmethod
+    def of(cls, boundaries: object, areas: Areas, column: str | None = None) -> "Map":
+        shapes, table = read_boundaries(boundaries, "Maps")
+        return cls(shapes, table.labels(column or code_column(table, areas)), table.name)
+
+    def draw(
+        self, values: pd.Series, title: str, ax: Axes | None, around_zero: bool = False
+    ) -> Axes:
+        """`values` is indexed by label."""
+        numbers = values.reindex(self.codes).to_numpy()
+        return _draw(style.axes(ax, 5.2), self.shapes, numbers, title, around_zero)
 
 
 def area_map(
@@ -40,6 +63,7 @@ def area_map(
     *,
     area: str | None = None,
     value: str = "estimate",
+    time: object = None,
     only: Only = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -54,47 +78,73 @@ def area_map(
     boundaries : path or geopandas.GeoDataFrame
         Polygons or points, in a file that geopandas reads. An area may have several rows.
     area
-        The column of `boundaries` that holds the area codes; by default named as in the data.
+        The column of `boundaries` that holds the area codes; by default the one named as in the
+        data, or else the one that holds their labels.
     value
         The column of ``fit.areas()``, or of the table, to colour by.
+    time
+        The time to show, if there are several; by default the last.
     only
         The areas to show; by default all.
     """
-    shapes, table = read_boundaries(boundaries, "Maps")
-    values = _values(fit, value, only)
-    if area is None:
-        area = (fit.model.data.area if isinstance(fit, Fit) else None) or "area"
-    codes, source = table.labels(area), table.name
+    values = _values(fit, value, only, time)
+    usual = (fit.model.data.area if isinstance(fit, Fit) else None) or "area"
+    drawn = Map.of(boundaries, Areas(list(values.index), usual, "the fit"), area)
     match_labels(
-        list(values.index), sort_labels(codes), what="area", source="the fit", target=source
+        list(values.index),
+        sort_labels(drawn.codes),
+        what="area",
+        source="the fit",
+        target=drawn.source,
     )
     if only is not None:
-        kept = np.isin(codes, values.index)
-        shapes, codes = shapes[kept], codes[kept]
-    numbers = values.reindex(codes).to_numpy()
-    if len(blank := sort_labels(codes[np.isnan(numbers)])):
+        kept = np.isin(drawn.codes, values.index)
+        drawn = drawn._replace(shapes=drawn.shapes[kept], codes=drawn.codes[kept])
+    if len(blank := sort_labels(drawn.codes[values.reindex(drawn.codes).isna()])):
         warn(
-            f"No {value} for {len(blank):,} of the areas in {source}, which are hatched: "
+            f"No {value} for {len(blank):,} of the areas in {drawn.source}, which are hatched: "
             f"{listing(blank)}. To estimate areas without a sample, list them in the areas table."
         )
-    return _draw(style.axes(ax, 5.2), shapes, numbers, _TITLES.get(value, value))
+    return drawn.draw(values, _TITLES.get(value, value), ax)
 
 
-def _values(fit: Fit | Frame, value: str, only: Only) -> pd.Series:
+def report_map(boundaries: object, data: Assessment) -> Map:
+    """The boundaries of a report. It names the areas that have none, if those are few."""
+    if data.area is None:
+        raise IrtsaeError("A map needs areas. Name their column with area= (--area).")
+    drawn = Map.of(boundaries, Areas(data.site_labels, data.area, data.areas.name))
+    if np.isin(data.site_labels, drawn.codes).mean() < _LEAST_DRAWN:
+        codes = sort_labels(drawn.codes)
+        match_labels(
+            data.site_labels, codes, what="area", source=data.areas.name, target=drawn.source
+        )
+    return drawn
+
+
+def _values(fit: Fit | Frame, value: str, only: Only, time: object) -> pd.Series:
     if not is_frame(fit):
         require_fit(fit)
     source = area_estimates(fit.model.specification, fit.draws) if isinstance(fit, Fit) else fit
     table = read_table(source, role="the estimates")
+    if time is not None or list(table.frame.columns[:2]) == ["area", "time"]:
+        times = table.labels("time")
+        time = times[-1] if time is None else as_label(time)
+        match_labels([time], sort_labels(times), what="time", source="the call", target=table.name)
+        table = table.with_frame(table.frame[times == time].reset_index(drop=True))
     labels, numbers = table.labels("area", unique=True), table.numbers(value, allow_missing=True)
-    values = chosen(pd.DataFrame({"area": labels, "value": numbers}), only)
+    values = of_areas(pd.DataFrame({"area": labels, "value": numbers}), only)
     if values["value"].isna().all():
         raise IrtsaeError(f"Column {value!r} is empty for these areas. Map another one.")
     return values.set_index("area")["value"]
 
 
-def _draw(ax: Axes, shapes: "GeoSeries", numbers: np.ndarray, title: str) -> Axes:
+def _draw(
+    ax: Axes, shapes: "GeoSeries", numbers: np.ndarray, title: str, around_zero: bool
+) -> Axes:
     known = ~np.isnan(numbers)
     scale = ScalarMappable(Normalize(numbers[known].min(), numbers[known].max()), "viridis")
+    if around_zero:
+        scale = ScalarMappable(CenteredNorm(0, np.abs(numbers[known]).max()), "RdBu")
     bar = ax.figure.colorbar(scale, ax=ax, shrink=0.7)  # first, as it widens an empty range
     bar.set_label(style.shorten(title), **style.LITERAL)
     outline = min(8 / len(shapes) ** 0.5, 0.6) if len(shapes) <= 1000 else 0
@@ -104,5 +154,7 @@ def _draw(ax: Axes, shapes: "GeoSeries", numbers: np.ndarray, title: str) -> Axe
     colours = scale.to_rgba(numbers[known])
     edges = "white" if outline else "face"
     shapes[known].plot(ax=ax, color=colours, edgecolor=edges, linewidth=outline or 0.2)
+    for drawn in ax.collections:
+        drawn.set_rasterized(shapes.count_coordinates().sum() > 20_000)
     ax.set_axis_off()
     return ax

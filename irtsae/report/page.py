@@ -11,11 +11,21 @@ from irtsae.data.files.output import atomic_path, check_target
 from irtsae.inference.estimates.distributions import checked_cuts
 from irtsae.inference.estimates.publishing import se_limit
 from irtsae.inference.fit import Fit
-from irtsae.report import check_sections, reproduction, sections, spread_section, subgroup_section
+from irtsae.report import (
+    check_sections,
+    reproduction,
+    sections,
+    spread_section,
+    structure_sections,
+    subgroup_section,
+)
 from irtsae.report.inputs import comparison_table, require_fit
+from irtsae.report.maps import Map, report_map
 from irtsae.report.tables import SlowTables
 
 if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
     from irtsae.compare.comparison import Comparison
 
 
@@ -26,14 +36,15 @@ def write_report(
     comparison: "Comparison | None" = None,
     cuts: Sequence[float] | None = None,
     max_se: float | None = None,
+    boundaries: "str | os.PathLike[str] | GeoDataFrame | None" = None,
     command: str | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Write a self-contained HTML report of a fit, and return its path.
 
-    The verdict comes first, then the data, the estimates, the spreads and shape, any subgroups,
-    the comparison, the diagnostics and checks, and how to reproduce the run. It holds every area's
-    and subgroup's estimate, and no student's record.
+    The verdict comes first, then the data, the estimates, any changes, the spreads and shape, any
+    subgroups, the comparison, the diagnostics and checks, and how to reproduce the run. It holds
+    every area's and subgroup's estimate, and no student's record.
 
     Parameters
     ----------
@@ -43,6 +54,9 @@ def write_report(
         Increasing scores that part the proficiency levels, whose shares are then reported.
     max_se
         Estimates with a larger ``se`` are flagged as imprecise, as in `Fit.areas`.
+    boundaries
+        The areas' polygons, as in `irtsae.plots.area_map`. They add maps, and a check of spatial
+        autocorrelation.
     command
         The command line that made the fit. Without it the report gives Python.
     overwrite
@@ -55,23 +69,30 @@ def write_report(
         checked_cuts(cuts)
     se_limit(max_se, fit.model.scale[1])
     target = check_target(path, overwrite=overwrite, kind="report")
-    write_page(SlowTables(fit, cuts, max_se), target, comparison, command)
+    drawn = None if boundaries is None else report_map(boundaries, fit.model.data)
+    write_page(SlowTables(fit, cuts, max_se), target, comparison, command, drawn)
     return target
 
 
 def write_page(
-    tables: SlowTables, target: Path, comparison: "Comparison | None", command: str | None
+    tables: SlowTables,
+    target: Path,
+    comparison: "Comparison | None",
+    command: str | None,
+    drawn: Map | None = None,
 ) -> None:
     """`write_report` after its checks, with tables that the caller may have used already."""
-    page = _render(tables, comparison, command)
+    page = _render(tables, comparison, command, drawn)
     with atomic_path(target) as temporary:
         # A command line can hold bytes that are not text.
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
-def _render(tables: SlowTables, comparison: "Comparison | None", command: str | None) -> str:
+def _render(
+    tables: SlowTables, comparison: "Comparison | None", command: str | None, drawn: Map | None
+) -> str:
     fit, max_se = tables.fit, tables.max_se
-    outcomes = check_sections.checks(fit, comparison)
+    outcomes = check_sections.checks(fit, comparison, drawn)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("irtsae.report", "."), autoescape=True,
         undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True,
@@ -82,6 +103,9 @@ def _render(tables: SlowTables, comparison: "Comparison | None", command: str | 
         data=sections.data(fit),
         estimates=sections.estimates(fit, comparison, max_se),
         levels=None if tables.levels is None else sections.levels(tables.levels),
+        maps=structure_sections.maps(tables, drawn),
+        regions=structure_sections.regions(tables),
+        changes=structure_sections.changes(tables),
         spreads=spread_section.spreads(tables),
         subgroups=subgroup_section.subgroups(tables),
         comparison=None if comparison is None else sections.comparison(comparison),

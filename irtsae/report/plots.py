@@ -6,8 +6,9 @@ from irtsae.report.item_plots import item_curve
 from irtsae.report.maps import area_map
 from irtsae.report.spread_plots import shape, spreads
 from irtsae.report.subgroup_plots import gaps, subgroups
+from irtsae.report.time_plots import changes, trends
 
 __all__ = [
-    "area_map", "areas", "errors", "gaps", "item_curve", "levels", "shape", "shrinkage", "spreads",
-    "subgroups", "variances",
+    "area_map", "areas", "changes", "errors", "gaps", "item_curve", "levels", "shape", "shrinkage",
+    "spreads", "subgroups", "trends", "variances",
 ]  # fmt: skip

@@ -74,9 +74,24 @@ def script(fit: Fit, max_se: float | None = None) -> str:
 
 def _model_line(model: JointModel) -> str:
     item_model = _item_model(model)
-    options = {"spread": model.spread, "shape": model.shape, "subgroups": model.subgroups}
-    if (counted := _counted(model)) or item_model is None:  # tables that a script cannot hold
-        held = ["item table"] * (item_model is None) + ["subgroups' shares"] * bool(counted)
+    options: dict[str, object] = {
+        "spread": model.spread,
+        "shape": model.shape,
+        "subgroups": model.subgroups,
+    }
+    design, counted = model.specification.design, _counted(model)
+    options |= {
+        "context": model.context,
+        "regions": model.regions,
+        "area_effects": model.area_effects != "normal" and model.area_effects,
+        "impute_area_covariates": design.area_terms.imputed is not None,
+    }
+    tables = {
+        "item table": item_model is None,
+        "subgroups' shares": counted,
+        "neighbours": design.structure.neighbours,
+    }
+    if held := [name for name in tables if tables[name]]:  # a script cannot hold those
         lines = [
             f"model = saved.model  # with its {' and '.join(held)}",
             f"# {', '.join(f'{name}={value!r}' for name, value in options.items() if value)}",

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from irtsae.data.ids import with_area_names
 from irtsae.display import summary_of
 from irtsae.errors import listing
 from irtsae.inference.diagnostics import LEAST_ESS, MOST_RHAT
@@ -48,9 +49,14 @@ def data(fit: Fit) -> Section:
     if "missing covariates" in model:
         counts = model.pop("missing covariates")
         facts["missing covariates"] = f"{counts}; these students are kept, with an indicator"
-    for name in ("students", "areas", *assessment.scoring):  # already among the data's facts
+    for name in (
+        "students",
+        "areas",
+        "times",
+        *assessment.scoring,
+    ):  # already among the data's facts
         model.pop(name, None)
-    return Section(facts=facts, model=model, has_areas=assessment.n_areas > 1)
+    return Section(facts=facts, model=model, has_areas=assessment.n_sites > 1)
 
 
 def estimates(fit: Fit, comparison: "Comparison | None", max_se: float | None) -> Section:
@@ -69,11 +75,13 @@ def estimates(fit: Fit, comparison: "Comparison | None", max_se: float | None) -
     ):
         shown.cells[i] = (*shown.cells[i][:3], *(f"{v:z,.{max(own, digits)}f}" for v in values))
     height = style.rows_height(len(table))
-    areas = table[["area", "n", *scores, "imprecise"]]
-    if several:
+    areas = table[
+        ["area", *["time"] * (fit.model.data.times is not None), "n", *scores, "imprecise"]
+    ]
+    if fit.model.data.n_sites > 1:
         areas = areas.assign(reliability=table["reliability"], **{"against the whole": _sides(fit)})
     return Section(
-        headline=_headline(table, digits),
+        headline=_headline(table, digits, "areas by times" if fit.model.data.times else "areas"),
         limit=f"{limit:g}",
         default_limit=max_se is None,
         suppression=_suppression(fit, table, limit),
@@ -101,7 +109,7 @@ def _suppression(fit: Fit, areas: pd.DataFrame, limit: float) -> list[str]:
     return [caution for caution in found if caution]
 
 
-def _headline(table: pd.DataFrame, digits: int) -> str:
+def _headline(table: pd.DataFrame, digits: int, units: str) -> str:
     def score(value: float) -> str:
         return f"{value:z,.{digits}f}"
 
@@ -111,7 +119,7 @@ def _headline(table: pd.DataFrame, digits: int) -> str:
         )
         return f"The mean is {estimate}, with a 95% interval from {lower} to {upper}."
     return (
-        f"The estimates of {len(table):,} areas run from {score(table['estimate'].min())} to "
+        f"The estimates of {len(table):,} {units} run from {score(table['estimate'].min())} to "
         f"{score(table['estimate'].max())}, with a median standard error of "
         f"{score(table['se'].median())}. Areas with no sample: {(table['n'] == 0).sum():,}. "
         f"Flagged as imprecise: {table['imprecise'].sum():,}."
@@ -119,14 +127,14 @@ def _headline(table: pd.DataFrame, digits: int) -> str:
 
 
 def levels(table: pd.DataFrame) -> Section:
-    draw, shown = partial(area_plots.draw_levels, table), level_rows(table)
+    draw, shown = partial(area_plots.draw_levels, with_area_names(table)), level_rows(table)
     return Section(table=shown, picture=picture(draw, style.rows_height(shown.total)))
 
 
 def level_rows(table: pd.DataFrame, *labels: str) -> Rows:
     """A table from `Fit.levels`, with a column for each level after area, `labels` and n."""
     names = area_plots.level_names(table)
-    wide = table[["area", *labels, "n"]].iloc[:: len(names)].copy()
+    wide = with_area_names(table)[["area", *labels, "n"]].iloc[:: len(names)].copy()
     cells = [
         "–" if np.isnan(p) else f"{100 * p:.1f} ({100 * se:.1f})"
         for p, se in table[["estimate", "se"]].to_numpy()
@@ -139,7 +147,7 @@ def level_rows(table: pd.DataFrame, *labels: str) -> Rows:
 
 
 def comparison(result: "Comparison") -> Section:
-    table = result.table
+    table = with_area_names(result.table)
     shown = table[["area", "n", "estimate", "mse", "direct", "direct_variance", "eblup", "g1", "g2",
                    "g3", "eblup_mse", "mse_ratio"]]  # fmt: skip
     digits = places(table["mse"].median() ** 0.5, 3)

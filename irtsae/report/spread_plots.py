@@ -32,7 +32,9 @@ def spreads(fit: Fit, *, prob: float = 0.95, only: Only = None, ax: Axes | None 
 
 def draw_spreads(fit: Fit, table: pd.DataFrame, prob: float, ax: Axes | None) -> Axes:
     """`spreads`, from a table that is already computed."""
-    means = area_estimates(fit.model.specification, fit.draws).set_index("area")["estimate"]
+    means = chosen(area_estimates(fit.model.specification, fit.draws), None).set_index("area")[
+        "estimate"
+    ]
     table = table.assign(mean=table["area"].map(means)).sort_values("mean")
     ax, dots = style.axes(ax), style.dots(len(table))
     strength = float(np.clip(6 / len(table) ** 0.5, 0.12, 0.7))

@@ -5,6 +5,7 @@ from types import SimpleNamespace as Section
 
 import numpy as np
 
+from irtsae.data.ids import with_area_names
 from irtsae.inference.estimates.summaries import summarise
 from irtsae.inference.fit import Fit
 from irtsae.models.integral.shapes import EDGES
@@ -15,7 +16,7 @@ from irtsae.report.tables import SlowTables
 
 
 def spreads(tables: SlowTables) -> Section:
-    fit, table = tables.fit, tables.spreads
+    fit, table = tables.fit, with_area_names(tables.spreads)
     scores, several = score_columns(fit), len(table) > 1
     draw = partial(spread_plots.draw_spreads, fit, table, 0.95)
     flexible = fit.model.shape == "flexible"

@@ -6,6 +6,7 @@ from types import SimpleNamespace as Section
 import numpy as np
 import pandas as pd
 
+from irtsae.data.ids import with_area_names
 from irtsae.data.subgroups import MISSING
 from irtsae.inference.estimates.publishing import suppression_caution
 from irtsae.models.subgroup_terms import Subgrouping
@@ -27,7 +28,7 @@ def subgroups(tables: SlowTables) -> Section | None:
 
 def _variable(tables: SlowTables, part: Subgrouping) -> Section:
     fit, levels, scores = tables.fit, tables.subgroup_levels, score_columns(tables.fit)
-    means, gaps = of_variable(tables.subgroups, part), of_variable(tables.gaps, part)
+    means, gaps = (with_area_names(of_variable(t, part)) for t in (tables.subgroups, tables.gaps))
     columns = ["area", "subgroup", "n", "share", *scores, "imprecise"]
     columns += ["reliability"] * (fit.model.data.n_areas > 1)
     gap_columns = ["area", "subgroup", "reference", *scores, "probability"]

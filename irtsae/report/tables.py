@@ -6,6 +6,8 @@ from functools import cached_property
 
 import pandas as pd
 
+from irtsae.inference.estimates.aggregates import Groups
+from irtsae.inference.estimates.changes import Changes
 from irtsae.inference.estimates.distribution_tables import Measure, distribution_tables
 from irtsae.inference.estimates.publishing import se_limit
 from irtsae.inference.estimates.subgroups import SubgroupMeans
@@ -46,6 +48,22 @@ class SlowTables:
         if self.cuts is None:
             return None
         return self.fit.levels(self.cuts, prob=self.prob, subgroups=True)
+
+    @cached_property
+    def changes(self) -> pd.DataFrame | None:
+        return None if self.fit.model.data.times is None else self._changes.of_areas(self.prob)
+
+    @cached_property
+    def whole_changes(self) -> pd.DataFrame:
+        return self._changes.of_groups(Groups.of(self.fit.model.data, None), self.prob)
+
+    @property
+    def linking_caution(self) -> str | None:
+        return None if self.fit.model.data.times is None else self._changes.caution
+
+    @cached_property
+    def _changes(self) -> Changes:
+        return Changes(self.fit.model.specification, self.fit.draws)
 
     @cached_property
     def _distributions(self) -> list[pd.DataFrame]:

@@ -23,8 +23,8 @@ from irtsae.compare.direct.survey_input import (
 )
 from irtsae.data.covariates import check_rank, design_matrix, formula_columns
 from irtsae.data.files.names import Scoped, require_columns, require_patterns
-from irtsae.data.files.tables import Source, read_table
-from irtsae.data.ids import ids_of, own_column, with_ids
+from irtsae.data.files.tables import Source, own_column, read_table
+from irtsae.data.ids import ids_of, with_ids
 from irtsae.data.missing_codes import refuse_coded_means
 from irtsae.data.real_values import Listed, RealValues
 from irtsae.data.subgroups import partitions

@@ -5,7 +5,6 @@ from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 from threadpoolctl import ThreadpoolController
 
 from irtsae.compare.direct.direct import DirectResult
@@ -17,18 +16,24 @@ from irtsae.compare.fay_herriot.area_input import check_area_rows, read_areas
 from irtsae.compare.fay_herriot.area_variance import METHODS
 from irtsae.compare.fay_herriot.eblup import AreaEstimates, bootstrap_mse, eblup
 from irtsae.compare.fay_herriot.finite_input import read_finite_variance, refuse_corrected
-from irtsae.compare.fay_herriot.finite_population import finite_target, unshared
+from irtsae.compare.fay_herriot.finite_population import unshared
 from irtsae.compare.fay_herriot.mixed_eblup import METHODS as MIXED_METHODS
 from irtsae.compare.fay_herriot.result import FayHerriotResult
-from irtsae.compare.fay_herriot.rows import Rows, read_rows
-from irtsae.compare.fay_herriot.structure import MEANINGS, SCALED_BY, SPATIAL
+from irtsae.compare.fay_herriot.rows import read_rows
+from irtsae.compare.fay_herriot.structure import SPATIAL
 from irtsae.compare.fay_herriot.structure_input import check_structure, read_structure
 from irtsae.compare.fay_herriot.structured import StructuredFit
+from irtsae.compare.fay_herriot.tables import (
+    area_table,
+    coefficient_table,
+    component_table,
+    finite_table,
+)
 from irtsae.data.area_covariates import area_covariates
 from irtsae.data.covariates import check_rank, formula_columns
 from irtsae.data.files.names import require_columns
-from irtsae.data.files.tables import ReadOptions, Source, Table, read_table
-from irtsae.data.ids import ids_of, own_column, with_ids
+from irtsae.data.files.tables import ReadOptions, Source, Table, own_column, read_table
+from irtsae.data.ids import ids_of, with_ids
 from irtsae.data.missing_codes import checked_numbers
 from irtsae.data.neighbours import Neighbours
 from irtsae.data.real_values import Listed, RealValues
@@ -159,14 +164,14 @@ def fay_herriot(
             x = terms.to_numpy(dtype=float)
             fit = _fit(net, psi, x, method, sigma2_u, finite)
             residuals = standardised_residuals(net, psi, x, fit)
-        frame = _area_table(rows, y, psi, known, fit).assign(residual=residuals)
+        frame = area_table(rows, y, psi, known, fit).assign(residual=residuals)
         if bootstrap:
             rng = _generator(random_seed)
             frame["bootstrap_mse"] = bootstrap_mse(net, psi, x, fit, method, bootstrap, rng)
-    target, changes = frame if finite is None else _finite_table(frame, finite, method), None
+    target, changes = frame if finite is None else finite_table(frame, finite, method), None
     if mixed is not None and time is not None:
         own = np.zeros(len(y)) if finite is None else finite
-        changes = mixed.changes(target["eblup"].to_numpy(), psi, own)
+        changes = mixed.changes(target["eblup"].to_numpy(), own)
     if has_column(table, ids):
         column = own_column(table, ids)
         target = with_ids(target, column)
@@ -174,8 +179,8 @@ def fay_herriot(
     if time is not None:
         target = with_ids(target, own_column(table, time), "time_id")
     return FayHerriotResult(
-        target, _coefficient_table(list(terms.columns), fit), float(fit.sigma2_u),
-        float(np.sqrt(fit.sigma2_u_variance)), method, frame, _components(fit, mixed), in_words,
+        target, coefficient_table(list(terms.columns), fit), float(fit.sigma2_u),
+        float(np.sqrt(fit.sigma2_u_variance)), method, frame, component_table(fit, mixed), in_words,
         changes,
     )  # fmt: skip
 
@@ -251,57 +256,3 @@ def _check_identified(
     if coefficients and not sampled.all():
         what = "covariates of the sampled areas"
         check_rank(covariates[sampled], what=what, source=table.name, complete=True)
-
-
-def _area_table(
-    rows: Rows, y: np.ndarray, psi: np.ndarray, offset: np.ndarray, fit: AreaEstimates
-) -> pd.DataFrame:
-    estimate = fit.estimate + offset
-    return pd.DataFrame(
-        {
-            **rows.labels(),
-            "direct": y,
-            "variance": psi,
-            "eblup": estimate,
-            "mse": fit.mse,
-            "g1": fit.g1,
-            "g2": fit.g2,
-            "g3": fit.g3,
-            "lower": fit.lower + offset,
-            "upper": fit.upper + offset,
-            "shrinkage": fit.shrinkage,
-            "synthetic": fit.synthetic + offset,
-            "cv": ratio(np.sqrt(fit.mse), np.abs(estimate)),
-            "variance_reduction": 1 - fit.mse / psi,
-        }
-    )
-
-
-def _finite_table(model: pd.DataFrame, finite: np.ndarray, method: str) -> pd.DataFrame:
-    table = finite_target(model, finite).assign(finite_variance=finite)
-    if method == "bayes":  # `_fit` gave quantiles for the part outside the sample
-        left = unshared(model["variance"].to_numpy(), finite)
-        for end in ("lower", "upper"):
-            table[end] = table["eblup"] + left * (model[end] - model["eblup"])
-    return table
-
-
-def _components(fit: AreaEstimates, mixed: StructuredFit | None) -> pd.DataFrame:
-    values, errors = {"sigma2_u": fit.sigma2_u}, {"sigma2_u": np.sqrt(fit.sigma2_u_variance)}
-    if mixed is not None:
-        values, errors = mixed.grid.values, mixed.grid.standard_errors
-        if not any(value for name, value in values.items() if name not in SCALED_BY):
-            warn(
-                "Every variance between areas is estimated at zero, so every estimate is synthetic "
-                "and the intervals may be far too narrow. Try the plain model by method='bayes'."
-            )
-    found = [(name, MEANINGS[name], value, errors[name]) for name, value in values.items()]
-    return pd.DataFrame(found, columns=["parameter", "meaning", "estimate", "se"])
-
-
-def _coefficient_table(terms: list[str], fit: AreaEstimates) -> pd.DataFrame:
-    se = np.sqrt(np.diag(fit.beta_covariance))
-    z = fit.beta / se
-    return pd.DataFrame(
-        {"term": terms, "estimate": fit.beta, "se": se, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
-    )

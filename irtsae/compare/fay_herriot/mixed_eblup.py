@@ -56,6 +56,19 @@ class MixedEstimates:
     shrinkage: np.ndarray
     residuals: np.ndarray
     errors: Errors
+    model: MixedModel
+
+    def response(self, change: np.ndarray) -> np.ndarray:
+        """How the estimates move with a `change` in the direct ones, at the same variances."""
+        model, change = self.model, np.nan_to_num(change)[..., None]
+        along = sum(
+            np.tensordot(u, change[b.batch.areas, :, 0], ([0, 1, 2],) * 2) for b, _, u in model
+        )
+        found = model.panel.x @ (model.root @ along)
+        for blocks, _, u in model:
+            score = blocks.times(change[blocks.batch.areas]) - (u @ along)[..., None]
+            found[blocks.batch.areas] += blocks.covariance.times(score)[..., 0]
+        return found
 
 
 class Imputation(NamedTuple):
@@ -112,7 +125,7 @@ def mixed_eblup(
         beta, covariance, panel.x @ beta, panel.x @ beta + unit * effects,
         np.where(seen, scaled.variance * own, 1.0),
         standardised / np.sqrt(np.where(seen & (left > 1e-8 * own), left, np.nan)),
-        Errors(*(unit**2 * errors)),
+        Errors(*(unit**2 * errors)), model,
     )  # fmt: skip
 
 

@@ -79,7 +79,9 @@ class Blocks:
         """tr(M A M B) for each pair of such parts."""
         p, k, found = self.p[..., None], self.k, np.zeros((len(parts), len(parts)))
         products = [
-            k @ part.between if part.within is None else k * (p.mT @ part.within @ p)[:, None, :, 0, 0]
+            k @ part.between
+            if part.within is None
+            else k * (p.mT @ part.within @ p)[:, None, :, 0, 0]
             for part in parts
         ]
         own = np.diagonal(k, axis1=1, axis2=2)[..., None, None]
@@ -162,7 +164,9 @@ class MixedModel:
             found += blocks.traces(slopes)
             if restricted:
                 moved = [slope.times(u) for slope in slopes]
-                found -= 2 * np.array([[np.vdot(v, w) for v in moved] for w in map(blocks.times, moved)])
+                found -= 2 * np.array(
+                    [[np.vdot(v, w) for v in moved] for w in map(blocks.times, moved)]
+                )
                 small += [_inner(u, v) for v in moved]
         return (found + np.einsum("kpq,lqp->kl", small, small)) / 2
 

@@ -11,8 +11,7 @@ from irtsae.compare.fay_herriot.area_input import area_labels
 from irtsae.data.files.labels import warn_of_twins
 from irtsae.data.files.tables import Table
 from irtsae.data.real_values import RealValues
-from irtsae.data.responses.layouts import constant_within
-from irtsae.data.times import Times, read_times
+from irtsae.data.times import Times, at_every_time, at_time, read_times
 from irtsae.data.totals import check_labels
 from irtsae.errors import IrtsaeError, listing, warn
 
@@ -35,7 +34,7 @@ class Rows:
         """For messages."""
         if self.times is None:
             return self.areas
-        return self.areas[self.area] + " in " + pd.Index(self.times.labels)[self.time]
+        return pd.Index([at_time(*row) for row in self.labels().to_numpy()])
 
     def labels(self) -> pd.DataFrame:
         if self.times is None:
@@ -89,16 +88,13 @@ def _completed(table: Table, rows: Rows, needed: list[str]) -> tuple[Table, Rows
     frame = table.frame.reset_index(drop=True)
     whole = frame.reindex(range(len(frame) + len(area)))
     for name in needed:
-        for own, new, count in zip((rows.area, rows.time), (area, time), rows.shape, strict=True):
-            values, varies = constant_within(frame[name], own, count)
-            if not varies.any():
-                whole[name] = pd.concat([frame[name], values[new]], ignore_index=True)
-                break
-        else:
+        if (values := at_every_time(frame[name], rows.area, rows.time, rows.shape)) is None:
             warn(
                 f"{table.name} has no row for {listing(added.names)}, and {name!r} changes with "
                 "both area and time. To estimate them, add their rows with no direct estimate."
             )
             return table, rows
+        new = values[area * rows.shape[1] + time]
+        whole[name] = pd.concat([frame[name], new], ignore_index=True)
     both = Rows(rows.areas, np.r_[rows.area, area], rows.times, np.r_[rows.time, time])
     return table.with_frame(whole), both

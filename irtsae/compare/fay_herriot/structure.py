@@ -50,13 +50,17 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """`lags` is times by times, and `regions` numbers each area's region."""
+    """`lags` is times by times, and `regions` numbers each area's region.
+
+    Unless an area's own effect `persists`, it is independent at each time.
+    """
 
     n_areas: int
     lags: np.ndarray | None = None
     regions: np.ndarray | None = None
     graph: NeighbourGraph | None = None
     spatial: str = "sar"
+    persists: bool = True
 
     @property
     def n_times(self) -> int:
@@ -74,8 +78,8 @@ class Structure:
             "sigma2_region": self.regions is not None,
             "sigma2_spatial": self.graph is not None,
             "rho_spatial": self.sar,
-            "sigma2_time": self.n_times > 1,
-            "rho_time": self.n_times > 2 - self.sar,
+            "sigma2_time": self.n_times > 1 and self.persists,
+            "rho_time": self.n_times > 2 - self.sar and self.persists,
         }
         return [name for name in used if used[name]]
 
@@ -104,7 +108,7 @@ class Structure:
         """Σ, and the derivatives of C by its parameters."""
         lags, slopes = np.zeros((1, 1)) if self.lags is None else self.lags, {}
         if "sigma2_u" in values:
-            slopes["sigma2_u"] = np.ones(lags.shape)
+            slopes["sigma2_u"] = np.ones(lags.shape) if self.persists else np.eye(len(lags))
         if "sigma2_time" in values:
             slopes["sigma2_time"] = values.get("rho_time", 0.0) ** lags
         total = sum((values[name] * part for name, part in slopes.items()), np.zeros(lags.shape))
@@ -153,19 +157,9 @@ class Batch:
             own = structure.regions[self.areas]
             found["sigma2_region"] = (own[:, :, None] == own[:, None]).astype(float)
         if structure.graph is not None and not structure.sar:
-            found["sigma2_spatial"] = self._field(structure.graph)
-        return found
-
-    def _field(self, graph: NeighbourGraph) -> np.ndarray:
-        """The covariance of BYM2's spatial part. An island's is independent, with variance 1."""
-        blocks, size = self.areas.shape
-        found = np.tile(np.eye(size), (blocks, 1, 1))
-        place = np.full(self.structure.n_areas, -1)
-        place[self.areas.ravel()] = np.arange(self.areas.size)
-        for areas, vectors, variances in graph.pieces:
-            if place[areas[0]] >= 0:
-                block, own = np.divmod(place[areas], size)
-                found[block[0]][np.ix_(own, own)] = (vectors * variances) @ vectors.T
+            found["sigma2_spatial"] = np.array(
+                [structure.graph.field.covariance(a) for a in self.areas]
+            )
         return found
 
 

@@ -23,7 +23,9 @@ def read_structure(
         column, labels, region = read_regions(table, regions, rows.area, rows.areas, real)
         words["regions"] = f"{len(labels):,} in {column!r}"
     if neighbours is not None:
-        graph = read_neighbours(neighbours, Areas(list(rows.areas), area, table.name), real, **options)
+        graph = read_neighbours(
+            neighbours, Areas(list(rows.areas), area, table.name), real, **options
+        )
         words["neighbours"] = f"{spatial.upper()}, {graph.describe()}"
     elif spatial != "sar":
         raise IrtsaeError(f"spatial={spatial!r} needs `neighbours`. Give them, or leave it out.")

@@ -1,6 +1,6 @@
 """The mixed model on the rows of a table, and the changes between its times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ class StructuredFit:
     rows: Rows
     structure: Structure
     grid: MixedEstimates
+    y: np.ndarray
+    psi: np.ndarray
 
     @classmethod
     def of(
@@ -30,7 +32,7 @@ class StructuredFit:
             on_grid = imputed._replace(pattern=rows.as_grid(imputed.pattern, 0).ravel())
             imputation = Imputation(on_grid, covariates.lasting)
         panel = Panel(rows.as_grid(y), rows.as_grid(psi), x)
-        return cls(rows, structure, mixed_eblup(structure, panel, method, imputation))
+        return cls(rows, structure, mixed_eblup(structure, panel, method, imputation), y, psi)
 
     def estimates(self) -> AreaEstimates:
         """By row. For a SAR, `sigma2_u` is the variance of its innovations, as in R's sae."""
@@ -44,14 +46,22 @@ class StructuredFit:
             errors.g1, errors.g2, errors.g3, errors.mse, estimate - margin, estimate + margin,
         )  # fmt: skip
 
-    def changes(self, estimates: np.ndarray, psi: np.ndarray, finite: np.ndarray) -> pd.DataFrame:
+    def nearby(self, y: np.ndarray, psi: np.ndarray) -> AreaEstimates:
+        """To first order, the estimates and MSEs from slightly other direct ones and variances."""
+        found, rows = self.estimates(), self.rows
+        change = y - self.y - (psi / self.psi - 1) * (self.y - found.estimate)
+        mse = found.mse + np.nan_to_num((1 - found.shrinkage) ** 2 * (psi - self.psi))
+        moved = rows.of_grid(self.grid.response(rows.as_grid(change)))
+        return replace(found, estimate=found.estimate + moved, mse=mse)
+
+    def changes(self, estimates: np.ndarray, finite: np.ndarray) -> pd.DataFrame:
         """Each later time less each earlier one, given the rows' final `estimates`.
 
         A finite population's error is L times the model mean's, plus a term of variance Lφ.
         """
         rows, tables = self.rows, []
         assert rows.times is not None
-        estimates, left = rows.as_grid(estimates), rows.as_grid(unshared(psi, finite), 0.0)
+        estimates, left = rows.as_grid(estimates), rows.as_grid(unshared(self.psi, finite), 0.0)
         own, steps = left * rows.as_grid(finite, 0.0), np.eye(len(rows.times))
         for first, last in zip(*np.triu_indices(len(steps), 1), strict=True):
             change = estimates[:, last] - estimates[:, first]

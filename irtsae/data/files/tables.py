@@ -179,6 +179,15 @@ class Table:
             )
 
 
+def own_column(table: Table, name: str) -> pd.Series:
+    """A column as the user gave it. Categories become their values."""
+    name = table.column(name)
+    column = table.frame[name]
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    return pd.to_numeric(column.astype("str")) if name in table.numbered else column.astype("str")
+
+
 type Source = str | os.PathLike | Frame | Table
 
 

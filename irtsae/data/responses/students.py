@@ -32,6 +32,7 @@ class Wanted:
     key: Key | None
     booklet: str | None
     booklets: Source | None
+    time: str | None = None
 
     def form_columns(self) -> list[str]:
         """The columns that may say which form a student had. `key` need not be a column."""
@@ -42,7 +43,7 @@ class Wanted:
         return [] if self.student_id is None else [self.student_id, *split(self.student_id, [])]
 
     def student_columns(self) -> list[str]:
-        roles = (self.area, self.weight, self.cluster, self.population_size)
+        roles = (self.area, self.weight, self.cluster, self.population_size, self.time)
         named = [name for name in roles if name is not None]
         return [*named, *self.id_columns(), Scoped(self.columns)]
 

@@ -1,16 +1,19 @@
 """Areas taken together: their aggregates, and benchmarking to a known overall mean."""
 
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from irtsae.data.assessment import Assessment
 from irtsae.data.files.labels import as_label, sort_labels, warn_of_twins
-from irtsae.data.ids import ids_of, own_column, with_area_ids, with_ids
+from irtsae.data.files.tables import own_column
+from irtsae.data.ids import area_names, ids_of, with_ids, with_site_ids
 from irtsae.errors import IrtsaeError, listing, number, warn
 
 type Grouping = str | Mapping[str, str] | pd.Series | None
+type Benchmark = float | Mapping[Any, float] | pd.Series
 
 
 def area_weights(data: Assessment) -> np.ndarray:
@@ -31,18 +34,54 @@ def weights_caution(data: Assessment) -> str | None:
     )
 
 
-def benchmarked(table: pd.DataFrame, data: Assessment, target: float) -> pd.DataFrame:
-    """Shift the areas' estimates so that they average to `target`.
+class Groups(NamedTuple):
+    """Aggregates, each at one time. `rows` has their `area`, any `time` and `n`.
+
+    `index` is each area's aggregate, and `time` each aggregate's position among the times.
+    """
+
+    rows: pd.DataFrame
+    index: np.ndarray
+    time: np.ndarray
+
+    @classmethod
+    def of(cls, data: Assessment, by: Grouping) -> "Groups":
+        labels = pd.Index(sort_labels(own := _groups(data, by)))
+        cells = labels.get_indexer(own) * data.n_times + np.arange(data.n_areas) % data.n_times
+        cells, index = np.unique(cells, return_inverse=True)
+        group, time = np.divmod(cells, data.n_times)
+        rows = pd.DataFrame({"area": labels[group]})
+        if data.times is not None:
+            rows["time"] = pd.Index(data.times.labels)[time]
+        return cls(rows.assign(n=np.bincount(index, data.area_sizes).astype(int)), index, time)
+
+    def shares(self, weights: np.ndarray) -> np.ndarray:
+        """Each area's of its aggregate: exactly 1 if it is alone, so that the two means are equal."""
+        totals = np.bincount(self.index, weights)
+        if (totals == 0).any():
+            raise IrtsaeError(
+                f"{listing(area_names(self.rows)[totals == 0])} have no sampled area, so their "
+                "areas' weights are unknown. Give population_size."
+            )
+        return weights / totals[self.index]
+
+    def means(self, draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The draws of each aggregate's weighted mean."""
+        shares, members = self.shares(weights), (self.index == k for k in self.rows.index)
+        return np.column_stack([draws[:, own] @ shares[own] for own in members])
+
+
+def benchmarked(table: pd.DataFrame, data: Assessment, target: Benchmark) -> pd.DataFrame:
+    """Shift the areas' estimates so that they average to `target`, at each time.
 
     The shifts are the least in units of each area's posterior variance, so imprecise areas move
     most. The posterior has not moved, so a shifted estimate's MSE grows by the squared shift.
     """
-    number("benchmark", target, "the overall mean score to agree with")
-    check_groups(data, None)
-    weights = area_weights(data)
-    weights = weights / weights.sum()
+    targets, whole = _targets(data, target), checked_groups(data, None)
+    weights = whole.shares(area_weights(data))
     give = weights * (table["mse"] + 1e-12)
-    shift = (target - weights @ table["estimate"]) * give / (weights @ give)
+    means, room = (np.bincount(whole.index, weights * v) for v in (table["estimate"], give))
+    shift = give * ((targets - means) / room)[whole.index]
     mse = table["mse"] + shift**2
     return table.assign(
         estimate=table["estimate"] + shift,
@@ -54,62 +93,44 @@ def benchmarked(table: pd.DataFrame, data: Assessment, target: float) -> pd.Data
     )
 
 
-def aggregate(draws: np.ndarray, data: Assessment, by: Grouping) -> tuple[pd.DataFrame, np.ndarray]:
-    """Each aggregate's label and sizes, and the draws of its weighted mean."""
-    check_groups(data, by)
-    labels, index, means = group_means(draws, data, by)
-    sizes = np.bincount(index, data.area_sizes).astype(int)
-    return pd.DataFrame({"area": labels, "n": sizes}), means
+def aggregate(draws: np.ndarray, data: Assessment, by: Grouping) -> tuple[Groups, np.ndarray]:
+    """The aggregates, and the draws of their weighted means."""
+    groups = checked_groups(data, by)
+    return groups, groups.means(draws, area_weights(data))
 
 
-def check_groups(data: Assessment, by: Grouping) -> None:
+def checked_groups(data: Assessment, by: Grouping) -> Groups:
     """Refuse groups that have no mean, and warn of doubtful ones. This needs no draws."""
-    labels, index = _membership(data, by)
-    warn_of_twins(labels, by if isinstance(by, str) else "by", "aggregates")
+    groups = Groups.of(data, by)
+    warn_of_twins(groups.rows["area"].unique(), by if isinstance(by, str) else "by", "aggregates")
     if caution := weights_caution(data):
         warn(caution)
-    _shares(data, labels, index)
+    groups.shares(area_weights(data))
+    return groups
 
 
-def group_means(
-    draws: np.ndarray, data: Assessment, by: Grouping
-) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """The groups' labels, each area's position in them, and the draws of their weighted means.
-
-    The warnings are `check_groups`'s.
-    """
-    labels, index = _membership(data, by)
-    shares = _shares(data, labels, index)
-    means = [draws[:, index == k] @ shares[index == k] for k in range(len(labels))]
-    return labels, index, np.column_stack(means)
-
-
-def with_group_ids(table: pd.DataFrame, data: Assessment, by: Grouping) -> pd.DataFrame:
+def with_group_column(table: pd.DataFrame, data: Assessment, by: Grouping) -> pd.DataFrame:
     """The aggregates' table, with the column `by` last if that is one."""
     if not isinstance(by, str):
         return table
     column = own_column(data.area_table([by]), by)
     if column.name == data.area:
-        return with_area_ids(table, data)
-    return with_ids(table, ids_of(table["area"], column))
+        return with_site_ids(table, data)
+    return table if column.name == data.time else with_ids(table, ids_of(table["area"], column))
 
 
-def _membership(data: Assessment, by: Grouping) -> tuple[list[str], np.ndarray]:
-    groups = _groups(data, by)
-    labels = sort_labels(groups)
-    return labels, pd.Index(labels).get_indexer(groups)
-
-
-def _shares(data: Assessment, labels: list[str], index: np.ndarray) -> np.ndarray:
-    """Each area's share of its group: exactly 1 if it is alone, so that the two means are equal."""
-    weights = area_weights(data)
-    totals = np.bincount(index, weights)
-    if (totals == 0).any():
+def _targets(data: Assessment, target: Benchmark) -> np.ndarray:
+    wanted = "the overall mean score to agree with"
+    if data.times is None:
+        return np.array([number("benchmark", target, wanted)])
+    labels, given = data.times.labels, target if isinstance(target, Mapping | pd.Series) else {}
+    by_time = {as_label(time): value for time, value in given.items()}
+    if set(by_time) != set(labels):
         raise IrtsaeError(
-            f"{listing(np.array(labels)[totals == 0])} have no sampled area, so their areas' "
-            "weights are unknown. Give population_size."
+            f"benchmark is {target!r}. Give a mapping from each of the times {listing(labels)} to "
+            f"{wanted}."
         )
-    return weights / totals[index]
+    return np.array([number("benchmark", by_time[time], wanted) for time in labels])
 
 
 def _groups(data: Assessment, by: Grouping) -> list[str]:
@@ -120,7 +141,7 @@ def _groups(data: Assessment, by: Grouping) -> list[str]:
     if not isinstance(by, Mapping | pd.Series):
         raise IrtsaeError("`by` must be a column's name, or a mapping from areas to aggregates.")
     given = {as_label(area): as_label(group) for area, group in by.items() if pd.notna(group)}
-    absent = [area for area in data.area_labels if area not in given]
+    absent = [area for area in data.site_labels if area not in given]
     if absent:
         raise IrtsaeError(f"`by` names no aggregate for the areas {listing(absent)}. Add them.")
-    return [given[area] for area in data.area_labels]
+    return [given[area] for area in data.site_labels for _ in range(data.n_times)]

@@ -1,11 +1,12 @@
 """The table of the areas' means. irtsae's own readers take it from here, without the warning."""
 
+import numpy as np
 import pandas as pd
 
 from irtsae.data.ids import with_area_ids
-from irtsae.inference.estimates.aggregates import benchmarked
+from irtsae.inference.estimates.aggregates import Benchmark, benchmarked
 from irtsae.inference.estimates.draws import Draws
-from irtsae.inference.estimates.publishing import flagged, se_limit, variance_between
+from irtsae.inference.estimates.publishing import flagged, se_limit, variance_between_at_times
 from irtsae.inference.estimates.summaries import area_columns, summarise
 from irtsae.models.specification import Specification
 
@@ -15,7 +16,7 @@ def area_estimates(
     draws: Draws,
     prob: float = 0.95,
     max_se: float | None = None,
-    benchmark: float | None = None,
+    benchmark: Benchmark | None = None,
 ) -> pd.DataFrame:
     """What `Fit.areas` returns."""
     means = spec.layers.areas.means(draws.values)
@@ -23,5 +24,6 @@ def area_estimates(
     if benchmark is not None:
         table = benchmarked(table, spec.data, benchmark)
     table = pd.concat([area_columns(spec.data), table], axis=1)
-    table = flagged(table, variance_between(means), se_limit(max_se, spec.scale[1]))
+    between = variance_between_at_times(means, np.arange(len(table)) % spec.data.n_times)
+    table = flagged(table, between, se_limit(max_se, spec.scale[1]))
     return with_area_ids(table, spec.data)

@@ -3,21 +3,24 @@
 import numpy as np
 import pandas as pd
 
+from irtsae.data import panel
 from irtsae.data.assessment import Assessment
 from irtsae.data.covariates import formula_columns
 from irtsae.data.files.labels import loose, warn_of_twins
 from irtsae.data.files.names import find
-from irtsae.data.files.tables import Source, Table, read_table
-from irtsae.data.ids import own_column
+from irtsae.data.files.tables import Source, Table, own_column, read_table
 from irtsae.data.missing_codes import code_listing, find_codes
 from irtsae.data.new_covariates import coded_like
+from irtsae.data.times import at_time
 from irtsae.data.totals import check_rows
 from irtsae.errors import IrtsaeError, listing, warn
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.finite import unsampled_variances
 from irtsae.inference.estimates.summaries import summarise, summarise_normals
 from irtsae.limits import check_size
+from irtsae.models.layers.layer import Outside
 from irtsae.models.specification import Specification
+from irtsae.models.terms import time_indicators
 
 _CHUNK = 1000  # areas at a time
 
@@ -29,28 +32,48 @@ def predicted_table(
     data, layer = spec.data, spec.layers.areas
     require_area_layer(spec)
     table = read_table(source, role="the table of new areas")
-    labels = table.labels(str(data.area), unique=True)
+    table, labels = _rows(data, table)
     check_size(areas=len(labels))
-    check_rows(table, labels)
-    own = area_positions(data, labels)
-    values, sizes = area_values(spec, table, list(labels)), _sizes(data, table)
+    own = area_positions(data, np.array(labels, dtype=object))
+    old, new, sizes = np.flatnonzero(own >= 0), np.flatnonzero(own < 0), _sizes(data, table)
+    values, rng = area_values(spec, table, labels), draws.generator(None)
     _require_unchanged(spec, own, values, sizes, table.name)
-
-    old, new = np.flatnonzero(own >= 0), np.flatnonzero(own < 0)
+    if len(new) and spec.layers.space:
+        warn(
+            f"The areas {listing(labels[k] for k in new)} are not on the fit's map, so they borrow "
+            "from no neighbour. To let them, list them as areas with no sample and fit again."
+        )
     parts = [summarise(layer.means(draws.values)[:, own[old]], prob).set_index(old)]
     for rows in (new[start : start + _CHUNK] for start in range(0, len(new), _CHUNK)):
-        mean, variance = layer.predicted(draws.values, values[rows])
+        chosen = table.with_frame(table.frame.iloc[rows].reset_index(drop=True))
+        outside = Outside(chosen, [labels[k] for k in rows], values[rows])
+        mean, variance = spec.layers.outside(draws.values, outside, rng)
         if sizes is not None:
             variance = variance + unsampled_variances(spec, draws, sizes[rows])
         parts.append(summarise_normals(mean, variance, prob).set_index(rows))
-    first = pd.DataFrame({"area": list(labels), "n": np.where(own < 0, 0, data.area_sizes[own])})
+    first = pd.DataFrame({"area": list(table.labels(str(data.area)))})
+    if data.time is not None:
+        first["time"] = list(table.labels(data.time))
+    first["n"] = np.where(own < 0, 0, data.area_sizes[own])
     return first.join(pd.concat(parts)), own_column(table, str(data.area))
+
+
+def _rows(data: Assessment, table: Table) -> tuple[Table, list[str]]:
+    """The table with a row for each area and any time, and their labels."""
+    sites = table if data.time is None else panel.one_row_each(table, str(data.area), data.time)
+    labels = list(sites.labels(str(data.area), unique=True))
+    check_rows(sites, labels)
+    if data.times is None:
+        return table, labels
+    times = own_column(data.areas, str(data.time)).iloc[: data.n_times]
+    table = panel.over_time(table, str(data.area), labels, times, data.times)
+    return table, [at_time(site, time) for site in labels for time in data.times.labels]
 
 
 def require_area_layer(spec: Specification) -> None:
     if not spec.design.has_area_layer:
         raise IrtsaeError(
-            f"This fit has the one area {spec.data.area_labels[0]!r}, so it says nothing of "
+            f"This fit has the one area {spec.data.site_labels[0]!r}, so it says nothing of "
             "others. Fit several areas, named by area= in Assessment."
         )
 
@@ -65,10 +88,13 @@ def area_positions(data: Assessment, labels: np.ndarray) -> np.ndarray:
 
 
 def area_values(spec: Specification, table: Table, labels: list[str]) -> np.ndarray:
-    """The area formula's terms for the rows of `table`."""
+    """The area terms for the rows of `table`, which run through any times."""
     terms = spec.design.area_terms
     fitted = spec.data.area_table(formula_columns(terms.formula))
-    return coded_like(fitted, terms.formula, terms.values, table, required_for=labels)[0]
+    stated = terms.values.drop(columns=list(terms.of_times))
+    found = coded_like(fitted, terms.formula, stated, table, required_for=labels)[0]
+    indicators = time_indicators(spec.data, np.arange(len(labels)) % spec.data.n_times)
+    return np.column_stack([found, *(indicators[name] for name in terms.of_times)])
 
 
 def _sizes(data: Assessment, table: Table) -> np.ndarray | None:

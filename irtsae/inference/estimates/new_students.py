@@ -10,8 +10,7 @@ import pandas as pd
 from irtsae.data.assessment import Assessment
 from irtsae.data.covariates import formula_columns
 from irtsae.data.files.names import find, split
-from irtsae.data.files.tables import Source, Table, read_table
-from irtsae.data.ids import own_column
+from irtsae.data.files.tables import Source, Table, own_column, read_table
 from irtsae.data.new_covariates import coded_like
 from irtsae.data.new_responses import item_columns, new_responses
 from irtsae.data.responses.layouts import student_ids
@@ -94,12 +93,14 @@ def read_new_students(
     column = find(ids[0] or "", list(students.frame))
     first = pd.DataFrame({name: own_column(students, column[0]).array if column else ids[1]})
     first["area"] = labels
+    if data.time is not None:
+        first["time"] = students.labels(data.time)
     return NewStudents(students.name, first, responses, terms, members, places)
 
 
 def _read(spec: Specification, source: Source) -> Table:
     data, design = spec.data, spec.design
-    columns = [name for name in (data.area, data.cluster, data.student_id) if name]
+    columns = [name for name in (data.area, data.time, data.cluster, data.student_id) if name]
     columns += [*split(data.student_id or "", []), *item_columns(data)]
     for terms in (design.student_terms, design.area_terms):
         columns += formula_columns(terms.formula)

@@ -8,11 +8,26 @@ from irtsae.data.files.labels import as_label, match_labels
 from irtsae.data.files.names import find
 from irtsae.data.files.tables import Table
 from irtsae.data.grouping import area_table
+from irtsae.data.times import at_time
 from irtsae.errors import IrtsaeError, listing
 from irtsae.inference.estimates.clusters import school_keys
 from irtsae.inference.estimates.new_areas import area_positions, area_values, require_area_layer
 from irtsae.inference.estimates.student_priors import Places
 from irtsae.models.specification import Specification
+
+
+def _at_times(spec: Specification, students: Table, sites: np.ndarray) -> np.ndarray:
+    """Each student's site at their time."""
+    data = spec.data
+    assert data.times is not None
+    if not find(str(data.time), students.header) or pd.isna(sites).any():
+        raise IrtsaeError(
+            f"The fit has several times, so every student of {students.name} needs a value of "
+            f"{listing(filter(None, (data.area, data.time)))}. Add them."
+        )
+    own = students.labels(str(data.time))
+    match_labels(own, data.times.labels, what="time", source=students.name, target="the fit")
+    return np.array(list(map(at_time, sites, own)), dtype=object)
 
 
 def locate(
@@ -22,7 +37,9 @@ def locate(
     data, design = spec.data, spec.design
     labels = _labels(students, area if data.area else None)
     if not design.has_area_layer:
-        labels[pd.isna(labels)] = data.area_labels[0]
+        labels[pd.isna(labels)] = data.site_labels[0]
+    if data.times is not None:
+        sites, labels = labels, _at_times(spec, students, labels)
     if design.clustered:
         labels, group = _schools(spec, labels, _labels(students, cluster))
     codes, distinct = pd.factorize(labels)
@@ -35,11 +52,16 @@ def locate(
     values, means = design.area_terms.values.to_numpy(float), design.student_terms.population_means
     if new:
         require_area_layer(spec)
+        if spec.layers.of_structure:
+            raise IrtsaeError(
+                f"The areas {listing(new)} of {students.name} are not in the fit, whose areas borrow "
+                "from each other. List them as areas with no sample, and fit again."
+            )
         rows = index >= data.n_areas
         own = students.with_frame(students.frame[rows].reset_index(drop=True))
         found = _new_areas(spec, new, own, index[rows] - data.n_areas, areas, str(area))
         values, means = np.vstack([values, found[0]]), np.vstack([means, found[1]])
-    return labels, Places(group, index, values, means)
+    return labels if data.times is None else sites, Places(group, index, values, means)
 
 
 def _labels(table: Table, name: str | None) -> np.ndarray:

@@ -101,7 +101,11 @@ def plausible_table(spec: Specification, theta: np.ndarray, own_ids: bool = Fals
     """Draws of θ (students by draws) in scores, beside each student's id and area."""
     data, (mean, sd) = spec.data, spec.scale
     table = pd.DataFrame(mean + sd * theta, columns=[f"pv{k + 1}" for k in range(theta.shape[1])])
-    table.insert(0, "area", np.array(data.area_labels, dtype=object)[data.area_index])
+    if data.times is not None:
+        table.insert(0, "time", np.array(data.times.labels, dtype=object)[data.time_index])
+    table.insert(
+        0, "area", np.array(data.site_labels, dtype=object)[data.area_index // data.n_times]
+    )
     name = data.student_id or "row"
     table.insert(0, "student" if name in table else name, data.student_ids)
     return with_student_ids(table, data) if own_ids else table

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from irtsae.data.sums import group_sums
 from irtsae.models.integral.shapes import NORMAL, Shapes
 from irtsae.models.specification import Specification
 from irtsae.models.types import Draw
@@ -57,10 +56,8 @@ class StudentPriors:
         design, students = spec.design, spec.layers.students
         self._levels = spec.layers.group_means(draws)
         self._slopes, self._members = students.slopes(draws), members
-        weighted = design.group_term_means * design.group_shares[:, None]
-        self._sample_means = group_sums(weighted, design.group_parent, len(design.sampled_areas))
         stated = design.student_terms.population_means[design.sampled_areas]
-        self._means = np.where(design.unknown_means, self._sample_means, stated)
+        self._means = np.where(design.unknown_means, design.area_term_means, stated)
 
         sampled = np.isin(places.area, design.sampled_areas)
         known = ~np.isnan(places.population_means[:, ~design.unknown_means]).any(axis=1)
@@ -167,6 +164,11 @@ class StudentPriors:
         means = x @ np.linalg.lstsq(x[:n], self._means)[0]
         if stated:
             means = np.where(design.unknown_means, means, places.population_means[both])
+        if self._spec.layers.of_structure or design.area_terms.imputed is not None:
+            # The draws of the areas' levels hold all that the other layers say of them.
+            level = layer.model_means(self._draws)[:, both]
+            slopes, between = self._around_areas(level[:, :n], self._means)
+            return Regression(level[:, n:], means[n:], slopes, between)
         level, spread = layer.predicted(self._draws, values)
         slopes, between = self._around_areas(level[:, :n], means[:n])
         # The layer's variance takes the place of what the sampled areas' own effects add.

@@ -8,6 +8,7 @@ from irtsae.data.assessment import Assessment
 from irtsae.errors import number
 
 _MOST_STEPS, _TOLERANCE = 60, 1e-9  # of the search for a quantile; the second is a probability
+_AT_ONCE = 2000
 
 
 def area_columns(data: Assessment) -> pd.DataFrame:
@@ -23,6 +24,11 @@ def tails(prob: float) -> list[float]:
 
 def interval(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
     """The columns of an equal-tailed interval."""
+    if draws.ndim == 2 and draws.shape[1] > _AT_ONCE:  # a quantile copies its draws
+        parts = [
+            interval(draws[:, k : k + _AT_ONCE], prob) for k in range(0, draws.shape[1], _AT_ONCE)
+        ]
+        return {end: np.concatenate([part[end] for part in parts]) for end in parts[0]}
     lower, upper = np.quantile(draws, tails(prob), axis=0)
     return {"lower": lower, "upper": upper}
 

@@ -8,15 +8,21 @@ the formulas.
 
 from irtsae.inference.sampler.item_coordinates import ItemCoordinates
 from irtsae.inference.sampler.layers.areas import SHIFT, AreaCoordinates
+from irtsae.inference.sampler.layers.context import ContextCoordinates
 from irtsae.inference.sampler.layers.layer import LayerCoordinates
+from irtsae.inference.sampler.layers.regions import RegionCoordinates
 from irtsae.inference.sampler.layers.sample import SampleCoordinates
 from irtsae.inference.sampler.layers.schools import SchoolCoordinates
 from irtsae.inference.sampler.layers.shape import CoreWidth, ShapeCoordinates
+from irtsae.inference.sampler.layers.space import SpaceCoordinates
 from irtsae.inference.sampler.layers.spread import SpreadCoordinates
 from irtsae.inference.sampler.layers.students import StudentCoordinates
 from irtsae.inference.sampler.layers.subgroups import SubgroupCoordinates
-from irtsae.inference.sampler.reparameterisation import Reparameterisation
+from irtsae.inference.sampler.layers.tails import TailCoordinates
+from irtsae.inference.sampler.layers.time import TimeCoordinates
+from irtsae.inference.sampler.reparameterisation import Estimate, Reparameterisation
 from irtsae.models.graph import Graph
+from irtsae.models.layers.time import Chain
 from irtsae.models.types import Tensor, Term
 
 
@@ -31,6 +37,11 @@ class Coordinates:
         self.areas = AreaCoordinates(space, variables.areas)
         self.schools = SchoolCoordinates(space, variables.schools) if variables.schools else None
         self.sample = SampleCoordinates(space, variables.sample) if variables.sample else None
+        self.context = ContextCoordinates(variables.context) if variables.context else None
+        self.tails = TailCoordinates(space, variables.tails) if variables.tails else None
+        design, regions, field = graph.specification.design, variables.regions, variables.space
+        self.regions = RegionCoordinates(space, regions, design) if regions else None
+        self.field = field and SpaceCoordinates(space, field, variables.areas.sd, self.regions)
         # Each step below reads only variables that an earlier one has placed.
         if variables.subgroups:
             school_sd = variables.schools.sd if variables.schools else None
@@ -53,15 +64,35 @@ class Coordinates:
 
     def _place_levels(self, graph: Graph, stretch: Term) -> None:
         """Pool the groups' estimates up to the areas, then place each level given those above."""
-        areas, schools, sample = self.areas, self.schools, self.sample
-        by_group = self.students.group_estimate(graph.layers.group_offset, stretch)
+        areas, schools, sample, variables = self.areas, self.schools, self.sample, graph.layers
+        by_group = self.students.group_estimate(variables.group_offset, stretch)
         by_area = schools.pool(by_group) if schools else by_group
-        variance = areas.variance + (sample.variance if sample else 0.0)
-        mean = areas.place_regression((1 / (variance + 1 / by_area.precision)).sum())
+        of_areas = sample.of_area(by_area) if sample else by_area
+        shared = self.regions.variance_of_mean if self.regions else 0.0
+        mean = areas.place_regression(of_areas.blurred(areas.variance).precision.sum(), shared)
+        left = areas.of_all(of_areas._replace(value=of_areas.value - areas.of_sampled(mean)))
+        if variables.time:
+            assert isinstance(chain := variables.areas.own, Chain)
+            self.time = time = TimeCoordinates(self.space, variables.time, chain, left)
+            time.place(self._place_above(time.sites.blurred(time.lasting_sd**2)))
+            mean, own = self.space.at(variables.areas.level) + areas.shift, 0.0
+        else:
+            own = areas.own_variance()
+            mean = mean + self._place_above(left.blurred(own))
         if sample:
-            level = sample.blup(by_area, areas.of_sampled(mean), variance)
+            level = sample.blup(
+                by_area, areas.of_sampled(mean), areas.of_sampled(own) + sample.variance
+            )
             if schools:
                 level = schools.place_effects(by_group, level)
             by_area = sample.place(level, areas.shift)
-        areas.place_levels(by_area, mean)
+        if not variables.time:
+            areas.place_levels(by_area, mean, own)
         areas.tie_shift(graph.scales.origin, by_group.precision.sum())
+
+    def _place_above(self, sites: Estimate) -> Term:
+        """Place the effects that sites share, and return each site's sum of them."""
+        above = self.field.place(sites) if self.field else 0.0
+        if self.regions:
+            above = above + self.regions.place(sites._replace(value=sites.value - above))
+        return above

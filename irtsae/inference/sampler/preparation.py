@@ -226,7 +226,7 @@ class _Search:
         help them to would win. Averaged over typical levels, that gain is gone.
         """
         offsets = np.zeros(len(self.point))
-        if not self.spec.layers.options.plain:
+        if not self.spec.layers.options.plain or self.spec.layers.of_structure:
             for layer in self.density.coordinates.layers:
                 for piece in (self.density.pieces[name] for name in layer.centred()):
                     offsets[piece] = self.rng.choice([-1, 1], piece.stop - piece.start)

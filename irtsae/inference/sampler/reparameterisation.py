@@ -28,6 +28,15 @@ class Estimate(NamedTuple):
     value: Tensor
     precision: Tensor
 
+    @classmethod
+    def of(cls, weighted: Tensor, precision: Tensor) -> "Estimate":
+        """From the value times its precision, which may be 0."""
+        return cls(weighted / (precision + _LEAST_PRECISION), precision)
+
+    def blurred(self, variance: Term) -> "Estimate":
+        """With a further error of this variance."""
+        return Estimate(self.value, self.precision / (1 + variance * self.precision))
+
 
 class Reparameterisation:
     """The map from `point` to the variables of `model`, as it is put together.

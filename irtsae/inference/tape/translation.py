@@ -183,6 +183,20 @@ def _direct(operation: Do) -> Callable[..., Slots]:
     return lambda do, *operands: do(operation, *operands)
 
 
+def _log_gamma(do: Emit, x: Value) -> Slots:
+    """Stirling's series at x + 8, less the logs of the eight factors. Off by under 1e-11 for x > 0."""
+    y = do(Do.ADD, x, 8.0)
+    inverse = do(Do.DIVIDE, 1.0, y)
+    square, series = do(Do.MULTIPLY, inverse, inverse), -1 / 1680
+    for coefficient in (1 / 1260, -1 / 360, 1 / 12):
+        series = do(Do.ADD, do(Do.MULTIPLY, series, square), coefficient)
+    total = do(Do.SUBTRACT, do(Do.MULTIPLY, do(Do.SUBTRACT, y, 0.5), do(Do.LOG, y)), y)
+    total = do(Do.ADD, total, do(Do.ADD, do(Do.MULTIPLY, series, inverse), np.log(2 * np.pi) / 2))
+    for k in range(8):
+        total = do(Do.SUBTRACT, total, do(Do.LOG, do(Do.ADD, x, float(k))))
+    return total
+
+
 # PyTensor's scalar operations in terms of the machine's. Truth values are 0 and 1.
 _SCALAR: dict[str, Any] = {
     "Add": lambda do, *terms: reduce(lambda x, y: do(Do.ADD, x, y), terms),
@@ -196,6 +210,7 @@ _SCALAR: dict[str, Any] = {
     "Softplus": _direct(Do.SOFTPLUS),
     "Sqrt": _direct(Do.SQRT),
     "Pow": _power,
+    "GammaLn": _log_gamma,
     "Neg": _negative,
     "Sqr": lambda do, x: do(Do.MULTIPLY, x, x),
     "Reciprocal": lambda do, x: do(Do.DIVIDE, 1.0, x),

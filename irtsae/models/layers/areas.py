@@ -1,18 +1,24 @@
 """The Fay-Herriot layer: γ_d ~ Normal(β_0 + x_dᵀβ, σ²_u), the mean of each area's population.
 
-With one area there is only β_0. Where the items leave the origin free, β_0 is 0 on the inner scale.
+Other layers may add to that mean, and give the areas' own effects heavy tails or a course in
+time. With one area there is only β_0, and a mean for each time. Where the items leave the origin free, β_0 is 0 on the inner scale.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from irtsae.data.imputation import Imputed
 from irtsae.models.builder import Builder, Scales
 from irtsae.models.design import Design
-from irtsae.models.layers.layer import Layer, NewAreas, Stored, Variables
+from irtsae.models.layers.context import ContextVariables
+from irtsae.models.layers.imputed import Unknown, unknown_variance
+from irtsae.models.layers.layer import Layer, NewAreas, Outside, Stored, Variables
+from irtsae.models.layers.tails import TailVariables
+from irtsae.models.layers.time import Chain, TimeVariables
 from irtsae.models.priors import POSITIVE, Default, Prior, for_terms
 from irtsae.models.terms import AreaTerms
 from irtsae.models.types import Draw, Tensor, Term
@@ -25,13 +31,15 @@ _SPARE_AREAS = 3  # beyond the coefficients; with fewer, the data say little of 
 
 @dataclass(frozen=True)
 class AreaVariables(Variables):
-    """`prediction` is x_dᵀβ, `level` is γ_d, and `sampled` indexes the sampled areas."""
+    """`prediction` is x_dᵀβ with any context, `level` is γ_d, and `sampled` indexes the sampled
+    areas. `own` is the SD of each area's own effect or, over time, their chain."""
 
     design: Design
     intercept: Tensor | None
     slopes: Tensor | None
     sd: Tensor | None
     prediction: Term
+    own: Tensor | Chain | None
     level: Tensor
     sampled: Tensor
 
@@ -77,24 +85,40 @@ class Areas(Layer):
             priors["area_sd"] = Default(self.sd_prior, POSITIVE)
         return priors
 
-    def build(self, builder: Builder) -> AreaVariables:
+    def build(
+        self, builder: Builder, context: ContextVariables | None, by_site: Sequence[Tensor],
+        tails: TailVariables | None, time: TimeVariables | None,
+    ) -> AreaVariables:  # fmt: skip
+        """`by_site` holds the effects of the layers above."""
         import pytensor.tensor as pt
 
-        design, slopes, sd, prediction = self.design, None, None, 0.0
+        design, slopes, prediction, unknown = self.design, None, 0.0, Unknown()
         intercept = builder.parameter("intercept") if self.has_intercept else None
         if self.terms:
             slopes = builder.parameter(
                 "area_slopes", dims=builder.dimension("area_term", self.terms)
             )
             prediction = builder.data(design.area_covariates) @ slopes
-        mean = 0.0 if intercept is None else intercept
-        if design.has_area_layer:
-            sd = builder.parameter("area_sd")
-            level = builder.effects("area_level", mean + prediction, sd, "area")
+            lasting = design.area_terms.lasting
+            unknown = unknown_variance(builder, design, self._imputed, lasting, slopes)
+        if context:
+            prediction, unknown = prediction + context.prediction, unknown.plus(context.unknown)
+        mean = (0.0 if intercept is None else intercept) + prediction
+        sampled, sd, own = builder.data(design.sampled_areas), None, None
+        if not design.has_area_layer:
+            level = pt.zeros(design.data.n_areas) + mean
+            return AreaVariables(design, intercept, slopes, sd, prediction, own, level, sampled)
+        sd = builder.parameter("area_sd")
+        variance = sd**2 * tails.ratios if tails else sd**2
+        for effects in by_site:
+            mean = mean + (effects[design.sites] if time else effects)
+        if time:
+            own = time.chain(variance, *unknown)
+            level = builder.report("area_level", mean + time.effects(own), "area")
         else:
-            level = pt.zeros(1) + mean
-        sampled = builder.data(design.sampled_areas)
-        return AreaVariables(design, intercept, slopes, sd, prediction, level, sampled)
+            own = pt.sqrt(variance + sum(unknown)) if tails or unknown.any else sd
+            level = builder.effects("area_level", mean, own, "area")
+        return AreaVariables(design, intercept, slopes, sd, prediction, own, level, sampled)
 
     def coefficients(self) -> dict[str, str]:
         if not self.design.has_area_layer:
@@ -128,8 +152,11 @@ class Areas(Layer):
         """σ_u in scores."""
         return draw["sigma_u"]
 
+    def outside(self, draws: Draw, new: Outside) -> tuple[np.ndarray, np.ndarray]:
+        return self.predicted(draws, new.values)
+
     def predicted(self, draws: Draw, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance of γ in new areas with these terms: draws by areas, in scores."""
+        """The regression on these terms, and σ²_u: draws by areas, in scores."""
         slopes = draws["beta"] if self.terms else np.zeros((len(draws["beta_0"]), 0))
         mean = draws["beta_0"][:, None] + slopes @ values.T
         return mean, np.broadcast_to(self.sd(draws)[:, None] ** 2, mean.shape)
@@ -148,17 +175,53 @@ class Areas(Layer):
         mean = above.mean + (draw["intercept"] if self.has_intercept else 0.0)
         if self.terms:
             mean = mean + self.design.area_covariates[sampled] @ draw["area_slopes"]
-        return NewAreas(draw["area_level"][sampled], mean, above.variance + draw["area_sd"] ** 2)
+        found = above._replace(
+            fitted=draw["area_level"][sampled], mean=mean, own=draw["area_sd"] ** 2
+        )
+        if (imputed := self._imputed) is None:
+            return found
+        unknown = imputed.variance(draw["area_slopes"])[sampled]
+        if self.design.area_terms.lasting:
+            return found._replace(lasting=found.lasting + unknown)
+        return found._replace(passing=found.passing + unknown)
+
+    def facts(self) -> dict[str, str]:
+        if (imputed := self._imputed) is None:
+            return {}
+        count = imputed.errors.any(axis=(1, 2))[imputed.pattern].sum()
+        return {"imputed area covariates": f"in {count:,} areas"}
 
     def stored(self) -> Stored:
         terms = self.design.area_terms
-        return Stored(
+        found = Stored(
             {"area_formula": terms.formula, "area_terms": self.terms},
             {"area_values": (("area", "area_term"), terms.values.to_numpy(float))},
         )
+        if terms.of_times:
+            found.facts["time_terms"] = terms.of_times
+        if terms.imputed is not None:
+            found.facts["lasting_gaps"] = terms.lasting
+            found.arrays["gap_pattern"] = ("area",), terms.imputed.pattern
+            found.arrays["gap_errors"] = (
+                ("pattern", "area_term", "other_term"),
+                terms.imputed.errors,
+            )
+        return found
 
     @staticmethod
     def stored_terms(stored: Stored) -> AreaTerms:
         """The terms that `stored` was made from."""
-        values = pd.DataFrame(stored.arrays["area_values"][1], columns=stored.facts["area_terms"])
-        return AreaTerms(stored.facts["area_formula"], values)
+        facts, arrays = stored
+        values, imputed = pd.DataFrame(arrays["area_values"][1], columns=facts["area_terms"]), None
+        if "gap_pattern" in arrays:
+            imputed = Imputed(values.to_numpy(), arrays["gap_pattern"][1], arrays["gap_errors"][1])
+        lasting, of_times = facts.get("lasting_gaps", True), tuple(facts.get("time_terms", ()))
+        return AreaTerms(facts["area_formula"], values, of_times, imputed, lasting)
+
+    @property
+    def _imputed(self) -> Imputed | None:
+        """With errors in SDs of the covariates."""
+        if (imputed := self.design.area_terms.imputed) is None:
+            return None
+        scale = self.design.area_scale
+        return imputed._replace(errors=imputed.errors / np.outer(scale, scale))

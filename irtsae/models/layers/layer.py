@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from irtsae.data.files.tables import Table
 from irtsae.models.builder import Builder, Scales
 from irtsae.models.design import Design
 from irtsae.models.priors import Default
@@ -14,11 +15,29 @@ from irtsae.models.types import Draw
 
 class NewAreas(NamedTuple):
     """For each sampled area, on the inner scale: its students' level as fitted, and the normal
-    distribution of that level in a new area with the same covariates and sample."""
+    distribution of that level in a new area with the same covariates, place and sample.
+
+    Its variance has a part that is the area's `own` effect, one that is `lasting` over all of a
+    site's times, and one that is `passing`.
+    """
 
     fitted: np.ndarray | float = 0.0
     mean: np.ndarray | float = 0.0
-    variance: np.ndarray | float = 0.0
+    own: np.ndarray | float = 0.0
+    lasting: np.ndarray | float = 0.0
+    passing: np.ndarray | float = 0.0
+
+    @property
+    def variance(self) -> np.ndarray | float:
+        return self.own + self.lasting + self.passing
+
+
+class Outside(NamedTuple):
+    """Areas that a fit lacks: their rows, their labels, and the `values` of the area terms."""
+
+    table: Table
+    labels: list[str]
+    values: np.ndarray
 
 
 class Stored(NamedTuple):
@@ -61,6 +80,18 @@ class Layer:
     def cautions(self) -> Iterable[str]:
         """What the design leaves to the priors."""
         return ()
+
+    def facts(self) -> dict[str, str]:
+        """In words, for reprs and the report."""
+        return {}
+
+    def columns(self) -> list[str]:
+        """Those that it needs of an area `outside` the fit, beside the area formula's."""
+        return []
+
+    def outside(self, draws: Draw, new: Outside) -> tuple[np.ndarray, np.ndarray]:
+        """What it adds to the mean and variance of those areas' γ: draws by areas, in scores."""
+        return np.zeros(1), np.zeros(1)
 
     def new_areas(self, draw: Draw, above: NewAreas) -> NewAreas:
         """Add this layer's part to that of the layers `above` it."""

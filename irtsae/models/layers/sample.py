@@ -1,7 +1,7 @@
 """The luck of the draw: ℓ_d ~ Normal(γ_d + bias_d, V / n_d), the level of an area's sample.
 
 A sample differs from its area by the schools that it happened to draw, and by the covariates whose
-population means are unknown. V is the variance that those give one school, or else one student,
+population means are unknown and not in the context. V is the variance that those give one school, or else one student,
 and n_d is the effective number of them. bias_d is that of a weighted mean of few schools.
 """
 
@@ -44,10 +44,8 @@ class Sample(Layer):
         import pytensor.tensor as pt
 
         design, variance, bias = self.design, _LEAST_VARIANCE, 0.0
-        slopes = [v.slopes for v in (students, schools) if v is not None and v.slopes is not None]
-        if slopes:
-            stacked = pt.concatenate(slopes)
-            covariance = builder.data(design.sampling_covariance)
+        if (stacked := stacked_slopes(students, schools)) is not None:
+            covariance = builder.data(design.unexplained_covariance)
             variance += quadratic(covariance, stacked)
             if RELATIVE_WEIGHT in design.cluster_terms:
                 bias = builder.data(design.ratio_bias) @ stacked
@@ -65,8 +63,16 @@ class Sample(Layer):
         slopes = self.students.inner_slopes(draw)
         if self.schools:
             slopes = np.r_[slopes, self.schools.inner_slopes(draw)]
-        variance = slopes @ self.design.sampling_covariance @ slopes
+        variance = slopes @ self.design.unexplained_covariance @ slopes
         if self.schools:
             variance += self.schools.inner_sd(draw) ** 2
-        variance = above.variance + variance * self.design.inverse_sizes
-        return NewAreas(draw["sample_level"], above.mean, variance)
+        passing = above.passing + variance * self.design.inverse_sizes
+        return above._replace(fitted=draw["sample_level"], passing=passing)
+
+
+def stacked_slopes(students: StudentVariables, schools: SchoolVariables | None) -> Tensor | None:
+    """Those of the terms in `Design.sampling_covariance`."""
+    import pytensor.tensor as pt
+
+    slopes = [v.slopes for v in (students, schools) if v is not None and v.slopes is not None]
+    return pt.concatenate(slopes) if slopes else None

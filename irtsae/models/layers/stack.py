@@ -12,14 +12,20 @@ from irtsae.models.design import Design
 from irtsae.models.integral.shapes import NORMAL, Shapes
 from irtsae.models.items.item_set import ItemSet
 from irtsae.models.layers.areas import Areas, AreaVariables
-from irtsae.models.layers.layer import Layer, NewAreas, Stored, Variables
-from irtsae.models.layers.sample import Sample, SampleVariables
+from irtsae.models.layers.context import Context, ContextVariables
+from irtsae.models.layers.layer import Layer, NewAreas, Outside, Stored, Variables
+from irtsae.models.layers.regions import Regions, RegionVariables
+from irtsae.models.layers.sample import Sample, SampleVariables, stacked_slopes
 from irtsae.models.layers.schools import Schools, SchoolVariables
 from irtsae.models.layers.shape import Shape, ShapeVariables
+from irtsae.models.layers.space import Space, SpaceVariables
 from irtsae.models.layers.spread import Spread, SpreadVariables
 from irtsae.models.layers.students import AbilityPrior, Students, StudentVariables
 from irtsae.models.layers.subgroups import Subgroups, SubgroupVariables
+from irtsae.models.layers.tails import Tails, TailVariables
+from irtsae.models.layers.time import Time, TimeVariables
 from irtsae.models.priors import Prior
+from irtsae.models.structure import Structure
 from irtsae.models.types import Draw, Tensor, Term
 
 SPREADS, SHAPES = ("varying", "common"), ("flexible", "normal")
@@ -57,6 +63,11 @@ class LayerVariables:
     subgroups: SubgroupVariables | None
     spread: SpreadVariables | None
     shape: ShapeVariables | None
+    context: ContextVariables | None
+    regions: RegionVariables | None
+    space: SpaceVariables | None
+    tails: TailVariables | None
+    time: TimeVariables | None
     group_offset: Term
     group_level: Tensor
 
@@ -101,8 +112,8 @@ class LayerVariables:
 
 @dataclass(frozen=True)
 class Layers:
-    """The students; the layers that give their groups a level, from the largest unit down; and
-    those that say how ability varies within a group."""
+    """The students; the layers that give their groups a level, from the largest unit down;
+    those that say how ability varies within a group; and those that areas borrow through."""
 
     options: Options
     students: Students
@@ -112,6 +123,11 @@ class Layers:
     subgroups: Subgroups | None
     spread: Spread | None
     shape: Shape | None
+    context: Context | None
+    regions: Regions | None
+    space: Space | None
+    tails: Tails | None
+    time: Time | None
 
     @classmethod
     def of(cls, design: Design, items: ItemSet, options: Options) -> "Layers":
@@ -125,7 +141,16 @@ class Layers:
         varies = options.spread == "varying" and can_vary
         spread = Spread(design, areas, levels_off=items.free_scale) if varies else None
         shape = Shape(design) if options.shape == "flexible" else None
-        return cls(options, students, areas, schools, sample, subgroups, spread, shape)
+        regions, neighbours, context, area_effects = design.structure
+        times = design.data.times if design.has_area_layer else None
+        return cls(
+            options, students, areas, schools, sample, subgroups, spread, shape,
+            Context(design) if context else None,
+            Regions(design, regions) if regions else None,
+            Space(design, neighbours) if neighbours else None,
+            Tails(design) if area_effects == "student-t" else None,
+            Time(design, times) if times else None,
+        )  # fmt: skip
 
     def __iter__(self) -> Iterator[Layer]:
         return (layer for layer in vars(self).values() if isinstance(layer, Layer))
@@ -134,19 +159,36 @@ class Layers:
     def of_groups(self) -> list[Layer]:
         return [layer for layer in (self.areas, self.schools, self.sample) if layer]
 
+    @property
+    def of_structure(self) -> list[Layer]:
+        """The layers that the plain Fay-Herriot model lacks."""
+        found = self.context, self.regions, self.space, self.tails, self.time
+        return [layer for layer in found if layer]
+
     def build(self, builder: Builder) -> LayerVariables:
-        areas, students = self.areas.build(builder), self.students.build(builder)
+        students = self.students.build(builder)
+        context = self.context.build(builder, students.slopes) if self.context else None
+        regions = self.regions.build(builder) if self.regions else None
+        space = self.space.build(builder) if self.space else None
+        tails = self.tails.build(builder) if self.tails else None
+        time = self.time.build(builder) if self.time else None
+        by_site = [above.by_site for above in (regions, space) if above]
+        areas = self.areas.build(builder, context, by_site, tails, time)
         schools = self.schools.build(builder, areas) if self.schools else None
         sample = self.sample.build(builder, areas, students, schools) if self.sample else None
         subgroups = self.subgroups.build(builder) if self.subgroups else None
         spread = self.spread.build(builder, areas) if self.spread else None
         shape = self.shape.build(builder) if self.shape else None
         offset = students.group_offset + (subgroups.group_offset if subgroups else 0.0)
+        if context and context.errors is not None:
+            luck = context.luck(builder, stacked_slopes(students, schools))
+            offset = offset + (luck[schools.parent] if schools else luck)
         level = sample.level if sample else areas.level[areas.sampled]
         level = level[schools.parent] + offset + schools.deviations if schools else level + offset
         return LayerVariables(
-            students, areas, schools, sample, subgroups, spread, shape, offset, level
-        )
+            students, areas, schools, sample, subgroups, spread, shape, context, regions, space,
+            tails, time, offset, level,
+        )  # fmt: skip
 
     def reported(self) -> dict[str, str]:
         """With meanings: the coefficients and then the SDs, from the areas down to the students;
@@ -181,8 +223,9 @@ class Layers:
         return draw["group_mean"]
 
     def variance_between_groups(self, draw: Draw) -> float:
-        """σ²_u + σ²_v, in scores."""
-        return float(sum(draw[name] ** 2 for layer in self.of_groups for name in layer.sds()))
+        """Of all the random effects in a group's level, in scores."""
+        layers = [*self.of_groups, *self.of_structure]
+        return float(sum(draw[name] ** 2 for layer in layers for name in layer.sds()))
 
     def new_areas(self, draw: Draw) -> NewAreas:
         """How the level of each sampled area's students would vary if the area were new."""
@@ -190,6 +233,18 @@ class Layers:
         for layer in self:
             found = layer.new_areas(draw, found)
         return found
+
+    def outside(
+        self, draws: Draw, new: Outside, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of γ in areas outside the fit: draws by areas, in scores."""
+        mean, variance = self.areas.outside(draws, new)
+        if self.tails:
+            variance = variance * self.tails.ratios_at(draws, rng.random(len(mean)))[:, None]
+        for layer in self.of_structure:
+            more = layer.outside(draws, new)
+            mean, variance = mean + more[0], variance + more[1]
+        return mean, variance
 
     def stored(self) -> Stored:
         """What a saved fit keeps of the layers."""
@@ -203,7 +258,12 @@ class Layers:
 def stored_design(data: Assessment, stored: Stored) -> Design:
     """The design of the layers that gave `stored`. No formula is evaluated."""
     subgroups = Subgroups.stored_terms(stored)
-    return Design(data, Students.stored_terms(stored), Areas.stored_terms(stored), subgroups)
+    structure = Structure(
+        Regions.stored_regions(stored), Space.stored_graph(stored, data.n_sites),
+        stored.facts.get("context", False), stored.facts.get("area_effects", "normal"),
+    )  # fmt: skip
+    terms = Students.stored_terms(stored), Areas.stored_terms(stored)
+    return Design(data, *terms, subgroups, structure)
 
 
 def stored_options(stored: Stored) -> Options:

@@ -3,7 +3,12 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from irtsae.inference.sampler.layers.layer import Evidence, LayerCoordinates, SdCoordinate
+from irtsae.inference.sampler.layers.layer import (
+    Evidence,
+    LayerCoordinates,
+    SdCoordinate,
+    area_noises,
+)
 from irtsae.inference.sampler.reparameterisation import Estimate, Pilot, Reparameterisation
 from irtsae.models.layers.areas import AreaVariables
 from irtsae.models.types import Draw, Tensor, Term
@@ -11,7 +16,6 @@ from irtsae.models.types import Draw, Tensor, Term
 # With free items the data say nothing of where the levels sit, yet the pilot estimates do. This
 # auxiliary variable bridges the two: the levels are built around it, and it is taken off again.
 SHIFT = "(shift)"
-_FIRST_SAMPLE_VARIANCE = 0.1  # of one school or student, before any is estimated
 
 
 class AreaCoordinates(LayerCoordinates):
@@ -21,10 +25,11 @@ class AreaCoordinates(LayerCoordinates):
         self.variance: Term = self._sd.variance if self._sd else 0.0
         self.shift: Term = 0.0
 
-    def place_regression(self, precision: Tensor) -> Term:
+    def place_regression(self, precision: Tensor, shared: Term = 0.0) -> Term:
         """Scale the coefficients by their SD given σ_u, and return each area's prior mean.
 
-        `precision` is what all the areas together tell of a coefficient.
+        `precision` is what all the areas together tell of a coefficient, and `shared` what the
+        effects above them add to the intercept's variance.
         """
         space, areas, sd = self._space, self._areas, (precision + 1) ** -0.5
         if space.is_unbounded(areas.slopes):
@@ -34,6 +39,7 @@ class AreaCoordinates(LayerCoordinates):
         if areas.intercept is not None and not space.is_unbounded(areas.intercept):
             return space.at(areas.intercept) + space.at(areas.prediction)
         z = space.scalar(SHIFT) if areas.intercept is None else space[areas.intercept]
+        sd = pt.sqrt(sd**2 + shared)
         intercept = space.input("intercept_centre", 0) + sd * z
         space.log_jacobian += pt.log(sd)
         if areas.intercept is None:
@@ -42,17 +48,25 @@ class AreaCoordinates(LayerCoordinates):
             space[areas.intercept] = intercept
         return intercept + space.at(areas.prediction)
 
-    def of_sampled(self, mean: Tensor) -> Tensor:
-        """The sampled areas' prior means. Without covariates, one serves for all."""
-        return mean if self._areas.slopes is None else mean[self._areas.sampled]
+    def of_sampled(self, values: Term) -> Term:
+        """The sampled areas' values. One may serve for all."""
+        return values[self._areas.sampled] if getattr(values, "ndim", 0) else values  # type: ignore[index]
 
-    def place_levels(self, sampled: Estimate, mean: Term) -> None:
+    def of_all(self, sampled: Estimate) -> Estimate:
         """An area with no sample has an estimate of precision 0, so its BLUP is its prior mean."""
-        space, areas = self._space, self._areas
+        blank = pt.zeros(self._areas.design.data.n_areas)[self._areas.sampled]
+        return Estimate(*map(blank.set, sampled))
+
+    def own_variance(self) -> Term:
+        """Of each area's own effect, once the coefficients are placed. There must be no times."""
+        return self._space.at(self._areas.own) ** 2 if self._sd else 0.0
+
+    def place_levels(self, sampled: Estimate, mean: Term, variance: Term) -> None:
+        space, level = self._space, self._areas.level
         if self._sd:
-            z = space[areas.level]
-            estimate = Estimate(*(pt.zeros_like(z)[areas.sampled].set(part) for part in sampled))
-            space[areas.level] = space.blup(z, estimate, mean, self.variance) - self.shift
+            space[level] = (
+                space.blup(space[level], self.of_all(sampled), mean, variance) - self.shift
+            )
 
     def tie_shift(self, origin: Term, precision: Tensor) -> None:
         """Give the shift a normal density about −origin, which integrates to a constant."""
@@ -62,15 +76,14 @@ class AreaCoordinates(LayerCoordinates):
 
     def centred(self) -> list[str]:
         areas = self._areas
-        own = [areas.intercept, areas.slopes, areas.level if self._sd else None]
+        timed = areas.design.data.times is not None
+        own = [areas.intercept, areas.slopes, areas.level if self._sd and not timed else None]
         names = [v.name for v in own if v is not None and self._space.is_unbounded(v)]
         return [*names, SHIFT] if areas.intercept is None else names
 
     def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
         design = self._areas.design
-        noises = 1 / np.bincount(design.group_parent, evidence.group_precision)
-        noises += _FIRST_SAMPLE_VARIANCE * design.inverse_sizes * design.has_sample_level
-        pilot, values = self._sd.start(noises) if self._sd else ({}, {})
+        pilot, values = self._sd.start(area_noises(design, evidence)) if self._sd else ({}, {})
         slopes = np.zeros(design.area_covariates.shape[1])
         return pilot | {"intercept_centre": np.array(0.0), "area_slopes_centre": slopes}, values
 

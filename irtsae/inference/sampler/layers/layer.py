@@ -7,12 +7,14 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import LogTransform
 
 from irtsae.inference.sampler.reparameterisation import Pilot, Reparameterisation
+from irtsae.models.design import Design
 from irtsae.models.group_likelihood import LEAST_RELIABILITY
 from irtsae.models.integral.likelihood import Integrals, Population, Slopes
 from irtsae.models.types import Draw, Tensor
 
 # σ²/ψ stays above this. Near 1e-32 the levels round to their means, which makes a false mode.
 _LEAST_RATIO = 1e-14
+_FIRST_SAMPLE_VARIANCE = 0.1  # of one school or student, before any is estimated
 
 
 class Evidence(NamedTuple):
@@ -29,6 +31,18 @@ class Evidence(NamedTuple):
         """Each student's, on a standardised moment: weight times reliability to that power."""
         reliability = 1 - self.moments.variance / self.state.sigma**2
         return self.weights * np.maximum(reliability, LEAST_RELIABILITY) ** order
+
+
+def area_noises(design: Design, evidence: Evidence) -> np.ndarray:
+    """A rough sampling variance of each sampled area's level."""
+    noises = 1 / np.bincount(design.group_parent, evidence.group_precision)
+    return noises + _FIRST_SAMPLE_VARIANCE * design.inverse_sizes * design.has_sample_level
+
+
+def site_weights(design: Design, evidence: Evidence, area_sd: float = 0.4) -> np.ndarray:
+    """Roughly, the precision with which each site tells of the effects above its own."""
+    own = np.bincount(design.sampled_sites, 1 / area_noises(design, evidence), design.data.n_sites)
+    return own / (1 + area_sd**2 * own)
 
 
 class SdCoordinate:

@@ -16,6 +16,10 @@ class SampleCoordinates(LayerCoordinates):
         self._space, self._sample = space, sample
         self.variance, self._bias = space.at(sample.variance), space.at(sample.bias)
 
+    def of_area(self, by_area: Estimate) -> Estimate:
+        """What an estimate of ℓ_d tells of γ_d."""
+        return Estimate(by_area.value - self._bias, by_area.precision).blurred(self.variance)
+
     def blup(self, by_area: Estimate, mean: Tensor, variance: Tensor) -> Tensor:
         """ℓ_d, for an area whose prior mean is `mean`. `variance` is σ²_u plus the sampling one."""
         z = self._space[self._sample.level]

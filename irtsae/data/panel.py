@@ -1,0 +1,105 @@
+"""Areas over time. Inside irtsae, each area at each time counts as an area of its own.
+
+The user's areas are then called *sites*. Site s at time t is the area s × times + t.
+"""
+
+import numpy as np
+import pandas as pd
+
+from irtsae.data.files.labels import as_label, match_labels, sort_labels
+from irtsae.data.files.names import find
+from irtsae.data.files.tables import Table
+from irtsae.data.times import Times, at_every_time, at_time
+from irtsae.errors import IrtsaeError, listing, warn
+
+_RARE_PATTERN, _FEW_ALIKE = 0.005, 4  # of a time's students; or fewer than so many in all
+_LEAST_STUDENTS, _NOTABLE, _TIMES_AS_MANY = 30, 0.1, 3
+
+
+def one_row_each(areas: Table, area: str, time: str) -> Table:
+    """The sites of a table that may have a row for each time."""
+    if not find(time, list(areas.frame)):
+        return areas
+    first = ~pd.Index(areas.labels(area)).duplicated()
+    return areas.with_frame(areas.frame[first].reset_index(drop=True))
+
+
+def over_time(given: Table, area: str, sites: list[str], time: pd.Series, times: Times) -> Table:
+    """A row for each site and time. `time` holds the students' own value for each of `times`.
+
+    A table with no column of times holds for all. In one that has it, an absent row takes whatever
+    depends on the site alone or on the time alone.
+    """
+    frame, shape = given.frame.reset_index(drop=True), (len(sites), len(times))
+    site = match_labels(
+        given.labels(area), sites, what="area", source=given.name, target=given.name
+    )
+    if not (named := find(str(time.name), list(frame))):
+        frame = frame.iloc[np.argsort(site).repeat(len(times))].reset_index(drop=True)
+    else:
+        own = given.labels(named[0])
+        at = _positions(own, times, given.name)
+        frame, site, at = frame[at >= 0].drop(columns=named[0]), site[at >= 0], at[at >= 0]
+        cells = pd.Index(site * len(times) + at)
+        if len(again := cells[cells.duplicated()].unique()):
+            names = (at_time(sites[k // len(times)], times.labels[k % len(times)]) for k in again)
+            raise IrtsaeError(
+                f"{given.name} must have one row for each {area!r} and {named[0]!r}, but repeats "
+                f"{listing(names)}. Remove the repeated rows."
+            )
+        whole = frame.set_axis(cells).reindex(range(shape[0] * shape[1]))
+        for name, column in frame.items() if len(whole) > len(frame) else ():
+            if (values := at_every_time(column, site, at, shape)) is not None:
+                whole[name] = values.mask(values.index.isin(cells[column.isna()]))
+        frame = whole
+    return given.with_frame(frame.assign(**{str(time.name): np.tile(time, len(sites))}))
+
+
+def _positions(own: np.ndarray, times: Times, source: str) -> np.ndarray:
+    """Each row's time, or -1 for one with no students."""
+    known = sort_labels(own)
+    match_labels(times.labels, known, what="time", source="the students", target=source)
+    if len(known) > len(times):
+        warn(
+            f"{source} also has the times {listing(t for t in known if t not in times.labels)}, at "
+            "which no student was tested. Those rows are not used."
+        )
+    return pd.Index(times.labels, dtype=object).get_indexer(pd.Index(own, dtype=object))
+
+
+def across_times(table: Table, names: list[str], shape: tuple[int, int]) -> Table:
+    """Fill the students' columns `names` where a site has no sample, if they do not change."""
+    site, time = (index.ravel() for index in np.indices(shape))
+    found = {name: at_every_time(table.frame[name], site, time, shape) for name in names}
+    return table.with_frame(table.frame.assign(**{k: v for k, v in found.items() if v is not None}))
+
+
+def own_times(column: pd.Series, times: Times) -> pd.Series:
+    """The value in `column` behind each time's label."""
+    values = column.drop_duplicates()
+    rows = {as_label(value): row for row, value in enumerate(values.tolist())}
+    return values.iloc[[rows[label] for label in times.labels]].reset_index(drop=True)
+
+
+def warn_of_omissions(responses: np.ndarray, time: np.ndarray, times: Times, source: str) -> None:
+    """Warn if some times have scattered empty cells and others only those of their booklets.
+
+    A booklet gives many students one pattern of empty cells. Omitted answers give each their own.
+    """
+    packed = np.packbits(responses >= 0, axis=1)
+    _, pattern, alike = np.unique(
+        packed.view(f"V{packed.shape[1]}")[:, 0], return_inverse=True, return_counts=True
+    )
+    sizes = np.bincount(time)
+    rare = alike[pattern] < np.maximum(_RARE_PATTERN * sizes[time], _FEW_ALIKE)
+    shares = np.where(sizes >= _LEAST_STUDENTS, np.bincount(time, rare) / sizes, np.nan)
+    if np.count_nonzero(~np.isnan(shares)) < 2:
+        return
+    low, high = np.nanargmin(shares), np.nanargmax(shares)
+    if shares[high] > max(shares[low] + _NOTABLE, _TIMES_AS_MANY * shares[low]):
+        warn(
+            f"In {source}, {shares[high]:.0%} of the students of {times.labels[high]} have empty "
+            f"cells that no booklet explains, and {shares[low]:.0%} of those of "
+            f"{times.labels[low]}. If omitted answers are empty at one time and scored 0 at "
+            "another, the changes between them are false. Treat them alike at all times."
+        )

@@ -1,0 +1,136 @@
+"""How far each item's difficulty drifts between groups of students, and the linking error.
+
+In each group, every item's difficulty gets a shift of its own, by maximum likelihood with all else at
+the posterior means. The shifts are centred, because one that all items share is the group's mean.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import softmax
+
+from irtsae.inference.estimates.draws import Draws
+from irtsae.models.integral.likelihood import Population
+from irtsae.models.items.curves import information, score_probabilities
+from irtsae.models.specification import Specification
+
+LEAST_RESPONSES = 50  # to an item in a group
+_MOST_STUDENTS = 20_000  # of a group; with so many, an item's error is far below any drift
+_STEPS, _TOLERANCE, _LONGEST_STEP, _NUDGE = 40, 1e-3, 0.5, 1e-4
+_PRIOR_SD = 3.0  # keeps the shift finite for an item that a whole group gets right
+
+
+class Drift(NamedTuple):
+    """Groups by items, in units of θ; NaN where too few had the item. `weights` are the items'
+    parts in the group's mean, and are 0 only where nobody had one."""
+
+    shifts: np.ndarray
+    errors: np.ndarray
+    counts: np.ndarray
+    weights: np.ndarray
+
+    def variance(self) -> tuple[float, int]:
+        """Of the true shifts about each item's and each group's mean, and its degrees of freedom."""
+        cells = np.nonzero(~np.isnan(self.shifts))
+        x = np.hstack(
+            [np.eye(size)[index] for size, index in zip(self.shifts.shape, cells, strict=True)]
+        )
+        if not len(x):
+            return np.nan, 0
+        basis, values, _ = np.linalg.svd(x, full_matrices=False)
+        basis = basis[:, values > 1e-8]
+        left = 1 - (basis**2).sum(axis=1)
+        if (spare := round(left.sum())) < 1:
+            return np.nan, 0
+        residuals = self.shifts[cells] - basis @ (basis.T @ self.shifts[cells])
+        return max(
+            float(residuals @ residuals - left @ self.errors[cells] ** 2) / spare, 0.0
+        ), spare
+
+
+def item_drift(spec: Specification, draws: Draws, group: np.ndarray, count: int) -> Drift:
+    """`group` is each student's, from 0 to `count`, or -1 for none."""
+    state, rng = spec.population(draws.means(spec.state_names())), np.random.default_rng(0)
+    grid, found = spec.likelihood.generous_grid(state), []
+    for k in range(count):
+        students = np.flatnonzero((group == k) & spec.likelihood.answered)
+        counts = (spec.data.responses[students] >= 0).sum(axis=0)
+        if len(students) > _MOST_STUDENTS:
+            students = np.sort(rng.choice(students, _MOST_STUDENTS, replace=False))
+        shifts, errors, weights = _in_group(spec, state, students, grid.nodes)
+        found.append((shifts, errors, counts, weights))
+    return Drift(*map(np.array, zip(*found, strict=True)))
+
+
+def linking_variances(spec: Specification, drift: Drift) -> np.ndarray:
+    """Times by times: the variance, in scores, that drifting items give the change between them.
+
+    A time's mean is off by the weighted mean of its items' drifts, less what the estimates of
+    common difficulties absorb. With L equal common items that is 2τ² / L, as in PISA.
+    """
+    variance, n_times = drift.variance()[0], len(drift.weights)
+    time, item = np.nonzero(drift.weights)
+    free = np.isnan(spec.items.fixed.b)
+    cells = np.arange(len(time))
+    of_times = sparse.csr_array((np.ones(len(time)), (cells, time)), shape=(len(time), n_times))
+    of_items = sparse.csr_array((1.0 * free[item], (cells, item)), shape=(len(time), len(free)))
+    x, weights = sparse.hstack([of_times, of_items]).tocsr(), drift.weights[time, item]
+    weighted = sparse.diags_array(weights) @ x
+    effects = (
+        weighted @ np.linalg.pinv((x.T @ weighted).toarray(), 1e-11, hermitian=True)[:, :n_times]
+    )
+    squares = ((effects[:, :, None] - effects[:, None]) ** 2).sum(axis=0)
+    return spec.scale[1] ** 2 * variance * squares
+
+
+def _in_group(
+    spec: Specification, state: Population, students: np.ndarray, nodes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Newton's method, with the squares of the students' scores as the information.
+
+    The group's SD is estimated too, or a wider group's hard items would seem easier.
+    """
+    items, responses, own = spec.items, spec.data.responses[students], state.select(students)
+    shifts, errors = np.full((2, spec.data.n_items), np.nan)
+    if not len(students):
+        return shifts, errors, np.zeros(spec.data.n_items)
+    weights, given = spec.data.weights[students], responses >= 0
+    weights = weights * weights.sum() / (weights @ weights)
+    used = np.flatnonzero(given.sum(axis=0) >= LEAST_RESPONSES)
+    rows, columns = np.nonzero(given)
+    cells = columns * items.cell_of.shape[1] + responses[rows, columns]
+    seen = sparse.csr_array(
+        (np.ones(len(rows)), (rows, cells)), shape=(len(students), items.cell_of.size)
+    )
+    squares = ((nodes - own.means[:, None]) / np.reshape(own.sigma, (-1, 1))) ** 2
+    point = np.zeros(len(used) + 1)  # the shifts, and the log of the ratio of the SDs
+
+    def logs(shift: np.ndarray) -> np.ndarray:
+        b = state.items.b.copy()
+        b[used] += shift
+        curves = score_probabilities(items, state.items._replace(b=b), nodes)
+        return np.log(np.maximum(curves, 1e-300)).reshape(-1, len(nodes))
+
+    for _ in range(_STEPS):
+        table, z2 = logs(point[:-1]), squares * np.exp(-2 * point[-1])
+        posterior = softmax(seen @ table - z2 / 2, axis=1)
+        by_cell = posterior @ ((logs(point[:-1] + _NUDGE) - table) / _NUDGE).T
+        scores = np.zeros(given.shape)
+        scores[rows, columns] = by_cell[rows, cells]
+        scores = np.c_[scores[:, used], (posterior * z2).sum(axis=1) - 1]
+        weighted = weights[:, None] * scores
+        inverse = np.linalg.inv(weighted.T @ scores + np.eye(len(point)) / _PRIOR_SD**2)
+        step = inverse @ (weighted.sum(axis=0) - point / _PRIOR_SD**2)
+        # Squared scores overstate the information far from the maximum, and can understate it near.
+        point += 0.8 * step.clip(-_LONGEST_STEP, _LONGEST_STEP)
+        if np.abs(step).max() < _TOLERANCE:
+            break
+    if len(used) > 1:
+        centring = np.eye(len(used), len(point)) - np.r_[np.ones(len(used)), 0] / len(used)
+        shifts[used] = centring @ point
+        by_student = np.sum((weighted @ inverse @ centring.T) ** 2, axis=0)
+        # A rare score leaves the squares too few to show an item's error.
+        errors[used] = np.sqrt(np.maximum(by_student, np.diag(centring @ inverse @ centring.T)))
+    typical = information(items, state.items, nodes) @ (weights @ posterior) / weights.sum()
+    return shifts, errors, typical * (weights @ given)

@@ -1,0 +1,79 @@
+"""What areas may borrow from, beyond their covariates: the keywords, checked against the data."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from irtsae.data.assessment import Assessment
+from irtsae.data.neighbour_graph import NeighbourGraph
+from irtsae.data.neighbours import Areas, Neighbours, read_neighbours
+from irtsae.data.regions import Regions, read_regions
+from irtsae.errors import IrtsaeError, listing, require_choice
+from irtsae.models.items.item_set import ItemSet
+
+AREA_EFFECTS = ("normal", "student-t")
+
+
+class Structure(NamedTuple):
+    """`regions` and `neighbours` are of the sites. Time comes with the data."""
+
+    regions: Regions | None = None
+    neighbours: NeighbourGraph | None = None
+    context: bool = False
+    area_effects: str = "normal"
+
+
+def checked_structure(
+    data: Assessment, regions: str | None, neighbours: Neighbours | None, context: bool,
+    area_effects: str,
+) -> Structure:  # fmt: skip
+    require_choice("area_effects", area_effects, AREA_EFFECTS)
+    if not isinstance(context, bool | np.bool_):
+        raise IrtsaeError(f"context is {context!r}. Give True or False.")
+    if not isinstance(regions, str | None):
+        raise IrtsaeError(f"regions names a column of the areas table, and is {regions!r}.")
+    asked = {
+        "regions": regions is not None,
+        "neighbours": neighbours is not None,
+        "context": context,
+        "area_effects='student-t'": area_effects != "normal",
+    }
+    if data.n_sites == 1 and any(asked.values()):
+        raise IrtsaeError(
+            f"{' and '.join(name for name in asked if asked[name])} can only be used with several "
+            "areas. Name their column with area=."
+        )
+    found = Structure(context=bool(context), area_effects=area_effects)
+    if regions is not None:
+        site = np.arange(data.n_areas) // data.n_times
+        table = data.area_table([regions])
+        found = found._replace(
+            regions=read_regions(table, regions, site, data.site_labels, data.real_values)
+        )
+    return found._replace(neighbours=None if neighbours is None else site_graph(data, neighbours))
+
+
+def site_graph(data: Assessment, neighbours: Neighbours) -> NeighbourGraph:
+    areas = Areas(data.site_labels, str(data.area), data.areas.name)
+    return read_neighbours(neighbours, areas, data.real_values)
+
+
+def require_linked_times(data: Assessment, items: ItemSet) -> None:
+    """Times share a scale through common items, or through items of known difficulty."""
+    if data.times is None:
+        return
+    given = np.array(
+        [(data.responses[data.time_index == t] >= 0).any(axis=0) for t in range(data.n_times)]
+    )
+    anchored = given[:, ~np.isnan(items.fixed.b)].any(axis=1, keepdims=True)
+    links = sparse.csr_array(np.c_[given, anchored].astype(float))
+    count, part = connected_components(links @ links.T, directed=False)
+    if count > 1:
+        labels = np.array(data.times.labels)
+        raise IrtsaeError(
+            f"The times {listing(labels[part == part[0]])} of {data.students.name} share no item "
+            f"with {listing(labels[part != part[0]])}, so they are not on one scale. Give common "
+            "items the same column at all times, or fix linked parameters with item_table."
+        )

@@ -1,0 +1,94 @@
+"""The report's map, regions and changes."""
+
+from functools import partial
+from types import SimpleNamespace as Section
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from irtsae.errors import listing
+from irtsae.inference.estimates.areas import area_estimates
+from irtsae.report import style, time_plots
+from irtsae.report.blocks import picture, rows
+from irtsae.report.maps import Map
+from irtsae.report.sections import score_columns
+from irtsae.report.tables import SlowTables
+
+
+def maps(tables: SlowTables, drawn: Map | None) -> Section | None:
+    """The estimates and their errors at the last time, and the change since the first."""
+    if drawn is None:
+        return None
+    fit, data = tables.fit, tables.fit.model.data
+    table = area_estimates(fit.model.specification, fit.draws)
+    table, when = table.iloc[data.n_times - 1 :: data.n_times].set_index("area"), ""
+    if data.times is not None:
+        when = f" in {data.times.labels[-1]}"
+    values = {f"Estimate{when}": table["estimate"], f"Standard error{when}": table["se"]}
+    if (changes := tables.changes) is not None:
+        whole = _first_to_last(changes).set_index("area")
+        values[f"Change since {whole['from_time'].iloc[0]}"] = whole["estimate"]
+
+    def draw(title: str, ax: Axes) -> None:
+        drawn.draw(values[title], title, ax, around_zero=title.startswith("Change"))
+
+    absent = [label for label in data.site_labels if label not in set(drawn.codes)]
+    return Section(
+        pictures=[(title, picture(partial(draw, title), 5.2)) for title in values],
+        absent=absent and f"These areas have no boundary: {listing(absent)}.",
+    )
+
+
+def regions(tables: SlowTables) -> Section | None:
+    fit = tables.fit
+    if fit.model.regions is None:
+        return None
+    table, scores = fit.regions(max_se=tables.max_se), score_columns(fit)
+    scores |= dict.fromkeys(("effect", "effect_se"), scores["estimate"])
+    keys = ["region", *["time"] * (fit.model.data.times is not None), "n"]
+    return Section(column=fit.model.regions, table=rows(table[[*keys, *scores]], scores))
+
+
+def changes(tables: SlowTables) -> Section | None:
+    fit, table = tables.fit, tables.changes
+    if table is None:
+        return None
+    data, scores = fit.model.data, score_columns(fit)
+    columns, decimals = (
+        ["area", "from_time", "to_time", *scores, "probability"],
+        scores | {"probability": 2},
+    )
+    draw = partial(time_plots.draw_changes, fit, table, 0, data.n_times - 1, 0.95, None)
+    several = data.n_sites > 1
+    return Section(
+        headline=_headline(
+            _first_to_last(tables.whole_changes), _first_to_last(table), scores["estimate"]
+        ),
+        caution=tables.linking_caution,
+        trends=picture(lambda ax: time_plots.trends(fit, ax=ax), style.HEIGHT),
+        picture=several and picture(draw, style.rows_height(data.n_sites)),
+        whole=several and rows(tables.whole_changes[columns[1:]], decimals),
+        table=rows(table[columns], decimals),
+    )
+
+
+def _first_to_last(table: pd.DataFrame) -> pd.DataFrame:
+    first, last = table["from_time"].iloc[0], table["to_time"].iloc[-1]
+    return table[(table["from_time"] == first) & (table["to_time"] == last)]
+
+
+def _headline(whole: pd.DataFrame, areas: pd.DataFrame, digits: int) -> str:
+    row = whole.iloc[0]
+    change, lower, upper = (f"{row[name]:+z,.{digits}f}" for name in ("estimate", "lower", "upper"))
+    words = (
+        f"From {row['from_time']} to {row['to_time']} the overall mean changed by {change}, with a "
+        f"95% interval from {lower} to {upper}."
+    )
+    if pd.notna(row["linking_se"]):
+        words += (
+            f" Linking the times adds an error of {row['linking_se']:,.{digits}f} to every change."
+        )
+    if len(areas) == 1:
+        return words
+    rose, fell = (areas["lower"] > 0).sum(), (areas["upper"] < 0).sum()
+    return f"{words} Of {len(areas):,} areas, {rose:,} clearly rose and {fell:,} clearly fell."

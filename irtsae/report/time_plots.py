@@ -1,0 +1,115 @@
+"""Plots of areas over time: their trends, and their changes."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from irtsae.data.files.labels import as_label, match_labels
+from irtsae.data.times import Times
+from irtsae.errors import IrtsaeError
+from irtsae.inference.estimates.aggregates import Groups, area_weights
+from irtsae.inference.estimates.areas import area_estimates
+from irtsae.inference.estimates.summaries import summarise
+from irtsae.inference.fit import Fit
+from irtsae.report import style
+from irtsae.report.area_plots import draw_intervals
+from irtsae.report.inputs import Only, of_areas, require_fit
+
+
+def trends(fit: Fit, *, prob: float = 0.95, only: Only = None, ax: Axes | None = None) -> Axes:
+    """Each area's mean over time, and that of all areas together.
+
+    Up to six areas are named and have intervals; an open dot is a time with no sample. The intervals
+    are of each time's mean. Those of the changes, in `changes`, also count the error of linking.
+
+    Parameters
+    ----------
+    prob
+        The probability of the equal-tailed intervals.
+    only
+        The areas to show; by default all.
+    """
+    times, spec = _times(fit), fit.model.specification
+    table, x = of_areas(area_estimates(spec, fit.draws, prob), only), times.lags[0]
+    areas, ax = table.groupby("area", sort=False), style.axes(ax)
+    if len(areas) <= 6:
+        for k, ((name, rows), colour) in enumerate(zip(areas, style.SERIES, strict=False)):
+            at = x + 0.02 * x[-1] * (k - (len(areas) - 1) / 2)
+            ax.plot(at, rows["estimate"], color=colour, linewidth=1.4, label=style.shorten(name))
+            ax.vlines(at, rows["lower"], rows["upper"], color=colour, linewidth=1.4)
+            faces = np.where(rows["n"] > 0, colour, "white")
+            ax.scatter(at, rows["estimate"], c=faces, edgecolors=colour, **style.dots(1))
+    else:
+        lines = np.stack(
+            np.broadcast_arrays(x, table["estimate"].to_numpy().reshape(-1, len(x))), 2
+        )
+        strength = float(np.clip(4 / len(areas) ** 0.5, 0.08, 0.7))
+        many = LineCollection(list(lines), colors=style.BLUE, linewidths=0.8, alpha=strength)
+        many.set_rasterized(len(areas) > 500)
+        ax.add_collection(many)
+        ax.plot([], [], color=style.BLUE, linewidth=0.8, label=f"Each of {len(areas):,} areas")
+    if spec.design.has_area_layer:
+        means = Groups.of(spec.data, None).means(
+            spec.layers.areas.means(fit.draws.values), area_weights(spec.data)
+        )
+        whole = summarise(means, prob)
+        ax.fill_between(x, whole["lower"], whole["upper"], color="black", alpha=0.15, linewidth=0)
+        ax.plot(x, whole["estimate"], color="black", linestyle="--", label="All areas")
+        style.legend(ax)
+    crowded = {"rotation": 90} if len(x) > 10 else {}
+    ax.set_xticks(x, map(style.shorten, times.labels), **crowded, **style.LITERAL)
+    ax.set_ylabel(f"Mean score, with {100 * prob:g}% interval")
+    style.grid(ax, "y")
+    return ax
+
+
+def changes(
+    fit: Fit, from_time: object = None, to_time: object = None, *, prob: float = 0.95,
+    only: Only = None, ax: Axes | None = None,
+) -> Axes:  # fmt: skip
+    """Each area's change with its interval, in order of change.
+
+    Up to 60 areas are named; more are drawn by rank. "No sample" is at either of the two times.
+
+    Parameters
+    ----------
+    from_time, to_time
+        By default the first time and the last.
+    prob
+        The probability of the equal-tailed intervals.
+    only
+        The areas to show; by default all.
+    """
+    labels = _times(fit).labels
+    ends = [
+        labels[k] if time is None else as_label(time) for k, time in ((0, from_time), (-1, to_time))
+    ]
+    first, last = match_labels(ends, labels, what="time", source="the call", target="the fit")
+    if first >= last:
+        raise IrtsaeError(f"from_time {ends[0]!r} must come before to_time {ends[1]!r}.")
+    return draw_changes(fit, fit.changes(prob=prob), first, last, prob, only, ax)
+
+
+def draw_changes(
+    fit: Fit, table: pd.DataFrame, first: int, last: int, prob: float, only: Only, ax: Axes | None
+) -> Axes:
+    """`changes`, from a table that is already computed."""
+    data, labels = fit.model.data, _times(fit).labels
+    table = table[(table["from_time"] == labels[first]) & (table["to_time"] == labels[last])]
+    table = table.assign(n=data.area_sizes.reshape(data.n_sites, -1)[:, [first, last]].min(axis=1))
+    span = f"from {style.shorten(labels[first])} to {style.shorten(labels[last])}"
+    ax = draw_intervals(
+        table := of_areas(table, only), f"Change {span},\nwith {100 * prob:g}% interval", ax
+    )
+    (ax.axvline if len(table) <= style.MOST_NAMED else ax.axhline)(0, color="black", linewidth=0.9)
+    return ax
+
+
+def _times(fit: Fit) -> Times:
+    require_fit(fit)
+    if (times := fit.model.data.times) is None:
+        raise IrtsaeError(
+            "This fit has one time. Name the column of years with time= in Assessment."
+        )
+    return times
