@@ -88,6 +88,9 @@ def _translate_node(tape: Tape, node: Apply, inputs: list[Value]) -> list[Value]
         return [_rearrange(tape, node, inputs)]
     if kind == "ShapeRows":
         return [tape.shape_rows(inputs[0])]
+    if kind == "AllocDiag" and len(inputs[0].shape) == 1 and op.offset == 0:
+        # What PyTensor makes of a product of matrices with one cell.
+        return [Slots(np.where(np.eye(len(inputs[0].at)), inputs[0].at, tape.slots(0.0)))]
     if kind == "Sum":
         return [_sum(tape, inputs[0], op.axis)]
     if kind == "CumOp" and op.mode == "add" and op.axis == 0:
