@@ -1,11 +1,13 @@
 import os
 
+import numpy as np
 import pytest
 
 import irtsae
 from benchmarks.datasets import DATA
+from benchmarks.lattice import lattice
 from tests.chains import other_chains
-from tests.helpers import converged_fit
+from tests.helpers import any_fit, converged_fit
 
 
 def pytest_addoption(parser):
@@ -62,3 +64,21 @@ def complex_fit(complex_simulation):
         item_model="2pl",
     )
     return converged_fit(model, random_seed=2)
+
+
+@pytest.fixture(scope="session")
+def layered():
+    rng = np.random.default_rng(3)
+    found = lattice(rng, years=3, students=6, persistence=0.6, region_sd=0.3, wave=0.2, context=0.5)
+    return found._replace(towns=found.towns.assign(size=500))
+
+
+@pytest.fixture(scope="session")
+def layered_fit(layered):
+    """A short fit of 64 towns in 3 years, with every layer that areas borrow through."""
+    model = irtsae.JointModel(
+        layered.assessment(population_size="size"), item_table=layered.items, student_formula="ses",
+        area_formula="spending", context=True, regions="region", neighbours=layered.pairs,
+        area_effects="student-t",
+    )  # fmt: skip
+    return any_fit(model, chains=2, draws=200, tune=100)

@@ -13,6 +13,7 @@ import pytest
 
 import irtsae
 from benchmarks import datasets
+from benchmarks.lattice import lattice
 from irtsae.cli import fit as fit_command
 from irtsae.cli import main
 from irtsae.inference.estimates import distribution_tables
@@ -272,3 +273,30 @@ def test_a_real_ctrl_c_writes_the_partial_fit(files):
     assert fit.partial
     assert 2000 < fit.idata["posterior"].sizes["draw"] < 12000
     assert pd.read_csv("out/areas.csv").notna().all(axis=None)
+
+
+@pytest.mark.slow
+def test_every_layer_has_a_flag_and_its_tables(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = lattice(np.random.default_rng(0), years=2, students=6, items=8)
+    found.towns.loc[::5, "spending"] = np.nan
+    for name in ("students", "towns", "pairs", "items"):
+        getattr(found, name).to_csv(f"{name}.csv", index=False, sep=";", decimal=",")
+    line = (
+        "fit students.csv --items M* --area town --areas towns.csv --item-table items.csv --time year "
+        "--student-formula ses --area-formula spending+proxy --impute-area-covariates --context "
+        "--regions region --neighbours pairs.csv --area-effects student-t --out out"
+    )
+    assert run(*line.split(), *SHORT) == 3
+    tables = {
+        name: pd.read_csv(f"out/{name}.csv")
+        for name in ("areas", "changes", "regions", "comparison")
+    }
+    assert {name: len(t) for name, t in tables.items()} == {
+        "areas": 128,
+        "changes": 64,
+        "regions": 8,
+        "comparison": 128,
+    }
+    assert list(tables["changes"].columns[:4]) == ["area", "from_time", "to_time", "estimate"]
+    assert "could not run" not in Path("out/report.html").read_text(encoding="utf-8")

@@ -71,7 +71,7 @@ def test_a_file_of_format_2_opens_whole():
 
 
 def test_a_file_of_format_3_opens_whole():
-    """`formats/write.py` made it. The subgroups' means rest on new random numbers."""
+    """The subgroups' means rest on new random numbers."""
     fit = irtsae.load(FORMATS / "3.nc")
     expected = pd.read_csv(FORMATS / "3.csv", dtype={"area": str, "subgroup": str})
     found, exact = fit.subgroups(max_se=100), ["area", "variable", "subgroup", "n", "share"]
@@ -79,6 +79,19 @@ def test_a_file_of_format_3_opens_whole():
     assert ((found["estimate"] - expected["estimate"]).abs() < expected["se"]).all()
     assert (fit.model.spread, fit.model.shape) == ("varying", "flexible")
     assert fit.spreads()["estimate"].nunique() == 6
+
+
+def test_a_file_of_format_4_opens_whole():
+    fit = irtsae.load(FORMATS / "4.nc")
+    expected = pd.read_csv(FORMATS / "4.csv", dtype={"area": str, "time": str, "subgroup": str})
+    exact = ["area", "time", "variable", "subgroup", "n", "share"]
+    pd.testing.assert_frame_equal(fit.subgroups(max_se=100)[exact], expected[exact])
+    assert (fit.model.context, fit.model.regions, fit.model.area_effects) == (
+        True,
+        "state",
+        "student-t",
+    )
+    assert "5 pairs in 1 piece" in repr(fit.model) and len(fit.regions(max_se=100)) == 12
 
 
 @pytest.mark.parametrize("version", [1, 2])

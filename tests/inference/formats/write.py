@@ -22,11 +22,15 @@ def sample_model():
         "b": Prior("Normal", mu=simulation.items["b"], sigma=Prior("HalfNormal", sigma=1)),
         "area_sd": Prior("Gamma", alpha=2, beta=4),
     }
-    data = irtsae.Assessment(students, "M*", "town", cluster="school", columns="female,ses")
+    students["year"], students["state"] = 2010 + students.index % 3, students["town"].cat.codes % 4
+    data = irtsae.Assessment(
+        students, "M*", "town", time="year", cluster="school", columns="female,ses,state"
+    )
     sizes = students[["town", "female"]].drop_duplicates().assign(size=200)
     return irtsae.JointModel(
         data, student_formula="female + ses", priors=priors, subgroups="female",
-        subgroup_sizes=sizes,
+        subgroup_sizes=sizes, context=True, regions="state", area_effects="student-t",
+        neighbours=[(town, town + 1) for town in range(1, 6)],
     )  # fmt: skip
 
 

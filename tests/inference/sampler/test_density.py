@@ -1,5 +1,6 @@
 """The sampler's density against PyMC's own, for every structure that the model can take."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import special, stats
 
 import irtsae
 from benchmarks.datasets import PLAIN
+from benchmarks.lattice import lattice
 from irtsae import Prior
 from irtsae.inference.sampler.density import Density
 from irtsae.inference.sampler.layers.areas import SHIFT
@@ -41,7 +43,29 @@ def own_values():
     }
 
 
+def with_layers(name):
+    found = lattice(np.random.default_rng(5), side=4, years=3 if "years" in name else 1, items=6)
+    if "two" in name:
+        found = found._replace(students=found.students.query("year < 2012"))
+    towns = found.towns.assign(region=np.arange(16) // 3)
+    if "years" in name:
+        towns = towns.merge(found.students[["year"]].drop_duplicates(), "cross")
+    if "changing" in name:
+        towns["spending"] += np.random.default_rng(0).normal(size=len(towns))
+    towns["spending"] = towns["spending"].mask(towns["town"] % 4 == 0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(are predicted|no neighbour)", irtsae.IrtsaeWarning)
+        return irtsae.JointModel(
+            found.assessment(areas=towns, cluster="school" if "schools" in name else None),
+            student_formula="ses + female", area_formula="spending + proxy", context=True,
+            impute_area_covariates=True, regions="region", neighbours=found.pairs.query("b < 15"),
+            area_effects="student-t", item_table=found.items if "fixed" in name else None,
+        )  # fmt: skip
+
+
 def build(name):
+    if "layers" in name:
+        return with_layers(name)
     schools = 3 if "schools" in name else None
     simulation = irtsae.simulate(
         students=40 if "sampled" in name else 1300 if "large" in name else 200, areas=7,
@@ -88,7 +112,11 @@ def prepared_density(model, **options):
         "schools, known, fixed", "slopes", "priors", "sampled, mixed", "sampled, fixed",
         "values, mixed", "values, mixed, fixed", "common, normal", "common, normal, schools",
         "large", "large, fixed, common", "subgroups, bare, normal", "subgroups, schools, known",
-        "subgroups, no areas", "subgroups, sampled",
+        "subgroups, no areas", "subgroups, sampled", "layers, years, schools",
+        *(
+            pytest.param(f"layers, {name}", marks=pytest.mark.slow)
+            for name in ("schools", "fixed", "two years, changing, fixed")
+        ),
     ],
 )  # fmt: skip
 def test_density_is_the_models_times_the_jacobian(name):

@@ -26,6 +26,8 @@ EXPRESSIONS = {
     "choices": pt.switch(Z > 0, Z**2, pt.maximum(Z, Z[::-1])) + pt.clip(Z, -0.5, 0.5) * abs(Z),
     "broadcasting": (Z[:2, None] * Z[None, 2:]).sum(axis=0) * Z.reshape((2, 3)).sum(axis=1)[0],
     "indexing": pt.concatenate([Z[INDEX], pt.inc_subtensor(Z[INDEX], Z**2), pt.cumsum(Z, axis=0)]),
+    "gamma": pt.gammaln(pt.exp(2 * Z)) / 100,
+    "diagonal": (pt.diag(Z[:2]) + Z[2:4]).ravel(),
     "products": pt.concatenate([pt.dot(TALL, Z), pt.dot(WIDE, Z), pt.dot(Z, WIDE.T)]),
 }
 
@@ -72,7 +74,7 @@ def test_an_unsupported_operation_is_named(expression, named):
 
 def test_a_density_is_freed_at_once_though_a_check_was_skipped():
     """A census's tape takes hundreds of megabytes, and the search for the mode makes many."""
-    total = check_parameters((Z**2).sum(), pt.gammaln(Z[0]) > -9)
+    total = check_parameters((Z**2).sum(), pt.sin(Z[0]) > -9)
     gc.disable()
     try:
         held = weakref.ref(TapeDensity(Z, SIZE, total, [], {}))

@@ -1,0 +1,162 @@
+"""`fay_herriot` with regions, neighbours, time and imputed covariates."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import irtsae
+from benchmarks.lattice import rook_pairs
+from irtsae import IrtsaeError, IrtsaeWarning
+
+SOUTHWEST = "saber11_southwest_2005_2009"
+SABER = {"area": "municipality", "direct": "math", "variance": "var_math"}
+SPACETIME = {"area": "Area", "time": "Time", "direct": "Y", "variance": "Var"}
+SPATIAL = {
+    "grapes": {"area": "id", "direct": "grapehect", "variance": "var", "formula": "0 + area + workdays"},
+    SOUTHWEST: SABER | {"formula": "poverty"},
+}  # fmt: skip
+TIMED = {
+    "spacetime": SPACETIME | {"formula": "X1 + X2"},
+    SOUTHWEST: SABER | {"time": "year", "formula": "C(year) + poverty"},
+}
+
+
+def table_of(folder, year=None):
+    table = pd.read_csv(folder / ("direct.csv" if folder.name == SOUTHWEST else "areas.csv"))
+    return table[table["year"] == year] if year and "year" in table else table
+
+
+@pytest.mark.parametrize("method", ["REML", "ML"])
+@pytest.mark.parametrize("name", SPATIAL)
+def test_sar_equals_rs_sae(shared, name, method):
+    folder, options = shared / name, SPATIAL[name] | {"method": method.lower()}
+    fit = irtsae.fay_herriot(table_of(folder, 2008), neighbours=folder / "proximity.csv", **options)
+    reference = pd.read_csv(folder / "ref" / "spatial_fh.csv")
+    for column in ("eblup", "mse"):
+        assert_allclose(fit.table[column], reference[f"{column}_{method}"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("spacetime", "REML"), ("spacetime", "ML"), (SOUTHWEST, "REML")]
+)
+def test_rao_yu_and_its_changes_equal_rs_sae2(shared, name, method):
+    fit = irtsae.fay_herriot(table_of(shared / name), method=method.lower(), **TIMED[name])
+    means, changes = (
+        pd.read_csv(shared / name / "ref" / f"rao_yu{end}.csv") for end in ("", "_change")
+    )
+    for column in ("eblup", "mse", "g1", "g2", "g3"):
+        assert_allclose(fit.table[column], means[f"{column}_{method}"], rtol=1e-5)
+    first, last = fit.table["time"].agg(["min", "max"])
+    own = fit.changes().query(
+        "from_time == @first and to_time == @last", local_dict={"first": first, "last": last}
+    )
+    assert_allclose(own["mse"], changes[f"mse_{method}"], rtol=1e-5)
+    assert_allclose(own["estimate"], changes[f"change_{method}"], atol=1e-5 * own["se"].min())
+
+
+@pytest.mark.parametrize("name", TIMED)
+def test_space_with_time_equals_rs_sae(shared, name):
+    folder, options = shared / name, dict(TIMED[name])
+    options["formula"] = options["formula"].replace("X1", "0 + X1")
+    fit = irtsae.fay_herriot(table_of(folder), neighbours=folder / "proximity.csv", **options)
+    reference = pd.read_csv(folder / "ref" / "spatio_temporal.csv")
+    assert_allclose(fit.table["eblup"], reference["eblup_ST"], rtol=1e-6)
+
+
+def test_bym2_on_a_map_in_two_pieces_equals_metafor(shared):
+    folder = shared / SOUTHWEST
+    options = SPATIAL[SOUTHWEST] | {"neighbours": folder / "proximity.csv", "spatial": "bym2"}
+    fit = irtsae.fay_herriot(table_of(folder, 2008), **options)
+    assert_allclose(
+        fit.table["eblup"], pd.read_csv(folder / "ref" / "bym2.csv")["eblup"], rtol=1e-6
+    )
+    assert_allclose(fit.components["estimate"], [1.816542, 2.826152], rtol=1e-5)
+
+
+def test_icfes_own_example_keeps_its_schools_with_intervals_that_hold(shared):
+    table = pd.read_csv(shared / "icfes_schools_2013" / "schools.csv").drop_duplicates("school")
+    options = {"area": "school", "direct": "hat.prom", "se": "hat.sd", "formula": "x1 + x3 + x6"}
+    with pytest.raises(IrtsaeError, match="impute_covariates=True"):
+        irtsae.fay_herriot(table, **options)
+    with pytest.warns(IrtsaeWarning, match="predicted from each area's others"):
+        found = irtsae.fay_herriot(table, impute_covariates=True, **options).table
+    gaps = table[["x1", "x3", "x6"]].isna().sum(axis=1).to_numpy()
+    inside = table["prom"].to_numpy() == table["prom"].to_numpy().clip(
+        found["lower"], found["upper"]
+    )
+    for own in (inside[gaps == 0], inside[gaps > 0]):
+        assert own.mean() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(own))
+    assert found["mse"][gaps == 3].median() > 2 * found["mse"][gaps == 0].median()
+
+
+def panel(seed=0, side=6):
+    rng, count = np.random.default_rng(seed), side**2
+    town, year = np.divmod(np.arange(3 * count), 3)
+    x = rng.normal(size=count)[town]
+    truth = x + year + rng.normal(size=count)[town] + rng.normal(size=side)[town // side]
+    truth += rng.normal(0, 0.7, len(town))
+    columns = {"town": town, "year": 2010 + year, "region": town // side, "x": x, "truth": truth}
+    return pd.DataFrame(columns).assign(estimate=rng.normal(truth), variance=1.0, n=10, size=40)
+
+
+OPTIONS = {"area": "town", "time": "year", "formula": "x + C(year)", "regions": "region"}
+
+
+def test_absent_rows_are_estimated_like_rows_with_no_sample():
+    table, gone = panel(), [4, 5, 60]
+    empty = table.assign(
+        estimate=table["estimate"].drop(gone), variance=table["variance"].drop(gone)
+    )
+    whole = irtsae.fay_herriot(empty, **OPTIONS).table
+    found = irtsae.fay_herriot(table.drop(gone).sample(frac=1, random_state=0), **OPTIONS).table
+    assert list(found.columns[:2]) == ["area", "time"] and found["direct"][-3:].isna().all()
+    found = found.sort_values(["town", "year"], ignore_index=True)
+    pd.testing.assert_frame_equal(found, whole, rtol=1e-5)
+
+
+def test_an_absent_row_with_unknown_covariates_is_named_and_left_out():
+    table = panel().assign(x=np.random.default_rng(1).normal(size=108)).drop(4)
+    with pytest.warns(IrtsaeWarning, match="no row for '1 in 2011', and 'x' changes"):
+        fit = irtsae.fay_herriot(table, **OPTIONS)
+    assert (len(fit.table), len(fit.changes())) == (107, 106)
+
+
+def test_means_and_changes_of_finite_populations_cover():
+    scores = []
+    for seed in range(25):
+        table, rng = panel(seed), np.random.default_rng([seed, 1])
+        # Half of each population is sampled, and its mean averages the two halves'.
+        actual = (table["estimate"] + rng.normal(table["truth"])).to_numpy() / 2
+        fit = irtsae.fay_herriot(table.assign(size=20), population_size="size", **OPTIONS)
+        changes = fit.changes().query("from_time == '2010' and to_time == '2012'")
+        errors = fit.table["eblup"] - actual, changes["estimate"] - (actual[2::3] - actual[::3])
+        scores.append(
+            [(e**2 / t["mse"]).mean() for e, t in zip(errors, (fit.table, changes), strict=True)]
+        )
+    assert (np.abs(np.mean(scores, axis=0) - 1) < 3.3 * np.std(scores, axis=0) / np.sqrt(25)).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "words"),
+    [
+        (lambda t: pd.concat([t, t[:1]]), {}, "repeats '0 in 2010'"),
+        (lambda t: t.assign(year=2010), {}, "only the time '2010'"),
+        (lambda t: t.assign(region=t["region"].mask(t.index == 1, 5)), {}, "'0' in more than one region"),
+        (lambda t: t.assign(region=1), {}, "all areas in one region"),
+        (lambda t: t.assign(town=t.index), {}, "occurs at two times"),
+        (lambda t: t.assign(year=t["year"].mask(t.index == 1, 9999)), {}, "code for missing"),
+        (lambda t: t, {"method": "bayes"}, "method='reml' or 'ml'"),
+        (lambda t: t, {"bootstrap": 10}, "neither sigma2_u nor bootstrap"),
+        (lambda t: t, {"spatial": "bym2"}, "needs `neighbours`"),
+        (lambda t: t, {"neighbours": rook_pairs(7)}, "13 area labels in the neighbours table are not"),
+    ],
+)  # fmt: skip
+def test_bad_input_is_named(change, options, words):
+    with pytest.raises(IrtsaeError, match=words):
+        irtsae.fay_herriot(change(panel()), **OPTIONS | options)
+
+
+def test_a_model_with_one_time_has_no_changes():
+    with pytest.raises(IrtsaeError, match="one time"):
+        irtsae.fay_herriot(panel()[::3], area="town", regions="region").changes()

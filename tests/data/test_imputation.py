@@ -1,0 +1,21 @@
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+from irtsae.data.imputation import impute
+
+
+def test_predictions_and_errors_are_the_normals_conditional_ones():
+    rng, n = np.random.default_rng(0), 20_000
+    covariance = np.array([[4, 1.2, 0.5], [1.2, 1, 0.3], [0.5, 0.3, 2]])
+    values = rng.multivariate_normal([100, 0, -5], covariance, n)
+    # Missing at random: whether the first is depends on the second.
+    gaps = np.c_[values[:, 1] + rng.normal(size=n) > 0.5, np.zeros(n, bool), rng.random(n) < 0.3]
+    found = impute(np.where(gaps, np.nan, values))
+    assert_array_equal(found.values[~gaps], values[~gaps])
+    both = gaps[:, 0] & gaps[:, 2]
+    assert_allclose(found.values[both, 0], 100 + 1.2 * values[both, 1], atol=0.15)
+    slopes = np.array([1.0, 5.0, -2.0])
+    some = gaps.any(axis=1)
+    z = ((found.values - values) @ slopes)[some] / np.sqrt(found.variance(slopes)[some])
+    assert abs(z.var() - 1) < 4 * np.sqrt(4 / len(z))
+    assert not found.variance(slopes)[~some].any()

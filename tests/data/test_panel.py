@@ -1,0 +1,87 @@
+"""Assessments with times."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+import irtsae
+from benchmarks.lattice import lattice
+from irtsae import IrtsaeError, IrtsaeWarning
+from irtsae.data.times import Times
+
+
+@pytest.fixture
+def found():
+    return lattice(np.random.default_rng(0), side=4, years=3, items=10)
+
+
+def by_year(found):
+    table = found.towns.merge(pd.DataFrame({"year": [2010, 2011, 2012]}), "cross")
+    return table.assign(size=100 + table.index)
+
+
+def test_every_area_is_there_at_every_time(found):
+    students = found.students.query("not (town == @found.students.town[0] and year == 2011)")
+    data = found._replace(students=students).assessment(cluster="school")
+    assert data.area_labels[:4] == ["0 in 2010", "0 in 2011", "0 in 2012", "1 in 2010"]
+    assert_array_equal(data.area_index, 3 * students["town"] + students["year"] - 2010)
+    assert_array_equal(data.areas.frame["spending"], found.towns["spending"].repeat(3))
+    assert len(data.cluster_labels) == 2 * (3 * 12 - 1)
+    again = irtsae.Assessment.from_datatree(data.to_datatree())
+    assert (again.time, again.times, again.site_labels) == ("year", data.times, data.site_labels)
+
+
+def test_an_absent_row_takes_only_what_does_not_change(found):
+    table = by_year(found)
+    frame = found.assessment(areas=table.drop(4).sample(frac=1, random_state=0)).areas.frame
+    assert_array_equal(frame["spending"], table["spending"])
+    assert_array_equal(frame["size"], table["size"].mask(table.index == 4))
+
+
+def test_a_students_column_that_lasts_fills_the_times_with_no_sample(found):
+    students = found.students.assign(state=found.students["town"] // 8)[10:]
+    data = irtsae.Assessment(students, "M*", "town", time="year")
+    assert data.area_sizes[0] == 0 and data.area_table(["state"]).frame["state"].notna().all()
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda t: pd.concat([t, t[4:5]]), "repeats '1 in 2011'"),
+        (lambda t: t.query("year < 2012"), "1 time label in the students is not in"),
+    ],
+)
+def test_a_bad_areas_table_is_named(found, change, words):
+    with pytest.raises(IrtsaeError, match=words):
+        found.assessment(areas=change(by_year(found)))
+
+
+def test_lags_are_in_steps_of_the_shortest():
+    assert_array_equal(Times(["2003", "2009", "2012"]).lags[0], [0, 2, 3])
+    assert_array_equal(Times(["2014-1", "2014-2", "2016-1"]).lags[0], [0, 1, 2])
+
+
+def test_times_that_share_no_item_are_refused_unless_the_items_are_fixed(found):
+    last, items = found.students["year"] == 2012, found.items["item"]
+    found.students[items] = found.students[items].mask(
+        np.equal.outer(last.to_numpy(), np.arange(10) < 5)
+    )
+    with pytest.raises(
+        IrtsaeError, match="'2010', '2011' of the students table share no item with '2012'"
+    ):
+        irtsae.JointModel(found.assessment())
+    assert irtsae.JointModel(found.assessment(), item_table=found.items).specification.layers.time
+
+
+def test_omitted_answers_left_empty_in_one_year_are_noticed(shared):
+    students = pd.read_csv(shared / "pisa_deu_2003_2009_2012" / "students.csv.gz")
+    irtsae.Assessment(students, "PM*", time="year")  # booklets alone give no warning
+    items = students.filter(regex="^PM")
+    # A quarter of the wrong answers of 2003 become omitted ones.
+    omitted = (items == 0) & (np.random.default_rng(0).random(items.shape) < 0.25)
+    students[items.columns] = items.mask(
+        omitted.to_numpy() & (students[["year"]] == 2003).to_numpy()
+    )
+    with pytest.warns(IrtsaeWarning, match="students of 2003 have empty cells that no booklet"):
+        irtsae.Assessment(students, "PM*", time="year")
