@@ -1,4 +1,4 @@
-"""Simulated towns on a square map, over years, with any of the structures that areas borrow through."""
+"""Simulated towns on a square map, over years, with any structure that areas borrow through."""
 
 from typing import NamedTuple
 

@@ -79,8 +79,10 @@ def replicate(case: str, rng: np.random.Generator) -> list[common.Row]:
         data = found.assessment(areas=towns.assign(spending=towns["spending"].mask(gap)))
         fits = {
             "without the covariate": fitted(data, found, rng, area_formula="proxy"),
-            "imputed": fitted(data, found, rng, area_formula="spending + proxy", impute_area_covariates=True),
-        }  # fmt: skip
+            "imputed": fitted(
+                data, found, rng, area_formula="spending + proxy", impute_area_covariates=True
+            ),
+        }
     return scored(fits, found.truth, parts)
 
 

@@ -118,7 +118,8 @@ class _Estimates:
 
 
 def _variance_ratios(spec: Specification, draw: Draw) -> tuple[np.ndarray, np.ndarray]:
-    """A quadrature over a site's variance, in units of σ²_u. Its nodes crowd into the upper tail."""
+    """A quadrature over a site's variance, in units of σ²_u. Its nodes crowd into the upper
+    tail."""
     if spec.layers.tails is None:
         return np.ones(1), np.ones(1)
     nodes, weights = roots_legendre(_TAIL_NODES)

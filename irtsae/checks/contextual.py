@@ -30,19 +30,21 @@ def context(fit: Fit, comparison: Comparison | None = None, *, min_share: float 
     comparison
         The result of `irtsae.compare_with_eblup` for this fit. By default it is computed.
     min_share
-        The least share of the variance between areas that the means must explain, however significant.
+        The least share of the variance between areas that the means must explain, however
+        significant.
 
     Returns
     -------
     Check
-        Its table has ``term, estimate, se, p_value, flagged``, in scores per unit of the area's mean.
+        Its table has ``term, estimate, se, p_value, flagged``, in scores per unit of the area's
+        mean.
     """
     require_fit(fit, "context")
     require_share("min_share", min_share)
     if (design := with_context(fit)) is None:
         raise IrtsaeError(
-            "The context check needs a model without context=True, with student covariates and with "
-            f"{_SPARE_AREAS} more sampled areas than coefficients."
+            "The context check needs a model without context=True, with student covariates and "
+            f"with {_SPARE_AREAS} more sampled areas than coefficients."
         )
     spec, direct = fit.model.specification, eblup_of(fit, comparison).table
     used, sampled, means = design.contextual, design.sampled_areas, context_means(design)

@@ -73,9 +73,9 @@ def item_drift(fit: Fit, by: str | None = None, *, max_drift: float = 0.3) -> Ch
         f"{r.item} ({r.drift:+.2f} in {r.group})" for r in bad.drop_duplicates("item").itertuples()
     )
     message = (
-        f"{bad['item'].nunique()} of {table['item'].nunique():,} items drift by over {max_drift:g}: "
-        f"{listing(worst)}. {spread} Check their wording and scoring. To free one from linking the "
-        "groups, give it a column of its own in each."
+        f"{bad['item'].nunique()} of {table['item'].nunique():,} items drift by over "
+        f"{max_drift:g}: {listing(worst)}. {spread} Check their wording and scoring. To free one "
+        "from linking the groups, give it a column of its own in each."
     )
     return Check("Item drift", False, message, table)
 

@@ -43,8 +43,8 @@ def spatial_autocorrelation(
     data, modelled = fit.model.data, fit.model.specification.design.structure.neighbours
     if (graph := modelled if neighbours is None else site_graph(data, neighbours)) is None:
         raise IrtsaeError(
-            "This fit has no neighbours. Give spatial_autocorrelation pairs of areas, a .gal file or "
-            "boundaries."
+            "This fit has no neighbours. Give spatial_autocorrelation pairs of areas, a .gal file "
+            "or boundaries."
         )
     return moran_check(fit, graph, comparison, random_seed)
 
@@ -80,7 +80,8 @@ def moran_check(
             table,
         )
     remedy = (
-        "Check that the model's neighbours are these, or add a covariate or regions that follow the map."
+        "Check that the model's neighbours are these, or add a covariate or regions that follow "
+        "the map."
         if modelled
         else "Give them to the model with neighbours= (--neighbours), so that areas borrow from theirs."
     )

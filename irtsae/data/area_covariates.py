@@ -35,7 +35,8 @@ def area_covariates(
     intercept: bool = False,
     real: RealValues = NONE_LISTED,
 ) -> AreaCovariates:
-    """`keyword` is the one that turns `imputing` on. With times, `area_index` is each row's area."""
+    """`keyword` is the one that turns `imputing` on. With times, `area_index` is each row's
+    area."""
     if not isinstance(imputing, bool | np.bool_):
         raise IrtsaeError(f"{keyword} is {imputing!r}. Give True or False.")
     offer = f" To keep those areas, give {keyword}=True (--{keyword.replace('_', '-')})."

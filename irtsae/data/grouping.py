@@ -93,9 +93,9 @@ def index_clusters(
     scattered = np.bincount(np.unique([area // n_times, code], axis=1)[1]) > 1
     if scattered.any():
         warn(
-            f"The codes {listing(np.array(codes)[scattered])} in {cluster!r} occur in more than one "
-            "area, and count as a separate school in each. If a school's students really belong "
-            "to different areas, check their area codes."
+            f"The codes {listing(np.array(codes)[scattered])} in {cluster!r} occur in more than "
+            "one area, and count as a separate school in each. If a school's students really "
+            "belong to different areas, check their area codes."
         )
     labels = [
         f"{area_labels[a]}/{codes[c]}" if reused[c] else codes[c]

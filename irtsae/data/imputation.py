@@ -20,7 +20,8 @@ class Imputed(NamedTuple):
     errors: np.ndarray
 
     def variance(self, slopes: np.ndarray) -> np.ndarray:
-        """βᵀSβ: what each row's errors add to the variance of its regression. β is the last axis."""
+        """βᵀSβ: what each row's errors add to the variance of its regression. β is the last
+        axis."""
         return np.einsum("...p,kpq,...q->...k", slopes, self.errors, slopes)[..., self.pattern]
 
 

@@ -89,9 +89,9 @@ class NeighbourGraph:
         """
         weights = self.weights
         firsts = np.repeat(weights.indptr[:-1], np.diff(weights.indptr))
-        if np.allclose(weights.data, weights.data[firsts], rtol=1e-6, atol=0):
-            if np.allclose(weights.sum(axis=1)[weights.indices], 1, rtol=0.01):
-                return (weights > 0).astype(float)
+        equal = np.allclose(weights.data, weights.data[firsts], rtol=1e-6, atol=0)
+        if equal and np.allclose(weights.sum(axis=1)[weights.indices], 1, rtol=0.01):
+            return (weights > 0).astype(float)
         return (weights + weights.T) / 2
 
     @cached_property

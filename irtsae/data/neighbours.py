@@ -149,8 +149,9 @@ def _from_gal(file: Path) -> _Pairs:
             reader.close()
     except (ValueError, KeyError, IndexError, StopIteration, TypeError) as error:
         raise IrtsaeError(
-            f"Cannot read {file} as a .gal file ({error}). It starts with the number of areas. Each "
-            "area then has a line with its label and count of neighbours, and one with their labels."
+            f"Cannot read {file} as a .gal file ({error}). It starts with the number of areas. "
+            "Each area then has a line with its label and count of neighbours, and one with their "
+            "labels."
         ) from error
     return _from_lists(file.name, lists, None)
 

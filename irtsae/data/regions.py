@@ -35,9 +35,10 @@ def read_regions(
     index = np.zeros(len(area_labels), np.int64)
     index[area_index] = by_row
     if (moved := index[area_index] != by_row).any():
+        named = listing(np.asarray(area_labels)[np.unique(area_index[moved])])
         raise IrtsaeError(
-            f"{where} puts the areas {listing(np.asarray(area_labels)[np.unique(area_index[moved])])} "
-            "in more than one region. Give each area one region at all times."
+            f"{where} puts the areas {named} in more than one region. Give each area one region at "
+            "all times."
         )
     if len(labels) in (1, len(area_labels)):
         found = "all areas in one region" if len(labels) == 1 else "each area in its own region"

@@ -25,8 +25,9 @@ from irtsae.models.priors import from_plain
 from irtsae.models.specification import Specification
 from irtsae.version import VERSION
 
-# Format 2 adds priors with values by name; 3 the spread, the shape and subgroups; and 4 times and the
-# layers that areas borrow through. All are optional entries, so earlier formats read as they are.
+# Format 2 adds priors with values by name; 3 the spread, the shape and subgroups; and 4 times and
+# the layers that areas borrow through. All are optional entries, so earlier formats read as they
+# are.
 FORMAT_VERSION = 4
 _OWN = "irtsae"  # the group that holds all that ArviZ does not need
 

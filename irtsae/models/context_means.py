@@ -150,7 +150,7 @@ def _variance(values: np.ndarray, precision: np.ndarray, parent: np.ndarray, fit
         np.unique(parent[seen], return_inverse=True)[1],
     )
     spread = np.sqrt(np.mean(y**2) + noise.min())
-    sds, deviances = spread * _SDS[_SDS <= (10 if len(y) - parent.max() > _SPARE_AREAS else 2)], []
+    sds, deviances = spread * _SDS[(10 if len(y) - parent.max() > _SPARE_AREAS else 2) >= _SDS], []
     for sd in sds:
         weights = 1 / (sd**2 + noise)
         totals = np.bincount(parent, weights)

@@ -4,7 +4,7 @@ A *group* is the smallest set of students with a level of its own: a school when
 inside areas, and otherwise a sampled area.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -31,7 +31,7 @@ class Design:
     student_terms: StudentTerms
     area_terms: AreaTerms
     subgroups: tuple[Subgrouping, ...] = ()
-    structure: Structure = Structure()
+    structure: Structure = field(default_factory=Structure)
 
     @property
     def clustered(self) -> bool:

@@ -20,8 +20,9 @@ from irtsae.report.inputs import Only, of_areas, require_fit
 def trends(fit: Fit, *, prob: float = 0.95, only: Only = None, ax: Axes | None = None) -> Axes:
     """Each area's mean over time, and that of all areas together.
 
-    Up to six areas are named and have intervals; an open dot is a time with no sample. The intervals
-    are of each time's mean. Those of the changes, in `changes`, also count the error of linking.
+    Up to six areas are named and have intervals; an open dot is a time with no sample. The
+    intervals are of each time's mean. Those of the changes, in `changes`, also count the error of
+    linking.
 
     Parameters
     ----------

@@ -283,9 +283,9 @@ def test_every_layer_has_a_flag_and_its_tables(tmp_path, monkeypatch):
     for name in ("students", "towns", "pairs", "items"):
         getattr(found, name).to_csv(f"{name}.csv", index=False, sep=";", decimal=",")
     line = (
-        "fit students.csv --items M* --area town --areas towns.csv --item-table items.csv --time year "
-        "--student-formula ses --area-formula spending+proxy --impute-area-covariates --context "
-        "--regions region --neighbours pairs.csv --area-effects student-t --out out"
+        "fit students.csv --items M* --area town --areas towns.csv --item-table items.csv --time "
+        "year --student-formula ses --area-formula spending+proxy --impute-area-covariates "
+        "--context --regions region --neighbours pairs.csv --area-effects student-t --out out"
     )
     assert run(*line.split(), *SHORT) == 3
     tables = {

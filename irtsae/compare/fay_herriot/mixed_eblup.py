@@ -72,7 +72,8 @@ class MixedEstimates:
 
 
 class Imputation(NamedTuple):
-    """`imputed` has a row for each area and time. A `lasting` error is the same at all its times."""
+    """`imputed` has a row for each area and time. A `lasting` error is the same at all its
+    times."""
 
     imputed: Imputed
     lasting: bool

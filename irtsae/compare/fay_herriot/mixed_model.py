@@ -178,7 +178,8 @@ def _inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def maximise(
     structure: Structure, panel: Panel, restricted: bool, start: Values | None = None
 ) -> dict[str, float]:
-    """The variances and correlations by REML or ML. `y` must be residuals with a variance near 1."""
+    """The variances and correlations by REML or ML. `y` must be residuals with a variance near
+    1."""
     names = structure.parameters
     count = np.count_nonzero(~np.isnan(panel.y))
 

@@ -56,7 +56,8 @@ class Groups(NamedTuple):
         return cls(rows.assign(n=np.bincount(index, data.area_sizes).astype(int)), index, time)
 
     def shares(self, weights: np.ndarray) -> np.ndarray:
-        """Each area's of its aggregate: exactly 1 if it is alone, so that the two means are equal."""
+        """Each area's of its aggregate: exactly 1 if it is alone, so that the two means are
+        equal."""
         totals = np.bincount(self.index, weights)
         if (totals == 0).any():
             raise IrtsaeError(

@@ -1,7 +1,8 @@
 """How far each item's difficulty drifts between groups of students, and the linking error.
 
-In each group, every item's difficulty gets a shift of its own, by maximum likelihood with all else at
-the posterior means. The shifts are centred, because one that all items share is the group's mean.
+In each group, every item's difficulty gets a shift of its own, by maximum likelihood with all else
+at the posterior means. The shifts are centred, because one that all items share is the group's
+mean.
 """
 
 from typing import NamedTuple
@@ -31,7 +32,8 @@ class Drift(NamedTuple):
     weights: np.ndarray
 
     def variance(self) -> tuple[float, int]:
-        """Of the true shifts about each item's and each group's mean, and its degrees of freedom."""
+        """Of the true shifts about each item's and each group's mean, and its degrees of
+        freedom."""
         cells = np.nonzero(~np.isnan(self.shifts))
         x = np.hstack(
             [np.eye(size)[index] for size, index in zip(self.shifts.shape, cells, strict=True)]

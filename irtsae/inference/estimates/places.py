@@ -54,8 +54,8 @@ def locate(
         require_area_layer(spec)
         if spec.layers.of_structure:
             raise IrtsaeError(
-                f"The areas {listing(new)} of {students.name} are not in the fit, whose areas borrow "
-                "from each other. List them as areas with no sample, and fit again."
+                f"The areas {listing(new)} of {students.name} are not in the fit, whose areas "
+                "borrow from each other. List them as areas with no sample, and fit again."
             )
         rows = index >= data.n_areas
         own = students.with_frame(students.frame[rows].reset_index(drop=True))

@@ -72,7 +72,8 @@ class Coordinates:
         mean = areas.place_regression(of_areas.blurred(areas.variance).precision.sum(), shared)
         left = areas.of_all(of_areas._replace(value=of_areas.value - areas.of_sampled(mean)))
         if variables.time:
-            assert isinstance(chain := variables.areas.own, Chain)
+            chain = variables.areas.own
+            assert isinstance(chain, Chain)
             self.time = time = TimeCoordinates(self.space, variables.time, chain, left)
             time.place(self._place_above(time.sites.blurred(time.lasting_sd**2)))
             mean, own = self.space.at(variables.areas.level) + areas.shift, 0.0

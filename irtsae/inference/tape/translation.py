@@ -187,7 +187,8 @@ def _direct(operation: Do) -> Callable[..., Slots]:
 
 
 def _log_gamma(do: Emit, x: Value) -> Slots:
-    """Stirling's series at x + 8, less the logs of the eight factors. Off by under 1e-11 for x > 0."""
+    """Stirling's series at x + 8, less the logs of the eight factors. Off by under 1e-11 for x >
+    0."""
     y = do(Do.ADD, x, 8.0)
     inverse = do(Do.DIVIDE, 1.0, y)
     square, series = do(Do.MULTIPLY, inverse, inverse), -1 / 1680

@@ -1,7 +1,8 @@
 """The Fay-Herriot layer: γ_d ~ Normal(β_0 + x_dᵀβ, σ²_u), the mean of each area's population.
 
 Other layers may add to that mean, and give the areas' own effects heavy tails or a course in
-time. With one area there is only β_0, and a mean for each time. Where the items leave the origin free, β_0 is 0 on the inner scale.
+time. With one area there is only β_0, and a mean for each time. Where the items leave the origin
+free, β_0 is 0 on the inner scale.
 """
 
 from collections.abc import Callable, Iterable, Sequence

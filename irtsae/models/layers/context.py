@@ -22,7 +22,8 @@ from irtsae.models.types import Draw, Numeric, Tensor, Term
 
 @dataclass(frozen=True)
 class ContextVariables(Variables):
-    """`slopes` is δ. `errors` is areas by the latent components, and `steps` what they are made of."""
+    """`slopes` is δ. `errors` is areas by the latent components, and `steps` what they are made
+    of."""
 
     design: Design
     means: ContextMeans
@@ -33,7 +34,8 @@ class ContextVariables(Variables):
     steps: list[Tensor]
 
     def luck(self, builder: Builder, slopes: Tensor) -> Term:
-        """What each sample's latent terms add to its level, given the students' and schools' slopes."""
+        """What each sample's latent terms add to its level, given the students' and schools'
+        slopes."""
         if self.errors is None or self.means.latent is None:
             return 0.0
         total = builder.data(self.design.luck_regression) @ slopes

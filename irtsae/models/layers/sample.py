@@ -1,8 +1,9 @@
 """The luck of the draw: ℓ_d ~ Normal(γ_d + bias_d, V / n_d), the level of an area's sample.
 
 A sample differs from its area by the schools that it happened to draw, and by the covariates whose
-population means are unknown and not in the context. V is the variance that those give one school, or else one student,
-and n_d is the effective number of them. bias_d is that of a weighted mean of few schools.
+population means are unknown and not in the context. V is the variance that those give one school,
+or else one student, and n_d is the effective number of them. bias_d is that of a weighted mean of
+few schools.
 """
 
 from dataclasses import dataclass

@@ -21,7 +21,8 @@ _SHARE = Default(Prior("Beta", alpha=2, beta=2), (0.0, 1.0))
 
 
 class Chain(NamedTuple):
-    """The SD of each site's lasting effect; and for each time, w_t = `carried` w_t−1 + `sds` z_t."""
+    """The SD of each site's lasting effect; and for each time, w_t = `carried` w_t−1 + `sds`
+    z_t."""
 
     lasting_sd: Tensor
     carried: list[Term]
@@ -39,7 +40,8 @@ class TimeVariables(Variables):
     steps: Tensor
 
     def chain(self, variance: Tensor, lasting: Term, passing: Term) -> Chain:
-        """For effects of this `variance`, with more that is `lasting` by site or `passing` by area."""
+        """For effects of this `variance`, with more that is `lasting` by site or `passing` by
+        area."""
         drift, n_times = (1 - self.kappa) * variance, len(self.gaps) + 1
         carried = [0.0, *(self.rho ** float(gap) for gap in self.gaps)]
         more = [

@@ -13,9 +13,14 @@ SOUTHWEST = "saber11_southwest_2005_2009"
 SABER = {"area": "municipality", "direct": "math", "variance": "var_math"}
 SPACETIME = {"area": "Area", "time": "Time", "direct": "Y", "variance": "Var"}
 SPATIAL = {
-    "grapes": {"area": "id", "direct": "grapehect", "variance": "var", "formula": "0 + area + workdays"},
+    "grapes": {
+        "area": "id",
+        "direct": "grapehect",
+        "variance": "var",
+        "formula": "0 + area + workdays",
+    },
     SOUTHWEST: SABER | {"formula": "poverty"},
-}  # fmt: skip
+}
 TIMED = {
     "spacetime": SPACETIME | {"formula": "X1 + X2"},
     SOUTHWEST: SABER | {"time": "year", "formula": "C(year) + poverty"},
@@ -142,16 +147,24 @@ def test_means_and_changes_of_finite_populations_cover():
     [
         (lambda t: pd.concat([t, t[:1]]), {}, "repeats '0 in 2010'"),
         (lambda t: t.assign(year=2010), {}, "only the time '2010'"),
-        (lambda t: t.assign(region=t["region"].mask(t.index == 1, 5)), {}, "'0' in more than one region"),
+        (
+            lambda t: t.assign(region=t["region"].mask(t.index == 1, 5)),
+            {},
+            "'0' in more than one region",
+        ),
         (lambda t: t.assign(region=1), {}, "all areas in one region"),
         (lambda t: t.assign(town=t.index), {}, "occurs at two times"),
         (lambda t: t.assign(year=t["year"].mask(t.index == 1, 9999)), {}, "code for missing"),
         (lambda t: t, {"method": "bayes"}, "method='reml' or 'ml'"),
         (lambda t: t, {"bootstrap": 10}, "neither sigma2_u nor bootstrap"),
         (lambda t: t, {"spatial": "bym2"}, "needs `neighbours`"),
-        (lambda t: t, {"neighbours": rook_pairs(7)}, "13 area labels in the neighbours table are not"),
+        (
+            lambda t: t,
+            {"neighbours": rook_pairs(7)},
+            "13 area labels in the neighbours table are not",
+        ),
     ],
-)  # fmt: skip
+)
 def test_bad_input_is_named(change, options, words):
     with pytest.raises(IrtsaeError, match=words):
         irtsae.fay_herriot(change(panel()), **OPTIONS | options)

@@ -48,7 +48,15 @@ def test_areas_are_compared_within_their_own_time(layered_fit):
 
 def test_changes_are_the_draws_differences_with_the_linking_error(layered_fit):
     table, draws = layered_fit.changes(), means(layered_fit)
-    assert list(table.columns[:7]) == "area from_time to_time estimate mse lower upper".split()
+    assert list(table.columns[:7]) == [
+        "area",
+        "from_time",
+        "to_time",
+        "estimate",
+        "mse",
+        "lower",
+        "upper",
+    ]
     changes = (draws[:, :, [1, 2, 2]] - draws[:, :, [0, 0, 1]]).reshape(len(draws), -1)
     assert_allclose(table["estimate"], changes.mean(axis=0))
     assert_allclose(table["mse"], changes.var(axis=0) + table["linking_se"] ** 2, rtol=1e-2)
@@ -133,9 +141,14 @@ def test_changes_cover_when_items_drift():
             }
         )
         years = [
-            pd.DataFrame(simulate_responses(rng.normal(0.2 * t, 1, 1500), items.assign(b=rng.normal(items["b"], 0.25)), rng), columns=items["item"].to_list()).assign(year=2010 + t)
+            pd.DataFrame(
+                simulate_responses(
+                    rng.normal(0.2 * t, 1, 1500), items.assign(b=rng.normal(items["b"], 0.25)), rng
+                ),
+                columns=items["item"].to_list(),
+            ).assign(year=2010 + t)
             for t in range(2)
-        ]  # fmt: skip
+        ]
         data = irtsae.Assessment(pd.concat(years), "M*", time="year")
         fit = any_fit(
             irtsae.JointModel(data, item_table=items, spread="common", shape="normal"),

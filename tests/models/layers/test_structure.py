@@ -113,14 +113,22 @@ def test_subgroups_shares_and_missing_indicators_are_no_context():
     ("options", "words"),
     [
         ({"context": True}, "needs a student_formula"),
-        ({"context": True, "student_formula": "ses", "area_formula": "ses", "population_means": True}, "already"),
+        (
+            {
+                "context": True,
+                "student_formula": "ses",
+                "area_formula": "ses",
+                "population_means": True,
+            },
+            "already",
+        ),
         ({"context": "yes"}, "True or False"),
         ({"regions": "state"}, "no column 'state'"),
         ({"regions": "town"}, "each area in its own region"),
         ({"area_effects": "t"}, "'normal', 'student-t'"),
         ({"neighbours": pd.DataFrame({"a": [0], "b": [64]})}, "not in the areas table: '64'"),
     ],
-)  # fmt: skip
+)
 def test_bad_keywords_are_named(options, words):
     with pytest.raises(IrtsaeError, match=words):
         build(lattice(np.random.default_rng(0), items=6), **options)

@@ -5,7 +5,7 @@ from irtsae.models.layers.context import ContextVariables
 
 
 class ContextCoordinates(LayerCoordinates):
-    """The responses add little to what the covariates say of them, so their steps stay as they are."""
+    """The responses add little to what the covariates say, so their steps stay as they are."""
 
     def __init__(self, context: ContextVariables) -> None:
         self._steps = context.steps

@@ -1,7 +1,7 @@
 """Coordinates of the spatial field.
 
-Its steps are standard normal, and stay so in every direction that the data say little of. The others
-are the leading eigenvectors of the data's precision for the steps. Each takes a scalar BLUP.
+Its steps are standard normal, and stay so in every direction that the data say little of. The
+others are the leading eigenvectors of the data's precision for the steps. Each takes a scalar BLUP.
 """
 
 from collections.abc import Callable
