@@ -83,7 +83,7 @@ def moran_check(
         "Check that the model's neighbours are these, or add a covariate or regions that follow "
         "the map."
         if modelled
-        else "Give them to the model with neighbours= (--neighbours), so that areas borrow from theirs."
+        else "Give them to the model with neighbours= (--neighbours), so that areas borrow."
     )
     return Check(
         "Spatial autocorrelation", False, f"Neighbours are alike: {found}. {remedy}", table

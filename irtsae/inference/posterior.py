@@ -46,7 +46,11 @@ def label_draws(
     if spec.data.population_sizes is not None:
 
         def finite(given: xr.Dataset) -> np.ndarray:
-            return np.array([finite_means(spec, draw, prepared.grid, rng) for draw in Draws(given)])
+            draws = Draws(given)
+            found = np.empty_like(spec.layers.areas.model_means(draws.values))
+            for own, draw in zip(found, draws, strict=True):
+                own[:] = finite_means(spec, draw, prepared.grid, rng)
+            return found
 
         posterior = spec.layers.areas.with_finite_means(posterior, finite)
     steps = chains.statistics["n_steps"].astype(np.uint64)

@@ -108,7 +108,7 @@ class Rounds:
     def _watch_chains(self, chains: Chains) -> None:
         """A chain may have found steep slopes far from the mode."""
         pilot, whitening, _ = self.prepared
-        medians = np.array([np.median(draws[::10], axis=0) for draws in chains.draws])
+        medians = np.array([np.median(draws[::10], axis=0) for draws in chains.draws], float)
         centres = self.density.variables(pilot, whitening, medians)
         for chain in range(len(chains.draws)):
             centre = {name: values[chain] for name, values in centres.items()}

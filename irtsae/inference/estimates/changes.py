@@ -59,7 +59,7 @@ class Changes:
             times = {"from_time": self._times[first], "to_time": self._times[last]}
             link = self.linking[first, last]
             for own in (slice(k, k + _CHUNK) for k in range(0, len(labels), _CHUNK)):
-                change = means[:, own, last] - means[:, own, first]
+                change = (means[:, own, last] - means[:, own, first]).astype(float)
                 found = summarise_normals(change, np.full(change.shape, np.nan_to_num(link)), prob)
                 found["probability"] = _above_zero(change, np.nan_to_num(link))
                 keys = pd.DataFrame({"area": labels[own], **times})

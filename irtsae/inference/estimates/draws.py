@@ -38,7 +38,7 @@ class Draws:
 
     def means(self, names: Iterable[str]) -> Draw:
         """The posterior means of these variables."""
-        return {name: self.values[name].mean(axis=0) for name in names}
+        return {name: self.values[name].mean(axis=0, dtype=float) for name in names}
 
     def generator(self, random_seed: int | None) -> np.random.Generator:
         """For what is drawn at random from these draws: by default the same numbers each time."""

@@ -24,17 +24,17 @@ def tails(prob: float) -> list[float]:
 
 def interval(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
     """The columns of an equal-tailed interval."""
-    if draws.ndim == 2 and draws.shape[1] > _AT_ONCE:  # a quantile copies its draws
-        parts = [
-            interval(draws[:, k : k + _AT_ONCE], prob) for k in range(0, draws.shape[1], _AT_ONCE)
-        ]
-        return {end: np.concatenate([part[end] for part in parts]) for end in parts[0]}
     lower, upper = np.quantile(draws, tails(prob), axis=0)
     return {"lower": lower, "upper": upper}
 
 
 def summarise(draws: np.ndarray, prob: float) -> pd.DataFrame:
     """Posterior mean, variance, interval and SD, as `estimate`, `mse`, `lower`, `upper`, `se`."""
+    if draws.shape[1] > _AT_ONCE:  # the variance and the quantiles each copy their draws
+        starts = range(0, draws.shape[1], _AT_ONCE)
+        parts = [summarise(draws[:, start : start + _AT_ONCE], prob) for start in starts]
+        return pd.concat(parts, ignore_index=True)
+    draws = np.asarray(draws, float)
     variance = draws.var(axis=0, ddof=min(1, len(draws) - 1))
     columns = {"estimate": draws.mean(axis=0), "mse": variance, **interval(draws, prob)}
     return pd.DataFrame(columns | {"se": np.sqrt(variance)})

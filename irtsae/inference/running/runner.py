@@ -27,7 +27,7 @@ def run_leg(
     def keep(chain: int, block: Block, new: bool) -> None:
         if new:
             checkpoint.save_block(leg, cursors[chain], block)
-        _copy_into(wholes[chain], block, cursors[chain].done, leg.length)
+        _copy_into(wholes[chain], block, cursors[chain].done, leg)
         cursors[chain] = cursors[chain].after(block)
         seen(block, new)
 
@@ -51,9 +51,9 @@ def run_leg(
     ]
 
 
-def _copy_into(whole: Block, block: Block, start: int, length: int) -> None:
+def _copy_into(whole: Block, block: Block, start: int, leg: Leg) -> None:
     """Thousands of small blocks, kept to the end, would never give their memory back."""
     for name, values in block.items():
         if name not in whole:
-            whole[name] = np.empty((length, *values.shape[1:]), values.dtype)
+            whole[name] = np.empty((leg.length, *values.shape[1:]), leg.kept_type(name, values))
         whole[name][start : start + len(values)] = values

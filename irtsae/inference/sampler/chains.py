@@ -15,6 +15,7 @@ _FIRST_STEP = 0.4
 _WARM_UP = (0.05, 0.15, 0.35, 0.75, 1.0)  # where its legs end; the last only finds the step
 _EARLY_STEPS = 64  # a draw, in the first legs: scales show in the gradients with little travel
 _MOST_REFITTED = 400  # draws, of all chains together
+_AT_ONCE = 100  # draws
 
 
 class Chains(NamedTuple):
@@ -70,10 +71,12 @@ class Sampler:
         if common == 0:
             raise KeyboardInterrupt("Interrupted before the first draw, so there are none to keep.")
         blocks = [block for block, own in zip(blocks, lengths, strict=True) if own >= common]
-        draws = np.empty((len(blocks), common, self.points.shape[1]))
+        draws = np.empty((len(blocks), common, self.points.shape[1]), blocks[0]["z"].dtype)
         for own, block in zip(draws, blocks, strict=True):
-            own[:] = self.whitening.point(block.pop("z")[:common])
-        self.points = draws[:, -1].copy()
+            z = block.pop("z")[:common]
+            for start in range(0, common, _AT_ONCE):
+                own[start : start + _AT_ONCE] = self.whitening.point(z[start : start + _AT_ONCE])
+        self.points = draws[:, -1].astype(float)
         statistics = {name: np.array([b[name][:common] for b in blocks]) for name in blocks[0]}
         return Chains(draws, statistics, bool(lengths.min() < length))
 

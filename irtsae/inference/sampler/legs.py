@@ -16,6 +16,8 @@ from irtsae.inference.tape.evaluators import Gradient
 
 type Block = dict[str, np.ndarray]  # `z`, the sampler's statistics, and in warm-up `gradient`
 
+_MOST_IN_DOUBLE = 20_000  # coordinates
+
 
 class Leg(NamedTuple):
     """Warm-up has a `target` acceptance rate, towards which each chain moves its step."""
@@ -25,6 +27,11 @@ class Leg(NamedTuple):
     whitening: Whitening
     most_steps: int
     target: float | None = None
+
+    def kept_type(self, name: str, values: np.ndarray) -> np.dtype:
+        """A very large model's draws are kept in single precision. Its chains move in double."""
+        single = name == "z" and self.target is None and values.shape[1] > _MOST_IN_DOUBLE
+        return np.dtype(np.float32) if single else values.dtype
 
 
 class Cursor(NamedTuple):

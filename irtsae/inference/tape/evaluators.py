@@ -19,6 +19,8 @@ from irtsae.models.types import Tensor
 type Known = Mapping[str, np.ndarray]
 type Gradient = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a log-density, with its gradient
 
+_LONG = 2000
+
 
 class TapeDensity:
     """A log-density and its gradient. Any number of threads may call it at once.
@@ -109,11 +111,14 @@ def _run(places: np.ndarray) -> slice:
 def tape_values(
     z: Tensor, outputs: list[Tensor], known: Known, points: np.ndarray
 ) -> list[np.ndarray]:
-    """`outputs` at each row of `points`."""
+    """`outputs` at each row of `points`. The long ones are kept in the precision of those."""
     tape = Tape(points.shape[1])
     places = [tape.slots(value) for value in translate(tape, outputs, {**known, z: tape.input})]
     program = tape.program(places)
-    results = [np.empty((len(points), *at.shape)) for at in places]
+    results = [
+        np.empty((len(points), *at.shape), points.dtype if at.size > _LONG else float)
+        for at in places
+    ]
     for row, point in enumerate(points):
         program.values[: len(point)] = point
         machine.forward(*program)
