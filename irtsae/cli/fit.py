@@ -10,10 +10,10 @@ import typer
 from irtsae.cli import options, reading, resuming
 from irtsae.cli.options import comma_list, option
 from irtsae.cli.results import (
-    RESULT_FILES,
     check_plausible_values,
     exit_unless_converged,
     prepare_results,
+    result_files,
     write_results,
 )
 
@@ -160,7 +160,10 @@ def fit(
     check_plausible_values(plausible_values, chains, draws)
     inputs = [students, areas, item_table, responses, booklets, subgroup_sizes, neighbours]
     out = prepare_results(
-        out, RESULT_FILES, inputs, overwrite=overwrite or resuming.unfinished(out)
+        out,
+        result_files(out, regions, time),
+        inputs,
+        overwrite=overwrite or resuming.unfinished(out),
     )
     fixed = read_table(item_table, encoding=encoding, decimal=decimal) if item_table else None
     sizes = (

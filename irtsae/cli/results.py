@@ -2,7 +2,9 @@
 
 import shlex
 import sys
+from codecs import BOM_UTF8
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,8 +21,24 @@ NOT_CONVERGED = 3
 RESULT_FILES = (
     "fit.nc", "areas.csv", "items.csv", "coefficients.csv", "plausible_values.csv", "levels.csv",
     "clusters.csv", "differences.csv", "spreads.csv", "subgroups.csv", "gaps.csv",
-    "subgroup_levels.csv", "regions.csv", "changes.csv", "comparison.csv", "report.html",
+    "subgroup_levels.csv", "comparison.csv", "report.html",
 )  # fmt: skip
+# Inputs may well have these names, so they count as results only by their first columns.
+_HEADS = {
+    "regions.csv": (b"region,n,estimate,", b"region,time,n,"),
+    "changes.csv": (b"area,from_time,",),
+}
+
+
+def result_files(folder: Path, regions: object, time: object) -> list[str]:
+    """Those that a fit with these `regions` and `time` writes, and those of an earlier fit."""
+    names = list(RESULT_FILES)
+    for (name, heads), written in zip(_HEADS.items(), (regions, time), strict=True):
+        file, head = folder.expanduser() / name, b""
+        with suppress(OSError), file.open("rb") as stream:
+            head = stream.read(40).removeprefix(BOM_UTF8)
+        names += [name] * bool(written or head.startswith(heads))
+    return names
 
 
 def prepare_results(
@@ -72,7 +90,8 @@ def write_results(
 
     fit.save(folder / "fit.nc", overwrite=True)
     print(f"The fit is saved in {folder / 'fit.nc'}.", file=sys.stderr)
-    for name in RESULT_FILES[1:]:  # nothing from an earlier run may pass for part of this one
+    # Nothing from an earlier run may pass for part of this one.
+    for name in result_files(folder, fit.model.regions, fit.model.data.time)[1:]:
         (folder / name).unlink(missing_ok=True)
     write_table(fit.areas(max_se=max_se), folder / "areas.csv")
     if fit.model.data.cluster is not None:

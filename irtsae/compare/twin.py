@@ -17,7 +17,7 @@ from irtsae.compare.fay_herriot.structured import StructuredFit
 from irtsae.compare.fay_herriot.tables import structured_result
 from irtsae.data.area_covariates import AreaCovariates
 from irtsae.data.ids import with_area_ids, with_site_ids, with_time_ids
-from irtsae.data.imputation import impute
+from irtsae.data.imputation import impute_over_time
 from irtsae.models.specification import Specification
 
 _SPARE_AREAS = 3
@@ -137,10 +137,10 @@ class Twin:
         values[names] = design.student_terms.population_means[:, known]
         if not values.isna().any(axis=None):
             return AreaCovariates(values)
-        imputed = impute(values.to_numpy())
-        return AreaCovariates(
-            pd.DataFrame(imputed.values, columns=values.columns), imputed, terms.lasting
-        )
+        site = design.sites if design.data.times else None
+        imputed, lasting = impute_over_time(values.to_numpy(), site)
+        filled = pd.DataFrame(imputed.values, columns=values.columns)
+        return AreaCovariates(filled, imputed, lasting)
 
     def _plain(self, direct: np.ndarray, variance: np.ndarray) -> FayHerriotResult:
         """Fit on the evaluated covariates: a loaded model's formula must never be run."""

@@ -8,7 +8,7 @@ import pandas as pd
 from irtsae.data.covariates import design_matrix
 from irtsae.data.files.labels import Labels
 from irtsae.data.files.tables import Table
-from irtsae.data.imputation import Imputed, impute
+from irtsae.data.imputation import Imputed, impute_over_time
 from irtsae.data.real_values import NONE_LISTED, RealValues
 from irtsae.errors import IrtsaeError, listing, warn
 
@@ -46,21 +46,16 @@ def area_covariates(
     )  # fmt: skip
     if not found.filled.any():
         return AreaCovariates(found.values)
-    values, lasting = found.values.mask(found.filled), True
+    values = found.values.mask(found.filled)
     if few := list(values.columns[values.count() < _LEAST_ROWS]):
         raise IrtsaeError(
             f"{listing(few)} of {table.name} is known for fewer than {_LEAST_ROWS} areas, too few "
             "to predict the others from. Remove it from the formula."
         )
-    if area_index is not None:
-        by_area = values.groupby(area_index)
-        constant = by_area.nunique().max() <= 1
-        values = values.fillna(by_area.transform("first").loc[:, constant])
-        lasting = bool(constant[values.isna().any()].all())
     counts = ", ".join(f"{name} ({n:,})" for name, n in found.missing_counts.items())
     warn(
         f"Missing covariates of {table.name} are predicted from each area's others: {counts}. The "
         "intervals allow for that, if whether a value is missing does not depend on the value."
     )
-    imputed = impute(values.to_numpy(float))
+    imputed, lasting = impute_over_time(values.to_numpy(float), area_index)
     return AreaCovariates(pd.DataFrame(imputed.values, columns=values.columns), imputed, lasting)

@@ -7,6 +7,7 @@ linear one, and its error holds on average.
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 _STEPS, _TOLERANCE = 500, 1e-7
 _PRIOR_ROWS = 1.0  # of uncorrelated covariates, which keep every covariance invertible
@@ -46,6 +47,22 @@ def impute(values: np.ndarray) -> Imputed:
     errors *= _inflation(patterns, (~np.isnan(values)).sum(axis=0))[:, None, None]
     filled = np.where(np.isnan(values), centre + scale * x, values)
     return Imputed(filled, index, errors * np.outer(scale, scale))
+
+
+def impute_over_time(values: np.ndarray, site: np.ndarray | None) -> tuple[Imputed, bool]:
+    """`impute` where rows are sites at times, and whether its errors last over a site's times.
+
+    A covariate that never changes is taken from the site's other rows, or else gets one value.
+    """
+    if site is None:
+        return impute(values), True
+    by_site = pd.DataFrame(values).groupby(site)
+    constant = (by_site.nunique().max() <= 1).to_numpy()
+    values = np.where(constant & np.isnan(values), by_site.transform("first"), values)
+    found, gaps = impute(values), np.isnan(values)
+    means = pd.DataFrame(found.values).groupby(site).transform("mean")
+    found = found._replace(values=np.where(constant & gaps, means, found.values))
+    return found, bool(constant[gaps.any(axis=0)].all())
 
 
 def _inflation(patterns: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -58,10 +58,10 @@ def over_time(given: Table, area: str, sites: list[str], time: pd.Series, times:
 def _positions(own: np.ndarray, times: Times, source: str) -> np.ndarray:
     """Each row's time, or -1 for one with no students."""
     known = sort_labels(own)
-    match_labels(times.labels, known, what="time", source="the students", target=source)
-    if len(known) > len(times):
+    if strays := [time for time in known if time not in times.labels]:
+        match_labels(times.labels, known, what="time", source="the students", target=source)
         warn(
-            f"{source} also has the times {listing(t for t in known if t not in times.labels)}, at "
+            f"{source} also has the times {listing(strays)}, at "
             "which no student was tested. Those rows are not used."
         )
     return pd.Index(times.labels, dtype=object).get_indexer(pd.Index(own, dtype=object))

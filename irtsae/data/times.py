@@ -15,6 +15,7 @@ from irtsae.errors import IrtsaeError, listing, warn
 
 MAX_TIMES = 50
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_YEAR = re.compile(r"(?<![0-9])(?:19|20)[0-9]{2}(?![0-9])")
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ def read_times(
         if len(set(map(float, labels))) < len(labels):
             raise IrtsaeError(f"{where} spells one time in two ways: {listing(labels)}. Use one.")
         _refuse_far_codes(np.array(labels, float), column, table.name, real)
-    elif not all(re.search("[0-9]", label) for label in labels):
+    elif not _show_their_order(labels):
+        labels.sort(key=lambda label: _YEAR.findall(label)[:1])
         warn(
             f"{where} is taken to run in the order {listing(labels)}, at equal steps. If it does "
             "not, number the times."
@@ -82,6 +84,14 @@ def _refuse_far_codes(values: np.ndarray, column: str, source: str, real: RealVa
     if len(values) > 2:
         beside = middle + np.arange(-10, 11) * np.diff(values).min()
         refuse_codes(np.r_[values, np.repeat(beside, 5)][:, None], [column], source, "score", real)
+
+
+def _show_their_order(labels: list[str]) -> bool:
+    """As "wave 1" and "2014-1" do, and "Fall 2021" and "3/2019" do not."""
+    if len({re.sub("[0-9]+", "0", label) for label in labels}) > 1:
+        return False
+    numbers = [re.findall("[0-9]+", label) for label in labels]
+    return all(len(own) == 1 or (own and _YEAR.fullmatch(own[0])) for own in numbers)
 
 
 def _are_numbers(labels: list[str]) -> bool:

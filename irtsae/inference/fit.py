@@ -131,7 +131,9 @@ class Fit(Summarised):
             has population sizes, their column.
         """
         table, ids = predicted_table(self.model.specification, self.draws, new_areas, prob)
-        between = variance_between(self._area_means)
+        n_times = self.model.data.n_times
+        at_times = [variance_between(self._area_means[:, t::n_times]) for t in range(n_times)]
+        between = np.resize(at_times, len(table))
         table = with_ids(flagged(table, between, self._limit(max_se)), ids)
         return with_time_ids(table, self.model.data)
 
@@ -194,6 +196,8 @@ class Fit(Summarised):
         Areas are weighted as in `aggregate`, and alike in a region that has no weights. ``effect``
         is how far the region lies from what its covariates predict. The model needs ``regions``.
         """
+        if self.model.regions and (caution := aggregates.weights_caution(self.model.data)):
+            warn(caution)
         return region_table(self.model.specification, self.draws, prob, self._limit(max_se))
 
     def changes(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from irtsae.data.imputation import Imputed, impute
+from irtsae.data.imputation import Imputed, impute_over_time
 from irtsae.data.sums import group_sums
 from irtsae.models.design import Design
 
@@ -44,6 +44,7 @@ class ContextMeans(NamedTuple):
     values: np.ndarray
     centre: np.ndarray
     imputed: Imputed | None
+    lasting: bool  # whether the errors of those are
     latent: Latent | None
     luck: np.ndarray
 
@@ -55,10 +56,11 @@ def context_means(design: Design) -> ContextMeans:
     values = (design.student_terms.population_means / scale)[:, used]
     in_sample = (design.area_term_means / scale)[:, used]
     centre = np.where(hidden, in_sample, values[sampled]).mean(axis=0)
-    values, imputed, latent = values - centre, None, None
+    values, imputed, lasting, latent = values - centre, None, True, None
     if np.isnan(values[:, ~hidden]).any():
         count = np.count_nonzero(~hidden)
-        both = impute(np.c_[values[:, ~hidden], design.area_covariates])
+        site = design.sites if design.data.times else None
+        both, lasting = impute_over_time(np.c_[values[:, ~hidden], design.area_covariates], site)
         values[:, ~hidden], errors = (
             both.values[:, :count],
             np.zeros((len(both.errors), *2 * [len(centre)])),
@@ -69,7 +71,9 @@ def context_means(design: Design) -> ContextMeans:
     if hidden.any():
         x = np.c_[np.ones(len(values)), design.area_covariates, values[:, ~hidden]]
         values[:, hidden], latent = _predicted(design, means, x)
-    return ContextMeans(values, centre, imputed, latent, means - values[sampled][:, hidden])
+    return ContextMeans(
+        values, centre, imputed, lasting, latent, means - values[sampled][:, hidden]
+    )
 
 
 def _predicted(design: Design, means: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, Latent]:

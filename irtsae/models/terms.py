@@ -90,9 +90,13 @@ def stated_means(
                 "population_means off."
             )
         refuse_coded_means(values, student[term].to_numpy(), name, table.name)
-        _check_units(
-            values if new else values[data.area_index], student[term].to_numpy(), name, table.name
-        )
+        if new is None:
+            _check_units(values[data.area_index], student[term].to_numpy(), name, table.name)
+        elif (far := ~pd.Series(values).between(*student[term].agg(["min", "max"]))).any():
+            raise IrtsaeError(
+                f"{table.name}, column {name!r} holds {listing(values[far])} as a population mean, "
+                "outside the values of all the students. Give it in their units."
+            )
         columns.append(values)
     return np.column_stack(columns)
 

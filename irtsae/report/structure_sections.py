@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from irtsae.errors import listing
 from irtsae.inference.estimates.areas import area_estimates
+from irtsae.inference.estimates.regions import region_table
 from irtsae.report import style, time_plots
 from irtsae.report.blocks import picture, rows
 from irtsae.report.maps import Map
@@ -43,7 +44,10 @@ def regions(tables: SlowTables) -> Section | None:
     fit = tables.fit
     if fit.model.regions is None:
         return None
-    table, scores = fit.regions(max_se=tables.max_se), score_columns(fit)
+    table, scores = (
+        region_table(fit.model.specification, fit.draws, 0.95, tables.limit),
+        score_columns(fit),
+    )
     scores |= dict.fromkeys(("effect", "effect_se"), scores["estimate"])
     keys = ["region", *["time"] * (fit.model.data.times is not None), "n"]
     return Section(column=fit.model.regions, table=rows(table[[*keys, *scores]], scores))

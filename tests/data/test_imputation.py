@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from irtsae.data.imputation import impute
+from irtsae.data.imputation import impute, impute_over_time
 
 
 def test_predictions_and_errors_are_the_normals_conditional_ones():
@@ -19,3 +19,12 @@ def test_predictions_and_errors_are_the_normals_conditional_ones():
     z = ((found.values - values) @ slopes)[some] / np.sqrt(found.variance(slopes)[some])
     assert abs(z.var() - 1) < 4 * np.sqrt(4 / len(z))
     assert not found.variance(slopes)[~some].any()
+
+
+def test_a_covariate_that_never_changes_gets_one_value_at_all_times():
+    rng, site = np.random.default_rng(0), np.arange(40).repeat(3)
+    altitude = rng.normal(size=40)[site]
+    values = np.c_[altitude, rng.normal(altitude)]
+    values[:4, 0] = np.nan
+    found, lasting = impute_over_time(values, site)
+    assert lasting and np.ptp(found.values[:3, 0]) == 0 and found.values[3, 0] == altitude[3]

@@ -49,12 +49,25 @@ def test_a_students_column_that_lasts_fills_the_times_with_no_sample(found):
     ("change", "words"),
     [
         (lambda t: pd.concat([t, t[4:5]]), "repeats '1 in 2011'"),
-        (lambda t: t.query("year < 2012"), "1 time label in the students is not in"),
+        (lambda t: t.replace({"year": {2012: 12}}), "1 time label in the students is not in"),
     ],
 )
 def test_a_bad_areas_table_is_named(found, change, words):
     with pytest.raises(IrtsaeError, match=words):
         found.assessment(areas=change(by_year(found)))
+
+
+def test_an_id_may_recur_at_another_time(found):
+    students = found.students.assign(id=found.students.groupby("year").cumcount())
+    assert irtsae.Assessment(students, "M*", time="year", student_id="id").student_id == "year,id"
+
+
+def test_a_doubtful_order_of_times_is_shown(found):
+    names = {2010: "May 2019", 2011: "April 2020", 2012: "March 2022"}
+    with pytest.warns(IrtsaeWarning, match="order 'May 2019', 'April 2020', 'March 2022'"):
+        irtsae.Assessment(
+            found.students.assign(year=found.students["year"].map(names)), "M*", time="year"
+        )
 
 
 def test_lags_are_in_steps_of_the_shortest():

@@ -80,6 +80,7 @@ def read_students(
     if preset is not None:
         wanted = _fill(wanted, preset, table, source)
         _require_id(wanted, joined)
+    wanted = _with_time_in_id(wanted, source)
     ids = _ids(source, wanted.student_id, unique=not long)
     known, rows = _join(table, source, wanted, pd.unique(ids)) if joined else (ids, None)
     wanted, forms = _forms(wanted, table, source, rows, options | {"sheet": None})
@@ -130,7 +131,7 @@ def _read_tables(
     """The table of the students and that of the responses, which may be the same."""
     coded, role = _coded(wanted, preset), "the students table"
     offered = [*wanted.form_columns(), *([] if preset is None else preset.columns())]
-    beside = [*wanted.id_columns(), *offered]
+    beside = [*wanted.id_columns(), *offered, *filter(None, [wanted.time])]
     if wanted.layout == "long":
         beside.append(Scoped(wanted.items))
     kept = None if wanted.columns is None else [*wanted.student_columns(), *offered]
@@ -158,6 +159,20 @@ def _fill(wanted: Wanted, preset: Preset, table: Table, source: Table) -> Wanted
         area = None if wanted.area is None else table.column(wanted.area)
         wanted = replace(wanted, cluster=preset.cluster(table, area))
     return wanted
+
+
+def _with_time_in_id(wanted: Wanted, source: Table) -> Wanted:
+    """An id that recurs at another time is another test, and as a rule another student."""
+    if (
+        wanted.student_id is None
+        or wanted.time is None
+        or not find(wanted.time, list(source.frame))
+    ):
+        return wanted
+    times = pd.Series(source.labels(wanted.time))
+    if times.groupby(_ids(source, wanted.student_id, unique=False)).nunique().max() < 2:
+        return wanted
+    return replace(wanted, student_id=f"{source.column(wanted.time)},{wanted.student_id}")
 
 
 def _ids(table: Table, student_id: str | None, *, unique: bool) -> Any:

@@ -20,13 +20,16 @@ def area_weights(data: Assessment) -> np.ndarray:
     """Each area's population size or, failing that, the sum of its students' weights."""
     if data.population_sizes is not None:
         return data.population_sizes.astype(float)
-    return np.bincount(data.area_index, data.weights, data.n_areas)
+    totals = np.bincount(data.area_index, data.weights, data.n_areas)
+    if data.weight is None:  # one set for all times, or another sample would pass for a change
+        return totals.reshape(data.n_sites, -1).mean(axis=1).repeat(data.n_times)
+    return totals
 
 
 def weights_caution(data: Assessment) -> str | None:
     """In words, the areas to which `area_weights` gives nothing."""
-    unsampled = np.array(data.area_labels)[data.area_sizes == 0]
-    if data.population_sizes is not None or not len(unsampled):
+    unsampled = np.array(data.area_labels)[area_weights(data) == 0]
+    if not len(unsampled):
         return None
     return (
         f"The areas {listing(unsampled)} have no sample and no population size, so they count "

@@ -10,7 +10,7 @@ import pandas as pd
 
 from irtsae.errors import IrtsaeError
 from irtsae.inference.estimates.draws import Draws
-from irtsae.inference.estimates.publishing import flagged, variance_between
+from irtsae.inference.estimates.publishing import flagged, variance_between_at_times
 from irtsae.inference.estimates.summaries import summarise_normals
 from irtsae.models.specification import Specification
 
@@ -29,7 +29,9 @@ def cluster_table(spec: Specification, draws: Draws, prob: float, limit: float) 
     explained = ((slopes @ design.within_covariance) * slopes).sum(axis=1).clip(min=0) / shown
     levels = spec.layers.group_means(draws.values)
     luck = np.outer(explained, 1 / design.effective_sizes)
-    table = flagged(summarise_normals(levels, luck, prob), variance_between(levels, luck), limit)
+    time = design.sampled_areas[design.group_parent] % spec.data.n_times
+    between = variance_between_at_times(levels, time, luck)
+    table = flagged(summarise_normals(levels, luck, prob), between, limit)
     areas, codes = zip(*school_keys(spec), strict=True)
     labels = {"area": areas, "cluster": codes, "n": np.bincount(design.group_index)}
     return pd.concat([pd.DataFrame(labels), table], axis=1)

@@ -32,11 +32,15 @@ def variance_between(means: np.ndarray, own_variances: np.ndarray | float = 0.0)
     return float(means.var(axis=1, ddof=1).mean() + np.mean(own_variances))
 
 
-def variance_between_at_times(means: np.ndarray, time: np.ndarray) -> np.ndarray:
+def variance_between_at_times(
+    means: np.ndarray, time: np.ndarray, own_variances: np.ndarray | None = None
+) -> np.ndarray:
     """For each unit, `variance_between` among those of its own `time`."""
-    if not time.any():
-        return np.full(len(time), variance_between(means))
-    return np.array([variance_between(means[:, time == t]) for t in range(time.max() + 1)])[time]
+    parts = [time == t for t in range(time.max() + 1)] if time.any() else [slice(None)]
+    extra = [0.0 if own_variances is None else own_variances[:, own] for own in parts]
+    return np.array([variance_between(means[:, p], v) for p, v in zip(parts, extra, strict=True)])[
+        time
+    ]
 
 
 def flagged(table: pd.DataFrame, between: float | np.ndarray, limit: float) -> pd.DataFrame:

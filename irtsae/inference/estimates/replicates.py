@@ -47,6 +47,9 @@ def with_new_areas(spec: Specification, draw: Draw, rng: np.random.Generator) ->
     """
     design, state, new = spec.design, spec.population(draw), spec.layers.new_areas(draw)
     z = rng.normal(size=len(design.sampled_areas))
+    if tails := spec.layers.tails:
+        ratios = tails.ratios_at(draw, rng.random(spec.data.n_sites))
+        new = new._replace(own=new.own * ratios[design.sampled_sites])
     shift = new.mean + np.sqrt(new.variance) * z - new.fitted
     students = spec.layers.students
     to_theta = students.sd(draw) / spec.scale[1] / students.inner_sd(draw)

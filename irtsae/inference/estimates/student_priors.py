@@ -164,12 +164,15 @@ class StudentPriors:
         means = x @ np.linalg.lstsq(x[:n], self._means)[0]
         if stated:
             means = np.where(design.unknown_means, means, places.population_means[both])
-        if self._spec.layers.of_structure or design.area_terms.imputed is not None:
+        if self._spec.layers.of_structure:
             # The draws of the areas' levels hold all that the other layers say of them.
             level = layer.model_means(self._draws)[:, both]
             slopes, between = self._around_areas(level[:, :n], self._means)
             return Regression(level[:, n:], means[n:], slopes, between)
         level, spread = layer.predicted(self._draws, values)
+        if (imputed := design.area_terms.imputed) is not None:  # new areas have no gaps
+            unknown = imputed.variance(layer.slopes(self._draws))
+            spread = spread + np.pad(unknown, ((0, 0), (0, len(places.area_values))))[:, both]
         slopes, between = self._around_areas(level[:, :n], means[:n])
         # The layer's variance takes the place of what the sampled areas' own effects add.
         effects = layer.model_means(self._draws)[:, design.sampled_areas] - level[:, :n]

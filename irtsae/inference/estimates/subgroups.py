@@ -9,7 +9,7 @@ from irtsae.inference.estimates.composition import Composition
 from irtsae.inference.estimates.distributions import some_draws
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.finite import per_student, untested_levels
-from irtsae.inference.estimates.publishing import flagged, variance_between
+from irtsae.inference.estimates.publishing import flagged, variance_between_at_times
 from irtsae.inference.estimates.summaries import summarise
 from irtsae.models.integral.likelihood import Posteriors
 from irtsae.models.specification import Specification
@@ -82,9 +82,10 @@ class SubgroupMeans:
         spec, tables = self._spec, []
         for part, draws in zip(self._parts, self._draws, strict=True):
             table = cell_labels(spec, part).join(summarise(draws.reshape(len(draws), -1), prob))
-            between = [variance_between(own) for own in np.moveaxis(draws, 2, 0)]
+            time = np.arange(spec.data.n_areas) % spec.data.n_times
+            between = [variance_between_at_times(own, time) for own in np.moveaxis(draws, 2, 0)]
             table = cell_table(spec, part, table.assign(share=part.shares(spec.data).ravel()))
-            table = flagged(table, np.array(between)[table.index % len(between)], limit)
+            table = flagged(table, np.transpose(between).ravel()[table.index], limit)
             tables.append(table.assign(share=table.pop("share")))
         return by_area(spec, tables)
 

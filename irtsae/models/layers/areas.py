@@ -43,6 +43,7 @@ class AreaVariables(Variables):
     own: Tensor | Chain | None
     level: Tensor
     sampled: Tensor
+    context: ContextVariables | None
 
     def report_means(self, builder: Builder, scales: Scales) -> None:
         builder.report("area_mean", scales.score(self.level), "area")
@@ -52,9 +53,10 @@ class AreaVariables(Variables):
             builder.report("sigma_u", scales.points_per_unit * self.sd)
 
     def report_coefficients(self, builder: Builder, scales: Scales) -> None:
-        if not self.design.has_area_layer:
+        if self.design.data.n_areas == 1:
             return
         at_zero = 0.0 if self.intercept is None else self.intercept
+        at_zero = at_zero + self.context.at_zero if self.context else at_zero
         if self.slopes is not None:
             per_unit = self.slopes / builder.data(self.design.area_scale)
             builder.report("beta", scales.points_per_unit * per_unit, "area_term")
@@ -108,7 +110,9 @@ class Areas(Layer):
         sampled, sd, own = builder.data(design.sampled_areas), None, None
         if not design.has_area_layer:
             level = pt.zeros(design.data.n_areas) + mean
-            return AreaVariables(design, intercept, slopes, sd, prediction, own, level, sampled)
+            return AreaVariables(
+                design, intercept, slopes, sd, prediction, own, level, sampled, context
+            )
         sd = builder.parameter("area_sd")
         variance = sd**2 * tails.ratios if tails else sd**2
         for effects in by_site:
@@ -119,10 +123,12 @@ class Areas(Layer):
         else:
             own = pt.sqrt(variance + sum(unknown)) if tails or unknown.any else sd
             level = builder.effects("area_level", mean, own, "area")
-        return AreaVariables(design, intercept, slopes, sd, prediction, own, level, sampled)
+        return AreaVariables(
+            design, intercept, slopes, sd, prediction, own, level, sampled, context
+        )
 
     def coefficients(self) -> dict[str, str]:
-        if not self.design.has_area_layer:
+        if self.design.data.n_areas == 1:
             return {}
         return {"beta_0": "area intercept"} | ({"beta": "area covariate"} if self.terms else {})
 
@@ -153,13 +159,16 @@ class Areas(Layer):
         """σ_u in scores."""
         return draw["sigma_u"]
 
+    def slopes(self, draws: Draw) -> np.ndarray:
+        """β in scores per unit of each term: draws by terms."""
+        return draws["beta"] if self.terms else np.zeros((len(draws["beta_0"]), 0))
+
     def outside(self, draws: Draw, new: Outside) -> tuple[np.ndarray, np.ndarray]:
         return self.predicted(draws, new.values)
 
     def predicted(self, draws: Draw, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The regression on these terms, and σ²_u: draws by areas, in scores."""
-        slopes = draws["beta"] if self.terms else np.zeros((len(draws["beta_0"]), 0))
-        mean = draws["beta_0"][:, None] + slopes @ values.T
+        mean = draws["beta_0"][:, None] + self.slopes(draws) @ values.T
         return mean, np.broadcast_to(self.sd(draws)[:, None] ** 2, mean.shape)
 
     def with_finite_means(

@@ -22,13 +22,16 @@ from irtsae.models.types import Draw, Numeric, Tensor, Term
 
 @dataclass(frozen=True)
 class ContextVariables(Variables):
-    """`slopes` is δ. `errors` is areas by the latent components, and `steps` what they are made
+    """`slopes` is δ, and `at_zero` the `prediction` for means of 0.
+
+    `errors` is areas by the latent components, and `steps` what they are made
     of."""
 
     design: Design
     means: ContextMeans
     slopes: Tensor
     prediction: Tensor
+    at_zero: Tensor
     unknown: Unknown
     errors: Tensor | None
     steps: list[Tensor]
@@ -78,9 +81,16 @@ class Context(Layer):
             prediction += (errors * (builder.data(latent.loadings) @ total[self._hidden])).sum(
                 axis=1
             )
-        unknown = unknown_variance(builder, design, means.imputed, self._lasting, total)
+        unknown = unknown_variance(builder, design, means.imputed, means.lasting, total)
         return ContextVariables(
-            design, means, slopes, prediction, unknown, errors, [*steps.values()]
+            design,
+            means,
+            slopes,
+            prediction,
+            -(means.centre * total).sum(),
+            unknown,
+            errors,
+            [*steps.values()],
         )
 
     def coefficients(self) -> dict[str, str]:
@@ -118,7 +128,7 @@ class Context(Layer):
             variance = ((total[:, ~known] @ latent.loadings.T * latent.new) ** 2).sum(axis=1)[
                 :, None
             ]
-        return total @ values.T, variance
+        return total @ (values + means.centre).T, variance
 
     def stored(self) -> Stored:
         return Stored({"context": True}, {})
@@ -137,13 +147,3 @@ class Context(Layer):
     @property
     def _hidden(self) -> np.ndarray:
         return np.flatnonzero(self.design.unknown_means[self.design.contextual])
-
-    @property
-    def _lasting(self) -> bool:
-        """Whether the known means are the same at all of a site's times."""
-        design = self.design
-        known = design.student_terms.population_means[:, design.contextual & ~design.unknown_means]
-        by_site = known.reshape(design.data.n_sites, design.data.n_times, -1)
-        return np.array_equal(
-            by_site, by_site[:, :1].repeat(design.data.n_times, 1), equal_nan=True
-        )
