@@ -19,7 +19,8 @@ LAYOUT = """
     version errors caches display limits signals cluster
     data.files data.responses data
     models.types models.foreign_priors models.prior_values models.priors
-    models.terms models.subgroup_terms models.design models.builder models.group_likelihood
+    models.terms models.subgroup_terms models.structure models.design models.context_means
+    models.builder models.group_likelihood
     models.items models.integral models.calibration models.layers models
     inference.tape inference.estimates inference.sampler.reparameterisation
     inference.sampler.layers inference.sampler inference.running inference

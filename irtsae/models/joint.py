@@ -21,7 +21,7 @@ from irtsae.models.items.item_table import item_set
 from irtsae.models.layers.stack import SHAPES, SPREADS, Options
 from irtsae.models.priors import Prior, choose_priors
 from irtsae.models.specification import Specification
-from irtsae.models.structure import checked_structure, require_linked_times
+from irtsae.models.structure import checked_structure
 from irtsae.models.subgroup_terms import with_subgroups
 from irtsae.models.terms import area_terms, student_terms
 
@@ -139,7 +139,6 @@ class JointModel(Summarised):
         require_choice("shape", shape, SHAPES)
         structure = checked_structure(data, regions, neighbours, context, area_effects)
         items, given = item_set(data, item_model, item_table, scaling_constant), data.item_names
-        require_linked_times(data, items)
         data, items = independent_items(data, items, item_model, dependent_items, merge_items)
         by_student = student_terms(data, student_formula, population_means)
         by_student, parts = with_subgroups(

@@ -3,15 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from irtsae.data.assessment import Assessment
 from irtsae.data.neighbour_graph import NeighbourGraph
 from irtsae.data.neighbours import Areas, Neighbours, read_neighbours
 from irtsae.data.regions import Regions, read_regions
-from irtsae.errors import IrtsaeError, listing, require_choice
-from irtsae.models.items.item_set import ItemSet
+from irtsae.errors import IrtsaeError, require_choice
 
 AREA_EFFECTS = ("normal", "student-t")
 
@@ -58,22 +55,3 @@ def checked_structure(
 def site_graph(data: Assessment, neighbours: Neighbours) -> NeighbourGraph:
     areas = Areas(data.site_labels, str(data.area), data.areas.name)
     return read_neighbours(neighbours, areas, data.real_values)
-
-
-def require_linked_times(data: Assessment, items: ItemSet) -> None:
-    """Times share a scale through common items, or through items of known difficulty."""
-    if data.times is None:
-        return
-    given = np.array(
-        [(data.responses[data.time_index == t] >= 0).any(axis=0) for t in range(data.n_times)]
-    )
-    anchored = given[:, ~np.isnan(items.fixed.b)].any(axis=1, keepdims=True)
-    links = sparse.csr_array(np.c_[given, anchored].astype(float))
-    count, part = connected_components(links @ links.T, directed=False)
-    if count > 1:
-        labels = np.array(data.times.labels)
-        raise IrtsaeError(
-            f"The times {listing(labels[part == part[0]])} of {data.students.name} share no item "
-            f"with {listing(labels[part != part[0]])}, so they are not on one scale. Give common "
-            "items the same column at all times, or fix linked parameters with item_table."
-        )

@@ -80,9 +80,7 @@ def test_times_that_share_no_item_are_refused_unless_the_items_are_fixed(found):
     found.students[items] = found.students[items].mask(
         np.equal.outer(last.to_numpy(), np.arange(10) < 5)
     )
-    with pytest.raises(
-        IrtsaeError, match="'2010', '2011' of the students table share no item with '2012'"
-    ):
+    with pytest.raises(IrtsaeError, match="share no items"):
         irtsae.JointModel(found.assessment())
     assert irtsae.JointModel(found.assessment(), item_table=found.items).specification.layers.time
 

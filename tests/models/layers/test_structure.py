@@ -150,7 +150,7 @@ def test_the_layers_own_their_variables_and_store_their_design():
         )
     }
     unowned = {v.name for v in graph.free_RVs + graph.deterministics} - owned
-    assert unowned == {"area_mean", "group_mean", "region_effect"}
+    assert unowned == {"a", "b", "c", "area_mean", "group_mean", "region_effect"}
     again = stored_design(spec.data, spec.layers.stored()).structure
     assert (again.neighbours.weights != spec.design.structure.neighbours.weights).nnz == 0
     assert_allclose(again.regions.index, found.towns["region"])
