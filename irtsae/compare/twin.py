@@ -101,13 +101,13 @@ class Twin:
     def _kept(self) -> set[str]:
         """The structures that the direct estimates can tell apart."""
         data, regions = self.spec.data, self.spec.design.structure.regions
-        seen, kept = self.informed.reshape(data.n_sites, -1), set()
+        seen = self.informed.reshape(data.n_sites, -1)
         spare = seen.sum() - self._covariates.values.shape[1]
         if self.method not in METHODS or spare < 2 * _SPARE_AREAS:
-            return kept
+            return set()
         kept = {name for name, layer in self._structures.items() if layer}
         if regions:
-            counts = np.bincount(regions.index[seen.any(axis=1)])
+            counts = np.bincount(regions.of_area[seen.any(axis=1)])
             kept -= {"regions"} if counts.max() < 2 or np.count_nonzero(counts) < 2 else set()
         return kept - ({"time"} if seen.sum(axis=1).max() < 2 else set())
 
@@ -116,7 +116,7 @@ class Twin:
         data, (regions, graph, *_), kept = self.spec.data, self.spec.design.structure, self._kept
         return Structure(
             data.n_sites, data.times.lags if data.times else None,
-            regions.index if regions and "regions" in kept else None,
+            regions.of_area if regions and "regions" in kept else None,
             graph if "neighbours" in kept else None, "bym2", persists="time" in kept,
         )  # fmt: skip
 

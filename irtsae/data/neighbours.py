@@ -177,7 +177,8 @@ def _from_boundaries(source: object, areas: Areas) -> _Pairs:
             "list them as areas with no sample."
         )
     pairs, weights = touching_graph(shapes, codes, areas.labels).pairs()
-    return _Pairs(table.name, *np.array(areas.labels, dtype=object)[pairs.T], weights)
+    first, second = np.array(areas.labels, dtype=object)[pairs.T]
+    return _Pairs(table.name, first, second, weights)
 
 
 def touching_graph(shapes: "GeoSeries", codes: np.ndarray, labels: Sequence[str]) -> NeighbourGraph:

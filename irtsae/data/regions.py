@@ -12,11 +12,11 @@ from irtsae.errors import IrtsaeError, listing
 
 
 class Regions(NamedTuple):
-    """`index` is each area's position in `labels`, which come from `column`."""
+    """`of_area` is each area's position in `labels`, which come from `column`."""
 
     column: str
     labels: list[str]
-    index: np.ndarray
+    of_area: np.ndarray
 
 
 def read_regions(

@@ -105,9 +105,10 @@ def _component(
     data, regions = design.data, design.structure.regions
     site = np.arange(data.n_areas) // data.n_times
     nearby = _from_neighbours(design, values, precision, site)
-    parents = [site] * (data.times is not None) + ([regions.index] if regions else [])
+    parents = [site] * (data.times is not None) + ([regions.of_area] if regions else [])
     parents.append(np.zeros(parents[-1].max() + 1 if parents else data.n_areas, int))
-    values, levels = values - nearby, []
+    levels: list[tuple[np.ndarray, np.ndarray, np.ndarray, float]] = []
+    values = values - nearby
     for parent in parents:
         variance = _variance(values, precision, parent, coefficients - 1 if not levels else 0)
         levels.append((parent, values, precision, variance))

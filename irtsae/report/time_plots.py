@@ -58,8 +58,8 @@ def trends(fit: Fit, *, prob: float = 0.95, only: Only = None, ax: Axes | None =
         ax.fill_between(x, whole["lower"], whole["upper"], color="black", alpha=0.15, linewidth=0)
         ax.plot(x, whole["estimate"], color="black", linestyle="--", label="All areas")
         style.legend(ax)
-    crowded = {"rotation": 90} if len(x) > 10 else {}
-    ax.set_xticks(x, map(style.shorten, times.labels), **crowded, **style.LITERAL)
+    labels = map(style.shorten, times.labels)
+    ax.set_xticks(x, labels, rotation=90 * (len(x) > 10), **style.LITERAL)
     ax.set_ylabel(f"Mean score, with {100 * prob:g}% interval")
     style.grid(ax, "y")
     return ax

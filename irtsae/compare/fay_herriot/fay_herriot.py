@@ -125,7 +125,7 @@ def fay_herriot(
     _check_arguments(method, variance, se, sigma2_u, bootstrap)
     source = areas.table if isinstance(areas, DirectResult) else areas
     options: ReadOptions = {"encoding": encoding, "decimal": decimal}
-    table = read_table(source, role="areas", sheet=sheet, **options)
+    table = read_table(source, role="areas", **(options | {"sheet": sheet}))
     name, finite, real = se or variance or "variance", None, RealValues(real_values)
     if population_size is not None:
         refuse_corrected(table, name)

@@ -95,7 +95,7 @@ def mixed_eblup(
     residuals = panel.y - basis @ ols
     unit = np.sqrt(max(np.nanmean(residuals**2), 1e-3 * np.median(panel.variance[seen])))
     scaled, values = Panel(residuals / unit, panel.variance / unit**2, basis), None
-    beta = to_beta @ ols
+    beta, last_move = to_beta @ ols, np.inf
     for _ in range(_IMPUTATION_ROUNDS):
         if imputation:
             scaled = replace(scaled, extra=imputation.covariance(beta / unit, seen.shape))
@@ -103,10 +103,12 @@ def mixed_eblup(
         model, before = MixedModel(structure, scaled, values), beta
         beta = to_beta @ (ols + unit * model.beta)
         covariance = unit**2 * to_beta @ model.beta_covariance @ to_beta.T
-        moved = np.abs(beta - before) > _IMPUTATION_TOLERANCE * np.sqrt(covariance.diagonal())
-        if not (imputation and moved.any()):
+        move = np.max(np.abs(beta - before) / np.sqrt(covariance.diagonal()), initial=0)
+        if not imputation or move < _IMPUTATION_TOLERANCE:
             break
-        beta = (beta + before) / 2  # whole steps can swing back and forth
+        if move > last_move / 2:  # whole steps can swing back and forth
+            beta = (beta + before) / 2
+        last_move = move
     beta = to_beta @ (ols + unit * model.beta)
     root, bias = _parameter_errors(model, method)
     effects, own, left, standardised = np.zeros((4, *seen.shape))
@@ -183,8 +185,8 @@ def _columns(covariance: Part, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarr
     assert covariance.between is not None and covariance.within is not None
     blocks, size, _ = covariance.between.shape
     n_times = covariance.within.shape[-1]
-    targets = np.zeros((blocks, size, n_times, len(chosen), n_times))
-    targets[:, chosen, :, np.arange(len(chosen))] = np.eye(n_times)
-    targets = targets.reshape(blocks, size, n_times, -1)
+    ones = np.zeros((blocks, size, n_times, len(chosen), n_times))
+    ones[:, chosen, :, np.arange(len(chosen))] = np.eye(n_times)
+    targets = ones.reshape(blocks, size, n_times, -1)
     between = covariance.between[:, :, chosen].repeat(n_times, axis=2)
     return targets, covariance.within @ targets + between[:, :, None]

@@ -40,11 +40,11 @@ def weights_caution(data: Assessment) -> str | None:
 class Groups(NamedTuple):
     """Aggregates, each at one time. `rows` has their `area`, any `time` and `n`.
 
-    `index` is each area's aggregate, and `time` each aggregate's position among the times.
+    `of_area` is each area's aggregate, and `time` each aggregate's position among the times.
     """
 
     rows: pd.DataFrame
-    index: np.ndarray
+    of_area: np.ndarray
     time: np.ndarray
 
     @classmethod
@@ -61,17 +61,17 @@ class Groups(NamedTuple):
     def shares(self, weights: np.ndarray) -> np.ndarray:
         """Each area's of its aggregate: exactly 1 if it is alone, so that the two means are
         equal."""
-        totals = np.bincount(self.index, weights)
+        totals = np.bincount(self.of_area, weights)
         if (totals == 0).any():
             raise IrtsaeError(
                 f"{listing(area_names(self.rows)[totals == 0])} have no sampled area, so their "
                 "areas' weights are unknown. Give population_size."
             )
-        return weights / totals[self.index]
+        return weights / totals[self.of_area]
 
     def means(self, draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The draws of each aggregate's weighted mean."""
-        shares, members = self.shares(weights), (self.index == k for k in self.rows.index)
+        shares, members = self.shares(weights), (self.of_area == k for k in self.rows.index)
         return np.column_stack([draws[:, own] @ shares[own] for own in members])
 
 
@@ -84,8 +84,8 @@ def benchmarked(table: pd.DataFrame, data: Assessment, target: Benchmark) -> pd.
     targets, whole = _targets(data, target), checked_groups(data, None)
     weights = whole.shares(area_weights(data))
     give = weights * (table["mse"] + 1e-12)
-    means, room = (np.bincount(whole.index, weights * v) for v in (table["estimate"], give))
-    shift = give * ((targets - means) / room)[whole.index]
+    means, room = (np.bincount(whole.of_area, weights * v) for v in (table["estimate"], give))
+    shift = give * ((targets - means) / room)[whole.of_area]
     mse = table["mse"] + shift**2
     return table.assign(
         estimate=table["estimate"] + shift,

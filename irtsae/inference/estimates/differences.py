@@ -37,7 +37,7 @@ def difference_table(
     data, means = spec.data, spec.layers.areas.means(draws.values)
     if area is None:
         groups = Groups.of(data, by)
-        references, index = groups.means(means, area_weights(data)), groups.index
+        references, index = groups.means(means, area_weights(data)), groups.of_area
         labels = list(groups.rows["area"].iloc[index])
     else:
         references, index = means, area_positions(data, area)

@@ -191,7 +191,8 @@ def _log_gamma(do: Emit, x: Value) -> Slots:
     0."""
     y = do(Do.ADD, x, 8.0)
     inverse = do(Do.DIVIDE, 1.0, y)
-    square, series = do(Do.MULTIPLY, inverse, inverse), -1 / 1680
+    square = do(Do.MULTIPLY, inverse, inverse)
+    series: Value = -1 / 1680
     for coefficient in (1 / 1260, -1 / 360, 1 / 12):
         series = do(Do.ADD, do(Do.MULTIPLY, series, square), coefficient)
     total = do(Do.SUBTRACT, do(Do.MULTIPLY, do(Do.SUBTRACT, y, 0.5), do(Do.LOG, y)), y)

@@ -44,7 +44,7 @@ class Regions(Layer):
     def build(self, builder: Builder) -> RegionVariables:
         sd, dims = builder.parameter("region_sd"), builder.dimension("region", self.regions.labels)
         return RegionVariables(
-            sd, builder.effects("region_level", 0.0, sd, dims), self.regions.index
+            sd, builder.effects("region_level", 0.0, sd, dims), self.regions.of_area
         )
 
     def sds(self) -> dict[str, str]:
@@ -93,4 +93,4 @@ class Regions(Layer):
 
     @property
     def _of_sampled(self) -> np.ndarray:
-        return self.regions.index[self.design.sampled_sites]
+        return self.regions.of_area[self.design.sampled_sites]

@@ -63,9 +63,15 @@ def simulated(structure, seed=0):
     return Panel(y, psi, x), values
 
 
-def slopes(function, values, step=1e-5):
-    moved = ((values | {k: v + step}, values | {k: v - step}) for k, v in values.items())
-    return np.array([(function(up) - function(down)) / (2 * step) for up, down in moved])
+def slopes(function, values, step=2e-4):
+    """Five-point differences, whose error is of the order of step⁴."""
+
+    def across(name, by):
+        return function(values | {name: values[name] + by}) - function(
+            values | {name: values[name] - by}
+        )
+
+    return np.array([(8 * across(k, step) - across(k, 2 * step)) / (12 * step) for k in values])
 
 
 @pytest.mark.parametrize("restricted", [True, False])

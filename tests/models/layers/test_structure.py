@@ -153,5 +153,5 @@ def test_the_layers_own_their_variables_and_store_their_design():
     assert unowned == {"a", "b", "c", "area_mean", "group_mean", "region_effect"}
     again = stored_design(spec.data, spec.layers.stored()).structure
     assert (again.neighbours.weights != spec.design.structure.neighbours.weights).nnz == 0
-    assert_allclose(again.regions.index, found.towns["region"])
+    assert_allclose(again.regions.of_area, found.towns["region"])
     assert (again.context, again.area_effects) == (True, "student-t")

@@ -40,7 +40,8 @@ class TimeCoordinates(LayerCoordinates):
     ) -> None:
         """`areas` estimates what the regression leaves of each area's level."""
         self._space, self._time, n_times = space, time, len(chain.sds)
-        self.lasting_sd, self._messages, message = space.at(chain.lasting_sd), [], _Message()
+        self.lasting_sd, message = space.at(chain.lasting_sd), _Message()
+        self._messages: list[_Message] = []
         self._steps = [(space.at(phi), space.at(sd)) for phi, sd in zip(*chain[1:], strict=True)]
         for t in reversed(range(n_times)):
             self._messages.insert(0, message.seeing(*(part[t::n_times] for part in areas)))
