@@ -15,7 +15,7 @@ from functools import partial
 import pandas as pd
 
 from benchmarks.datasets import RESULTS
-from benchmarks.speed import cases, commands
+from benchmarks.speed import cases, commands, maps
 
 TABLE = RESULTS / "speed.csv"
 COMMANDS = [f"{data}/{m}" for data in ("main", "fixed", "population") for m in commands.MODELS]
@@ -33,6 +33,12 @@ def all_cases(peer_draws: int) -> dict:
         "second_fit": cases.second_fit,
         "em": cases.em,
         **{f"fay_herriot/{n}": partial(cases.fay_herriot, n) for n in (350, 50_000)},
+        **{
+            f"map/{side**2}/{spatial}": partial(maps.eblup, side, spatial)
+            for side in maps.SIDES
+            for spatial in ("sar", "bym2")
+        },
+        **{f"map/{side**2}/posterior": partial(maps.posterior, side) for side in maps.SIDES},
     }
 
 
