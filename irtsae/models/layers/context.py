@@ -17,7 +17,7 @@ from irtsae.models.layers.imputed import Unknown, unknown_variance
 from irtsae.models.layers.layer import Layer, NewAreas, Outside, Stored, Variables
 from irtsae.models.priors import Default, for_terms
 from irtsae.models.terms import stated_means
-from irtsae.models.types import Draw, Numeric, Tensor, Term
+from irtsae.models.types import Draw, Numeric, Tensor
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,10 @@ class ContextVariables(Variables):
     errors: Tensor | None
     steps: list[Tensor]
 
-    def luck(self, builder: Builder, slopes: Tensor) -> Term:
+    def luck(self, builder: Builder, slopes: Tensor) -> Tensor:
         """What each sample's latent terms add to its level, given the students' and schools'
         slopes."""
-        if self.errors is None or self.means.latent is None:
-            return 0.0
+        assert self.errors is not None and self.means.latent is not None
         total = builder.data(self.design.luck_regression) @ slopes
         by_component = builder.data(self.means.latent.loadings) @ total
         unseen = (self.errors[self.design.sampled_areas] * by_component).sum(axis=1)

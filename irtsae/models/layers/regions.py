@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from irtsae.data import regions
+from irtsae.data.regions import Regions as Membership
 from irtsae.models.builder import Builder, Scales
 from irtsae.models.layers.layer import Layer, NewAreas, Outside, Stored, Variables
 from irtsae.models.priors import POSITIVE, Default, Prior
@@ -36,7 +36,7 @@ class RegionVariables(Variables):
 
 @dataclass(frozen=True)
 class Regions(Layer):
-    regions: regions.Regions
+    regions: Membership
 
     def priors(self) -> dict[str, Default]:
         return {"region_sd": Default(Prior("HalfNormal", sigma=0.5), POSITIVE)}
@@ -85,11 +85,11 @@ class Regions(Layer):
         return Stored({"regions": [column, labels]}, {"region_index": (("site",), index)})
 
     @staticmethod
-    def stored_regions(stored: Stored) -> regions.Regions | None:
+    def stored_regions(stored: Stored) -> Membership | None:
         if "regions" not in stored.facts:
             return None
         column, labels = stored.facts["regions"]
-        return regions.Regions(column, labels, stored.arrays["region_index"][1])
+        return Membership(column, labels, stored.arrays["region_index"][1])
 
     @property
     def _of_sampled(self) -> np.ndarray:

@@ -79,7 +79,7 @@ def test_bym2_on_a_map_in_two_pieces_equals_metafor(shared):
     assert_allclose(fit.components["estimate"], [1.816542, 2.826152], rtol=1e-5)
 
 
-def test_icfes_own_example_keeps_its_schools_with_intervals_that_hold(shared):
+def test_icfes_own_example_keeps_its_schools(shared):
     table = pd.read_csv(shared / "icfes_schools_2013" / "schools.csv").drop_duplicates("school")
     options = {"area": "school", "direct": "hat.prom", "se": "hat.sd", "formula": "x1 + x3 + x6"}
     with pytest.raises(IrtsaeError, match="impute_covariates=True"):
@@ -87,12 +87,23 @@ def test_icfes_own_example_keeps_its_schools_with_intervals_that_hold(shared):
     with pytest.warns(IrtsaeWarning, match="predicted from each area's others"):
         found = irtsae.fay_herriot(table, impute_covariates=True, **options).table
     gaps = table[["x1", "x3", "x6"]].isna().sum(axis=1).to_numpy()
-    inside = table["prom"].to_numpy() == table["prom"].to_numpy().clip(
-        found["lower"], found["upper"]
-    )
-    for own in (inside[gaps == 0], inside[gaps > 0]):
-        assert own.mean() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(own))
+    assert found["eblup"].count() == 712
     assert found["mse"][gaps == 3].median() > 2 * found["mse"][gaps == 0].median()
+
+
+def test_intervals_hold_where_covariates_are_missing_at_random():
+    scores = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        proxy = rng.normal(size=300)
+        x = rng.normal(proxy)
+        truth, gap = rng.normal(x + proxy, 0.5), rng.normal(proxy) > 0.3
+        table = pd.DataFrame({"x": np.where(gap, np.nan, x), "proxy": proxy, "area": range(300)})
+        table = table.join(pd.DataFrame({"estimate": rng.normal(truth)[:200], "variance": 1.0}))
+        with pytest.warns(IrtsaeWarning, match="predicted from each area's others"):
+            found = irtsae.fay_herriot(table, formula="x + proxy", impute_covariates=True).table
+        scores.append(((found["eblup"] - truth) ** 2 / found["mse"])[gap].mean())
+    assert abs(np.mean(scores) - 1) < 3.3 * np.std(scores) / np.sqrt(40)
 
 
 def panel(seed=0, side=6):
