@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numba
 
-FLAGS = {"error_model": "numpy", "fastmath": {"contract"}}
+# A call that is not inlined reaches one copy of its function in new code, and another in cached
+# code. The two may round differently, and a seed would then give other draws.
+FLAGS = {"error_model": "numpy", "fastmath": {"contract"}, "forceinline": True}
 
 
 def source_key(*files: str | None) -> str:

@@ -27,9 +27,6 @@ LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 # Of all the code that is compiled into these functions.
 SOURCES = (__file__, lanes.__file__, shape_kernel.__file__, shape_solver.__file__)
 _inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)
-_summing = numba.njit(
-    fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
 _entry = cached_entry(*SOURCES)
 
 
@@ -264,18 +261,29 @@ def _counts_by_cell(counts: Array, size: int, nodes: Array, parents: Array, cell
     return expected
 
 
-@_summing
+@_inner
 def total(values: Array) -> float:
-    result = 0.0
-    for k in range(len(values)):
+    """Of contiguous doubles, as is `dot`."""
+    whole, result = len(values) // WIDTH * WIDTH, 0.0
+    if whole:
+        sums = load(values, 0)
+        for k in range(WIDTH, whole, WIDTH):
+            sums = sums + load(values, k)
+        result = lanes.total(sums)
+    for k in range(whole, len(values)):
         result += values[k]
     return result
 
 
-@_summing
+@_inner
 def dot(left: Array, right: Array) -> float:
-    result = 0.0
-    for k in range(len(left)):
+    whole, result = len(left) // WIDTH * WIDTH, 0.0
+    if whole:
+        sums = load(left, 0) * load(right, 0)
+        for k in range(WIDTH, whole, WIDTH):
+            sums = sums + load(left, k) * load(right, k)
+        result = lanes.total(sums)
+    for k in range(whole, len(left)):
         result += left[k] * right[k]
     return result
 
@@ -289,7 +297,7 @@ def _weighted_total(
     constant = np.log(spacing) - LOG_ROOT_TAU
     for j in range(len(logs)):
         logs[j] += constant
-    value, rounded = dot(logs, weights), shapes.astype(nodes.dtype)
+    value, rounded = dot(logs, np.ascontiguousarray(weights)), shapes.astype(nodes.dtype)
     for k in range(len(shapes)):
         value += by_shapes[k] * (shapes[k] - rounded[k]) if k % ROW else 0.0
     return value

@@ -44,6 +44,23 @@ def test_the_cache_is_used_until_an_imported_file_changes(tmp_path):
     assert run(tmp_path, "import entry").split() == ["2", "0"]
 
 
+FITS = """
+import irtsae, warnings
+warnings.simplefilter("ignore", irtsae.IrtsaeWarning)  # the chains are short
+found = irtsae.simulate(students=600, areas=20, items=12, random_seed=1)
+for items in (None, found.items):
+    model = irtsae.JointModel(found.assessment(), student_formula="ses", item_table=items)
+    fit = irtsae.sample(model, chains=1, draws=20, tune=20, random_seed=1, progressbar=False)
+    print(fit.draws.values["area_mean"].sum())
+"""
+
+
+@pytest.mark.slow
+def test_a_seed_gives_the_same_draws_from_new_and_from_cached_code(tmp_path):
+    new, cached = (run(tmp_path, FITS, NUMBA_CACHE_DIR=str(tmp_path)).split() for _ in range(2))
+    assert len(new) == 2 and new == cached
+
+
 def test_no_folder_need_be_writable(tmp_path):
     install(tmp_path, 1)
     for name in ("__pycache__", "home"):
