@@ -87,8 +87,11 @@ def cost(root: Path) -> pd.DataFrame:
     towns, pairs, *_ = population(root)
     rng = common.generator("national", "cost")
     students, items = sample(root, rng)
-    poverty = students["municipality"].map(towns.set_index("municipality")["poverty"]).fillna(0.7)
-    students["ses"] = rng.normal(-2 * poverty + 0.3 * students.filter(regex="^M").mean(axis=1))
+    # The census has no student covariate, so one is simulated for the context to use.
+    intake = -2 * towns.set_index("municipality")["poverty"].fillna(0.7)
+    intake += rng.normal(0, 0.4, len(intake))
+    right = students.filter(regex="^M").mean(axis=1)
+    students["ses"] = rng.normal(students["municipality"].map(intake) + right)
     shared = {"item_table": items, "student_formula": "ses", "impute_area_covariates": True}
     cells = towns.merge(pd.DataFrame({"year": [2011, 2012, 2013]}), "cross")
     cells, students = (

@@ -34,14 +34,15 @@ class Coordinates:
         self.space = space = Reparameterisation(graph.model, point, [SHIFT] * items.free_location)
         self.items = ItemCoordinates(space, graph.items, items.scaling_constant)
         self.students = StudentCoordinates(space, graph.abilities)
-        self.areas = AreaCoordinates(space, variables.areas)
+        self.tails = TailCoordinates(space, variables.tails) if variables.tails else None
+        self.areas = AreaCoordinates(space, variables.areas, self.tails.bulk if self.tails else 1.0)
         self.schools = SchoolCoordinates(space, variables.schools) if variables.schools else None
         self.sample = SampleCoordinates(space, variables.sample) if variables.sample else None
         self.context = ContextCoordinates(variables.context) if variables.context else None
-        self.tails = TailCoordinates(space, variables.tails) if variables.tails else None
         design, regions, field = graph.specification.design, variables.regions, variables.space
-        self.regions = RegionCoordinates(space, regions, design) if regions else None
-        self.field = field and SpaceCoordinates(space, field, variables.areas.sd, self.regions)
+        index = regions.index if regions else None
+        self.field = field and SpaceCoordinates(space, field, variables.areas.sd, index)
+        self.regions = RegionCoordinates(space, regions, design, self.field) if regions else None
         # Each step below reads only variables that an earlier one has placed.
         if variables.subgroups:
             school_sd = variables.schools.sd if variables.schools else None
@@ -93,7 +94,7 @@ class Coordinates:
 
     def _place_above(self, sites: Estimate) -> Term:
         """Place the effects that sites share, and return each site's sum of them."""
-        above = self.field.place(sites) if self.field else 0.0
-        if self.regions:
-            above = above + self.regions.place(sites._replace(value=sites.value - above))
+        above = self.regions.place(sites) if self.regions else 0.0
+        if self.field:
+            above = above + self.field.place(sites._replace(value=sites.value - above))
         return above

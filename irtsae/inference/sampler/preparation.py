@@ -19,7 +19,7 @@ from irtsae.inference.sampler.item_pilot import (
     item_regressions,
 )
 from irtsae.inference.sampler.layers.students import pilot_estimates, weigh_evidence
-from irtsae.inference.sampler.quadrature import check_grid, fit_grid, safer_grid, strained_states
+from irtsae.inference.sampler.quadrature import balanced_grid, fit_grid, safer_grid, strained_states
 from irtsae.inference.sampler.reparameterisation import Pilot
 from irtsae.inference.sampler.whitening import Whitening
 from irtsae.inference.tape.evaluators import Gradient
@@ -216,8 +216,8 @@ class _Search:
                 z[:, self.density.pieces[name]] /= _TRIAL_SD
         states = strained_states(spec, self.density.variables(self.pilot, whitening, z))
         likelihood, weights = spec.likelihood, spec.design.student_weights
-        errors = check_grid(likelihood, states, self.grid, weights)
-        self._use(safer_grid(likelihood, states, self.grid, weights, errors))
+        grid, errors = balanced_grid(likelihood, states, self.grid, weights)
+        self._use(safer_grid(likelihood, states, grid, weights, errors))
 
     def _offsets(self) -> np.ndarray:
         """±1 for each level and effect, by which the search straddles the point; 0 if it need not.

@@ -16,6 +16,7 @@ _ROUNDS, _LEANEST = 8, 1.15
 # Past these the grid could move a posterior quantile by a noticeable share of its SD.
 _STUDENT_LIMIT, _TOTAL_LIMIT = 0.05, 0.2
 _ROOM = 0.5  # the share of those limits that a chosen grid may use
+_SLIGHT = 0.1  # a share that more extreme draws are unlikely to raise to 1
 _FINEST = 0.5  # of the spacing that `Likelihood.spacing` asks for
 _EVEN_DRAWS, _NARROW = 10, 0.1
 _RARE, _HARMLESS = 2, 2.0  # so many states, with errors in the total below this
@@ -119,6 +120,19 @@ def without_rare_shapes(
     coarse = np.array([_errors(likelihood, state, grid, weights) for state in states])[:, :, 0]
     worst = (np.abs(coarse) / [_STUDENT_LIMIT, _TOTAL_LIMIT]).max(axis=1).argsort()[-_RARE:]
     return [s for k, s in enumerate(states) if not (k in worst and abs(coarse[k, 1]) < _HARMLESS)]
+
+
+def balanced_grid(
+    likelihood: Likelihood, states: Sequence[Population], grid: Grid, weights: np.ndarray
+) -> tuple[Grid, GridErrors]:
+    """`grid` and its errors; or as many nodes over a wider range, if that serves better."""
+    errors = check_grid(likelihood, states, grid, weights)
+    if errors.narrow < max(_SLIGHT, 2 * errors.coarse):
+        return grid, errors
+    margin = (grid.high - grid.low) / 14
+    wider = Grid(grid.low - margin, grid.high + margin, grid.size)
+    own = check_grid(likelihood, states, wider, weights)
+    return (wider, own) if max(own) < min(errors.narrow, _ROOM / 2) else (grid, errors)
 
 
 def safer_grid(

@@ -19,9 +19,10 @@ SHIFT = "(shift)"
 
 
 class AreaCoordinates(LayerCoordinates):
-    def __init__(self, space: Reparameterisation, areas: AreaVariables) -> None:
+    def __init__(self, space: Reparameterisation, areas: AreaVariables, bulk: Term) -> None:
+        """`bulk` is the share of σ²_u that is not in heavy tails."""
         self._space, self._areas = space, areas
-        self._sd = None if areas.sd is None else SdCoordinate(space, areas.sd)
+        self._sd = None if areas.sd is None else SdCoordinate(space, areas.sd, bulk)
         self.variance: Term = self._sd.variance if self._sd else 0.0
         self.shift: Term = 0.0
 

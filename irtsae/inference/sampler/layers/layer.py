@@ -10,7 +10,7 @@ from irtsae.inference.sampler.reparameterisation import Pilot, Reparameterisatio
 from irtsae.models.design import Design
 from irtsae.models.group_likelihood import LEAST_RELIABILITY
 from irtsae.models.integral.likelihood import Integrals, Population, Slopes
-from irtsae.models.types import Draw, Tensor
+from irtsae.models.types import Draw, Tensor, Term
 
 # σ²/ψ stays above this. Near 1e-32 the levels round to their means, which makes a false mode.
 _LEAST_RATIO = 1e-14
@@ -50,16 +50,17 @@ class SdCoordinate:
 
     ψ, the `noise`, is the sampling variance of a typical level. The likelihood of σ is close to
     normal in log(1 + σ²/ψ), with an SD of about √(2 / the number of levels): the `resolution`.
-    An SD whose prior has an upper bound keeps PyMC's own transform.
+    An SD whose prior has an upper bound keeps PyMC's own transform. If the data fix only a `share`
+    of σ², that part takes its place.
     """
 
-    def __init__(self, space: Reparameterisation, sd: Tensor) -> None:
+    def __init__(self, space: Reparameterisation, sd: Tensor, share: Term = 1.0) -> None:
         self.name, self.applies = sd.name, isinstance(space.transform(sd), LogTransform)
         if self.applies:
             x = space[sd]
             log_inflation = pt.softplus(x) * space.input(f"{sd.name}_resolution", 0)
             ratio = pt.expm1(log_inflation) + _LEAST_RATIO
-            space[sd] = 0.5 * pt.log(space.input(f"{sd.name}_noise", 0) * ratio)
+            space[sd] = 0.5 * pt.log(space.input(f"{sd.name}_noise", 0) * ratio / share)
             space.log_jacobian += (log_inflation - pt.softplus(-x) - pt.log(ratio)).sum()
         self.variance: Tensor = space.at(sd) ** 2
 

@@ -10,7 +10,6 @@ import numpy as np
 import pytensor.tensor as pt
 
 from irtsae.data.sums import group_sums
-from irtsae.inference.sampler.layers import regions
 from irtsae.inference.sampler.layers.layer import (
     Evidence,
     LayerCoordinates,
@@ -26,24 +25,28 @@ _DIRECTIONS, _SPARE, _POWERS = 160, 40, 3  # of the subspace iteration
 
 
 class SpaceCoordinates(LayerCoordinates):
-    """The field is placed with the regions' effects integrated out, as those come after it."""
+    """`regions` is each site's. Their effects are placed first, as σ_r is the less certain SD."""
 
     def __init__(
         self, space: Reparameterisation, field: SpaceVariables, area_sd: Tensor,
-        of_regions: regions.RegionCoordinates | None,
+        regions: np.ndarray | None,
     ) -> None:  # fmt: skip
-        self._space, self._field, self._area_sd, self._regions = space, field, area_sd, of_regions
+        self._space, self._field, self._area_sd, self._regions = space, field, area_sd, regions
         self._sd = SdCoordinate(space, field.sd)
+
+    def leaves(self, sites: Estimate) -> tuple[Tensor, Tensor]:
+        """The estimates less the field's BLUP, and the share of each region's precision that is
+        left."""
+        space, (kept, scores) = self._space, self._evidence(sites)
+        gains = kept * self._sd.variance
+        taken = space.input("spatial_overlaps", 2) @ gains * sites.precision.sum()
+        return sites.value - (gains * scores) @ space.input("spatial_fields", 2), 1 - taken
 
     def place(self, sites: Estimate) -> Tensor:
         """Place the steps, and return each site's effect."""
-        space, steps, variance = self._space, self._field.steps, self._sd.variance
-        directions, fields = (
-            space.input(f"spatial_{name}", 2) for name in ("directions", "fields")
-        )
-        left = sites.value - (self._regions.absorbed(sites) if self._regions else 0.0)
-        kept = 1 / (1 + variance * space.input("spatial_shares") * sites.precision.sum())
-        centre = kept * pt.sqrt(variance) * (fields @ (sites.precision * left))
+        space, steps, (kept, scores) = self._space, self._field.steps, self._evidence(sites)
+        directions = space.input("spatial_directions", 2)
+        centre = kept * pt.sqrt(self._sd.variance) * scores
         space[steps] += (centre + (pt.sqrt(kept) - 1) * (directions @ space[steps])) @ directions
         space.log_jacobian += 0.5 * pt.log(kept).sum()
         return space.at(self._field.by_site)
@@ -53,7 +56,7 @@ class SpaceCoordinates(LayerCoordinates):
 
     def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
         weights = site_weights(self._field.layer.design, evidence)
-        pilot = self._pilot(weights, regions.FIRST_SD)
+        pilot = self._pilot(weights)
         precision = pilot["spatial_shares"] * weights.sum()
         # The variance is told by the directions in which a field of the first SD would show.
         shown = precision[: max(np.count_nonzero(precision * _FIRST_SD**2 > 0.5), 2)]
@@ -61,27 +64,31 @@ class SpaceCoordinates(LayerCoordinates):
         return pilot | for_sd, values
 
     def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
-        weights = site_weights(self._field.layer.design, evidence, float(draw[self._area_sd.name]))
-        return self._pilot(weights, self._regions.sd_at(draw) if self._regions else 0.0)
+        area_sd = float(draw[self._area_sd.name])
+        return self._pilot(site_weights(self._field.layer.design, evidence, area_sd))
 
-    def _pilot(self, weights: np.ndarray, region_sd: float) -> Pilot:
-        field = self._field.layer.graph.field
+    def _evidence(self, sites: Estimate) -> tuple[Tensor, Tensor]:
+        """Along each direction: the share of the prior's variance that is kept, and the score."""
+        precision = self._space.input("spatial_shares") * sites.precision.sum()
+        scores = self._space.input("spatial_fields", 2) @ (sites.precision * sites.value)
+        return 1 / (1 + self._sd.variance * precision), scores
 
-        def precision_times(steps: np.ndarray) -> np.ndarray:
-            weighted = weights[:, None] * field.times(steps)
-            if self._regions:
-                index = self._regions.index
-                gain = 1 / (region_sd**-2 + np.bincount(index, weights))
-                absorbed = gain[:, None] * group_sums(weighted, index, len(gain))
-                weighted -= weights[:, None] * absorbed[index]
-            return field.transposed_times(weighted)
-
-        values, vectors = _leading(precision_times, len(weights))
-        return {
+    def _pilot(self, weights: np.ndarray) -> Pilot:
+        field, shares = self._field.layer.graph.field, weights[:, None] / weights.sum()
+        values, vectors = _leading(
+            lambda steps: field.transposed_times(shares * field.times(steps)), len(weights)
+        )
+        fields = field.times(vectors)
+        pilot = {
             "spatial_directions": np.ascontiguousarray(vectors.T),
-            "spatial_fields": np.ascontiguousarray(field.times(vectors).T),
-            "spatial_shares": values.clip(min=0) / weights.sum(),
+            "spatial_fields": np.ascontiguousarray(fields.T),
+            "spatial_shares": values.clip(min=0),
         }
+        if self._regions is not None:
+            totals = np.bincount(self._regions, shares[:, 0])[:, None]
+            sums = group_sums(shares * fields, self._regions, len(totals))
+            pilot["spatial_overlaps"] = sums**2 / np.where(totals > 0, totals, 1.0)
+        return pilot
 
 
 def _leading(times: Callable[[np.ndarray], np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:
