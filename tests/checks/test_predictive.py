@@ -83,6 +83,7 @@ def test_a_prior_that_rules_out_the_data(small_simulation):
     assert "M03" in flagged(check, "item proportion")
 
 
+@pytest.mark.slow
 def test_a_long_easy_test_does_not_fail_the_default_priors():
     simulation = irtsae.simulate(students=400, areas=4, items=100, item_model="2pl", random_seed=0)
     data = with_abilities(simulation, np.random.default_rng(1).normal(0.7, 1, 400))

@@ -15,11 +15,12 @@ NAMES = [
 
 
 @any_pareto_k
+@pytest.mark.slow
 def test_a_loaded_fit_gives_the_same_results(complex_fit, tmp_path):
     complex_fit.save(tmp_path / "fit.nc")
     loaded = irtsae.load(tmp_path / "fit.nc")
     results = checks.run_all(loaded)
-    assert [check.name for check in results if check.passed] == NAMES
+    assert [check.name for check in results if check.passed] == [*NAMES, "Context"]
     for own, other in zip(checks.run_all(complex_fit), results, strict=True):
         pd.testing.assert_frame_equal(own.table, other.table)
         assert repr(other).startswith(f"{own.name}: passed")
@@ -48,6 +49,7 @@ def test_one_area_has_no_area_checks(quick_fit, small_simulation):
         checks.area_layer(fit)
 
 
+@pytest.mark.slow
 def test_silent_areas_unseen_items_and_finite_populations(quick_fit):
     simulation = irtsae.simulate(students=300, areas=12, items=10, random_seed=12)
     students = simulation.students.assign(M10=np.nan, size=200)

@@ -47,6 +47,7 @@ def files(small_simulation, tmp_path, monkeypatch):
     return ["fit", "students.csv", "--items", "M*", "--area", "area", "--out", "out"]
 
 
+@pytest.mark.slow
 def test_the_main_job_converges_on_pisa_at_the_defaults(shared, tmp_path, capsys):
     students = datasets.pisa2009_file(shared)
     flags = ["--items", "M*", "--area", "idschool", "--student-formula", "female + hisei + migra"]
@@ -72,6 +73,7 @@ def test_the_example_prints_estimates_against_the_truth(capsys):
     assert int(re.search(r"in (\d+) of 30 areas\.", printed)[1]) >= 25
 
 
+@pytest.mark.slow
 def test_an_unconverged_fit_is_written_with_status_3(files, capsys):
     flags = "--areas areas.csv --student-formula ses --area-formula spending --population-means"
     flags += " --population-size N --scale 250,50 --cuts 225,275 --student-id student"
@@ -90,6 +92,7 @@ def test_an_unconverged_fit_is_written_with_status_3(files, capsys):
     assert not Path("out/levels.csv").exists() and not Path("out/clusters.csv").exists()
 
 
+@pytest.mark.slow
 def test_schools_get_a_file_of_their_own(files):
     students = pd.read_csv("students.csv")
     students.assign(school=students["area"] + (students.index % 2).astype(str)).to_csv(
@@ -119,6 +122,7 @@ def test_the_limit_and_the_regions_reach_the_files_and_the_report(files):
     assert "its se is above 12.5." in report and "--max-se 12.5" in report
 
 
+@pytest.mark.slow
 def test_subgroups_get_their_files_and_each_table_is_made_once(files, monkeypatch):
     students = pd.read_csv("students.csv")
     students.assign(région=np.resize(["été", "hiver"], 600)).to_csv(
@@ -245,7 +249,7 @@ def test_every_flag_is_a_keyword_of_the_library(small_fit):
     keywords |= {
         f"differences_{name}" for name in inspect.signature(small_fit.differences).parameters
     }
-    assert set(inspect.signature(fit_command).parameters) - keywords == {"context", "out"}
+    assert set(inspect.signature(fit_command).parameters) - keywords == {"invocation", "out"}
 
 
 def test_the_keywords_of_the_model_are_flags_with_their_defaults():

@@ -22,6 +22,7 @@ def command(tmp_path, monkeypatch):
     return ["fit", "students.csv", "--items", "M*", "--area", "area", *FLAGS, "--out"]
 
 
+@pytest.mark.slow
 def test_after_sigterm_the_same_command_finishes_and_another_is_refused(
     command, monkeypatch, capsys
 ):

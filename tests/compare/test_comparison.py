@@ -94,6 +94,7 @@ def test_the_default_is_the_limit_of_drawn_values(comparison, small_fit):
     )
 
 
+@pytest.mark.slow
 def test_other_chains_give_the_default_within_its_monte_carlo_error(small_fit):
     halves = (Fit(small_fit.model, small_fit.idata.isel(chain=k)) for k in ([0, 1], [2, 3]))
     assert_same_eblups(*(irtsae.compare_with_eblup(half).table for half in halves))

@@ -147,6 +147,7 @@ def test_pymc_is_not_imported():
     ("item_model", "schools", "anchored"),
     [("2pl", False, False), ("3pl", True, False), ("rasch", False, False), ("2pl", False, True)],
 )
+@pytest.mark.slow
 def test_forms_given_by_area_do_not_pull_the_areas_together(item_model, schools, anchored):
     rows = []
     for seed in range(8):

@@ -124,8 +124,8 @@ def test_stored_formulas_and_priors_run_no_code(saved, tmp_path):
 
 def test_a_newer_file_asks_for_an_upgrade(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["irtsae_format"] = 4
-    with pytest.raises(irtsae.IrtsaeError, match=r"format 4.*Upgrade"):
+        file.attrs["irtsae_format"] = 99
+    with pytest.raises(irtsae.IrtsaeError, match=r"format 99.*Upgrade"):
         irtsae.load(saved)
 
 

@@ -97,7 +97,7 @@ def test_intervals_hold_where_covariates_are_missing_at_random():
         rng = np.random.default_rng(seed)
         proxy = rng.normal(size=300)
         x = rng.normal(proxy)
-        truth, gap = rng.normal(x + proxy, 0.5), rng.normal(proxy) > 0.3
+        truth, gap = rng.normal(x + proxy), rng.normal(proxy) > 0.3
         table = pd.DataFrame({"x": np.where(gap, np.nan, x), "proxy": proxy, "area": range(300)})
         table = table.join(pd.DataFrame({"estimate": rng.normal(truth)[:200], "variance": 1.0}))
         with pytest.warns(IrtsaeWarning, match="predicted from each area's others"):

@@ -73,6 +73,7 @@ def test_levels_and_percentiles_hold_the_truth(name, request):
         assert covered > 0.95 - 3 * np.sqrt(0.05 * 0.95 / len(truth.areas))
 
 
+@pytest.mark.slow
 def test_a_fully_tested_area_keeps_only_its_measurement_error():
     simulation = irtsae.simulate(students=600, areas=40, items=60, random_seed=7)
     students, areas = simulation.students, simulation.areas

@@ -126,7 +126,7 @@ def test_density_is_the_models_times_the_jacobian(name):
     assert isinstance(function, TapeDensity)
     pymc_model, free = model.pymc_model, [rv.name for rv in model.pymc_model.free_RVs]
     untransformed = pm.model.transform.conditioning.remove_value_transforms(pymc_model)
-    logp = untransformed.compile_logp(mode="FAST_COMPILE")
+    logp = untransformed.compile_logp(sum=False, mode="FAST_COMPILE")
 
     def expected(z):
         steps = 1e-5 * np.eye(size)
@@ -134,7 +134,7 @@ def test_density_is_the_models_times_the_jacobian(name):
         names = free + [SHIFT] * model.specification.items.free_location
         flat = np.hstack([values[key].reshape(2 * size + 1, -1) for key in names])
         jacobian = np.linalg.slogdet(flat[1 : size + 1] - flat[size + 1 :])[1]
-        value = logp({key: values[key][0] for key in free}) + jacobian
+        value = sum(map(np.sum, logp({key: values[key][0] for key in free}))) + jacobian
         if (
             model.specification.items.free_location
         ):  # the auxiliary shift is normal around minus the origin
