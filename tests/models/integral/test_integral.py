@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 
 import irtsae
 from irtsae.data.simulated import simulate_items, simulate_responses
-from irtsae.inference.sampler.quadrature import check_grid, fit_grid
+from irtsae.inference.sampler.quadrature import balanced_grid, check_grid, fit_grid
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.likelihood import Likelihood, Population
 from irtsae.models.integral.op import AbilityIntegral, ShapeRows
@@ -134,6 +134,15 @@ def test_grid_check_tells_coarse_from_narrow():
     assert faults(likelihood.generous_grid(state)) == (False, False)
     assert faults(Grid(-10, 10, 32)) == (True, False)
     assert faults(Grid(-3, 3, 256)) == (False, True)
+
+
+def test_spacing_to_spare_goes_to_a_range_that_is_short():
+    likelihood, state, _ = hard_case(12)
+    weights, short, ample = np.ones(len(state.means)), Grid(-6, 6, 256), Grid(-10, 10, 256)
+    grid, errors = balanced_grid(likelihood, [state], short, weights)
+    assert grid.size == 256 and grid.low < -6 and grid.high > 6
+    assert errors.narrow < check_grid(likelihood, [state], short, weights).narrow / 2
+    assert balanced_grid(likelihood, [state], ample, weights)[0] == ample
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)
