@@ -41,7 +41,7 @@ class Coordinates:
         self.context = ContextCoordinates(variables.context) if variables.context else None
         design, regions, field = graph.specification.design, variables.regions, variables.space
         index = regions.index if regions else None
-        self.field = field and SpaceCoordinates(space, field, variables.areas.sd, index)
+        self.field = SpaceCoordinates(space, field, variables.areas.sd, index) if field else None
         self.regions = RegionCoordinates(space, regions, design, self.field) if regions else None
         # Each step below reads only variables that an earlier one has placed.
         if variables.subgroups:
