@@ -36,12 +36,14 @@ def rook_pairs(side: int) -> pd.DataFrame:
 
 def lattice(
     rng: np.random.Generator, *, side=8, years=1, students=10, items=15, sampled=0.75, area_sd=0.35,
-    persistence=0.0, region_sd=0.0, wave=0.0, context=0.0, df=np.inf, intake_sd=0.6,
+    persistence=0.0, region_sd=0.0, wave=0.0, context=0.0, df=np.inf, intake_sd=0.6, between=1.0,
+    within=1.0,
 ) -> Lattice:  # fmt: skip
     """Regions are pairs of rows, and `wave` is the height of a smooth pattern across the map.
 
     A student's `ses` adds 0.3 to their ability, and the town's mean of it `context` to its level.
-    `spending` adds 0.2, and `proxy` is a noisy copy of it.
+    `spending` adds 0.2, and `proxy` is a noisy copy of it. `between` and `within` multiply the SDs
+    of towns and of students, with a value for each year.
     """
     count, (row, column) = side**2, np.divmod(np.arange(side**2), side)
     towns = pd.DataFrame(
@@ -59,14 +61,15 @@ def lattice(
     )
     if np.isfinite(df):
         own *= np.sqrt((df - 2) / rng.chisquare(df, (count, 1)))
-    level = shared.to_numpy()[:, None] + area_sd * own + 0.1 * np.arange(years)
+    level = shared.to_numpy()[:, None] + area_sd * own * between + 0.1 * np.arange(years)
     chosen = np.sort(rng.choice(count, round(sampled * count), replace=False))
     town, year = (
         np.repeat(chosen, years * students),
         np.tile(np.arange(years).repeat(students), len(chosen)),
     )
     luck, table = rng.normal(size=len(town)), simulate_items(items, "3pl", 0, rng)
-    theta = level[town, year] + 0.3 * luck + rng.normal(0, 0.8, len(town))
+    sd = 0.8 * np.broadcast_to(within, years)[year]
+    theta = level[town, year] + 0.3 * luck + rng.normal(0, sd)
     columns = {"town": town, "year": 2010 + year, "ses": towns["ses"].to_numpy()[town] + luck}
     columns |= {
         "female": rng.integers(2, size=len(town)),

@@ -17,7 +17,7 @@ from irtsae.inference.estimates.replicates import replicate as responses
 CASES = {"all layers": 150}
 NAMES = (
     "area_mean", "sigma_u", "sigma_region", "sigma_spatial", "persistence", "lasting", "nu",
-    "context", "beta",
+    "context", "beta", "between_ratio", "within_ratio",
 )  # fmt: skip
 # The defaults would put most areas beyond the reach of a fixed test.
 PRIORS = dict.fromkeys(

@@ -95,11 +95,12 @@ class _Estimates:
         gaps = (
             self._levels - self._by_area(layers.group_means(draw)) + unit * (new.fitted - new.mean)
         )
-        gaps, both = self._on_grid(gaps) * seen, seen[:, :, None] & seen[:, None]
+        gaps, scale = self._on_grid(gaps) * seen, self._on_grid(unit * new.ratio) * seen
+        both = scale[:, :, None] * scale[:, None]
         noise = np.where(seen, self._on_grid(self._noise + unit**2 * new.passing), 1.0)
-        lasting = self._on_grid(unit**2 * new.lasting).max(axis=1)[:, None, None]
+        lasting = self._on_grid(new.lasting).max(axis=1)[:, None, None]
         rest = lasting * both + noise[:, :, None] * np.eye(seen.shape[1])
-        own = unit**2 * new.own * both * (layers.time.correlations(draw) if layers.time else 1.0)
+        own = new.own * both * (layers.time.correlations(draw) if layers.time else 1.0)
         ratios, weights = _variance_ratios(spec, draw)
         covariances = rest + ratios[:, None, None, None] * own
         squares = (gaps * np.linalg.solve(covariances, gaps[None, :, :, None])[..., 0]).sum(axis=2)

@@ -78,6 +78,8 @@ class Twin:
             found.append(
                 "The EBLUP takes imputed covariates as known, so its MSE is too small there."
             )
+        if layers.time:
+            found.append("The EBLUP has the same variance between areas at all times.")
         if layers.tails:
             found.append("The EBLUP has normal area effects, so it shrinks unusual areas further.")
         if design.latent.any():

@@ -18,6 +18,7 @@ def test_the_comparison_has_the_models_structure(layered_fit, layered):
         assert_allclose(found.fay_herriot.table[column], own.table[column], rtol=1e-5)
     assert_allclose(found.fay_herriot.changes()["mse"], own.changes()["mse"], rtol=1e-5)
     assert "normal area effects" in found.verdict and "latent means" in found.verdict
+    assert "same variance between areas at all times" in found.verdict
     parts = found.table[[f"posterior_{name}" for name in ("g1", "g2", "g3", "rest")]]
     assert_allclose(parts.sum(axis=1), found.table["mse"])
     assert (found.table["eblup_mcse"] > 0).all()

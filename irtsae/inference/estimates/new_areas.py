@@ -46,7 +46,7 @@ def predicted_table(
     parts = [summarise(layer.means(draws.values)[:, own[old]], prob).set_index(old)]
     for rows in (new[start : start + _CHUNK] for start in range(0, len(new), _CHUNK)):
         chosen = table.with_frame(table.frame.iloc[rows].reset_index(drop=True))
-        outside = Outside(chosen, [labels[k] for k in rows], values[rows])
+        outside = Outside(chosen, [labels[k] for k in rows], values[rows], rows)
         mean, variance = spec.layers.outside(draws.values, outside, rng)
         if sizes is not None:
             variance = variance + unsampled_variances(spec, draws, sizes[rows])

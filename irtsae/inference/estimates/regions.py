@@ -29,6 +29,8 @@ def region_table(spec: Specification, draws: Draws, prob: float, limit: float) -
     effects = layer.effects(draws.values)[
         :, pd.Index(layer.regions.labels).get_indexer(table["region"])
     ]
+    if time := spec.layers.time:
+        effects = effects * time.ratios(draws.values, groups.time)
     table = table.assign(effect=effects.mean(axis=0), effect_se=effects.std(axis=0))
     column = own_column(data.area_table([layer.regions.column]), layer.regions.column)
     return with_time_ids(with_ids(table, ids_of(table["region"], column), "region_id"), data)

@@ -115,14 +115,12 @@ class Areas(Layer):
             )
         sd = builder.parameter("area_sd")
         variance = sd**2 * tails.ratios if tails else sd**2
-        for effects in by_site:
-            mean = mean + (effects[design.sites] if time else effects)
         if time:
             own = time.chain(variance, *unknown)
-            level = builder.report("area_level", mean + time.effects(own), "area")
+            level = builder.report("area_level", mean + time.effects(own, sum(by_site)), "area")
         else:
             own = pt.sqrt(variance + sum(unknown)) if tails or unknown.any else sd
-            level = builder.effects("area_level", mean, own, "area")
+            level = builder.effects("area_level", sum(by_site, mean), own, "area")
         return AreaVariables(
             design, intercept, slopes, sd, prediction, own, level, sampled, context
         )
@@ -193,7 +191,7 @@ class Areas(Layer):
         unknown = imputed.variance(draw["area_slopes"])[sampled]
         if self.design.area_terms.lasting:
             return found._replace(lasting=found.lasting + unknown)
-        return found._replace(passing=found.passing + unknown)
+        return found._replace(passing=found.passing + found.ratio**2 * unknown)
 
     def facts(self) -> dict[str, str]:
         if (imputed := self._imputed) is None:

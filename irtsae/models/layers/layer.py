@@ -18,7 +18,8 @@ class NewAreas(NamedTuple):
     distribution of that level in a new area with the same covariates, place and sample.
 
     Its variance has a part that is the area's `own` effect, one that is `lasting` over all of a
-    site's times, and one that is `passing`.
+    site's times, and one that is `passing`. The first two are still to be multiplied by the square
+    of the time's `ratio`.
     """
 
     fitted: np.ndarray | float = 0.0
@@ -26,18 +27,21 @@ class NewAreas(NamedTuple):
     own: np.ndarray | float = 0.0
     lasting: np.ndarray | float = 0.0
     passing: np.ndarray | float = 0.0
+    ratio: np.ndarray | float = 1.0
 
     @property
     def variance(self) -> np.ndarray | float:
-        return self.own + self.lasting + self.passing
+        return self.ratio**2 * (self.own + self.lasting) + self.passing
 
 
 class Outside(NamedTuple):
-    """Areas that a fit lacks: their rows, their labels, and the `values` of the area terms."""
+    """Areas that a fit lacks: their rows, their labels, the `values` of the area terms, and their
+    `positions` in a table that runs through any times."""
 
     table: Table
     labels: list[str]
     values: np.ndarray
+    positions: np.ndarray
 
 
 class Stored(NamedTuple):

@@ -69,7 +69,8 @@ class Regions(Layer):
         return draw["region_effect"]
 
     def new_areas(self, draw: Draw, above: NewAreas) -> NewAreas:
-        return above._replace(mean=above.mean + draw["region_level"][self._of_sampled])
+        effects = draw["region_level"][self._of_sampled]
+        return above._replace(mean=above.mean + above.ratio * effects)
 
     def columns(self) -> list[str]:
         return [self.regions.column]

@@ -60,7 +60,8 @@ class Space(Layer):
         sd, sites = draw["spatial_sd"], self.design.sampled_sites
         field = draw["spatial_effect"] / draw["sigma_spatial"]
         mean, variance = (part[sites] for part in self.graph.conditional(field))
-        return above._replace(mean=above.mean + sd * mean, lasting=above.lasting + sd**2 * variance)
+        mean = above.mean + above.ratio * sd * mean
+        return above._replace(mean=mean, lasting=above.lasting + sd**2 * variance)
 
     def outside(self, draws: Draw, new: Outside) -> tuple[np.ndarray, np.ndarray]:
         """An area that is not on the map is an island."""

@@ -1,7 +1,7 @@
 """Each area's own SD: log σ_d = log σ + b (γ_d − γ̄) + e_d, with e_d ~ Normal(0, τ²).
 
-Each subgroup but the first also has a log ratio κ of its SD, the same in all areas. Both parts are
-centred over the tested students, so σ is the geometric mean of their SDs.
+Each time, and each subgroup but the first, also has a log ratio of its SD, the same in all areas.
+The parts are centred over the tested students, so σ is the geometric mean of their SDs.
 
 Free items can bend the scale, which makes the SD go with the mean, and they do so to hide any
 misfit of their curves. So with free items the term in b levels off at ±0.25.
@@ -15,6 +15,7 @@ import numpy as np
 from irtsae.models.builder import Builder, Scales
 from irtsae.models.layers.areas import Areas, AreaVariables
 from irtsae.models.layers.layer import Layer, Variables
+from irtsae.models.layers.time import CONTRASTS, logs_by_time
 from irtsae.models.prior_values import Elements
 from irtsae.models.priors import POSITIVE, Default, Prior
 from irtsae.models.types import Draw, Numeric, Tensor, Term
@@ -25,13 +26,16 @@ MOST_TREND = 0.25
 
 @dataclass(frozen=True)
 class AreaSpread:
-    """`levels` are the sampled areas' γ_d − γ̄, and `ratios` their σ_d / σ."""
+    """`levels` are the sampled areas' γ_d − γ̄, and `ratios` their σ_d / σ. `by_time` is each time's
+    log ratio, and `of_time` that of each area's time."""
 
     slope: Tensor
     sd: Tensor
     effects: Tensor
     levels: Tensor
     ratios: Tensor
+    by_time: Tensor | None
+    of_time: Term
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,8 @@ class SpreadVariables(Variables):
     def report_coefficients(self, builder: Builder, scales: Scales) -> None:
         if self.by_area:
             builder.report("spread_beta", self.by_area.slope * scales.unit)
+        if self.by_area and self.by_area.by_time is not None:
+            builder.report("within_ratio", self.by_area.by_time.exp(), "time")
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,11 @@ class Spread(Layer):
     def by_area(self) -> bool:
         return len(self.design.sampled_areas) > 1
 
+    @property
+    def by_time(self) -> bool:
+        """With one site, its times are the areas."""
+        return self.by_area and self.design.has_area_layer and self.design.data.times is not None
+
     @cached_property
     def terms(self) -> list[str]:
         return [name for part in self.design.subgroups for name in part.names[1:]]
@@ -74,6 +85,8 @@ class Spread(Layer):
         if self.by_area:
             priors["spread_slope"] = Default(Prior("Normal", mu=0, sigma=SLOPE_SD))
             priors["spread_sd"] = Default(Prior("Gamma", alpha=2, beta=10), POSITIVE)
+        if self.by_time:
+            priors["within_contrasts"] = CONTRASTS
         if self.terms:
             terms = Elements("spread_term", self.terms)
             priors["subgroup_spread"] = Default(Prior("Normal", mu=0, sigma=0.2), elements=terms)
@@ -90,9 +103,13 @@ class Spread(Layer):
             effects = builder.effects("spread_effect", 0.0, sd, builder.sampled_areas(design))
             levels = areas.level[areas.sampled]
             levels = levels - (self._area_weights * levels).sum()
-            logs = self.trend(slope * levels) + effects
+            logs, by_time, of_time = self.trend(slope * levels) + effects, None, 0.0
+            if self.by_time:
+                by_time = logs_by_time(builder, "within_contrasts", design.data.n_times)
+                of_time = by_time[design.sampled_areas % design.data.n_times]
+                logs = logs + of_time
             own = pt.exp(logs - (self._area_weights * logs).sum())
-            by_area = AreaSpread(slope, sd, effects, levels, own)
+            by_area = AreaSpread(slope, sd, effects, levels, own, by_time, of_time)
             ratios = own[design.sampled_area_index[first]]
         if self.terms:
             dims = builder.dimension("spread_term", self.terms)
@@ -104,6 +121,8 @@ class Spread(Layer):
 
     def coefficients(self) -> dict[str, str]:
         found = {"spread_beta": "change in log SD per SD of the scale in the area's mean"}
+        if self.by_time:
+            found["within_ratio"] = "SD within areas at a time, over that at all times"
         of_subgroups = {"subgroup_spread": "log ratio of a subgroup's SD to the first's"}
         return (found if self.by_area else {}) | (of_subgroups if self.terms else {})
 
@@ -111,7 +130,8 @@ class Spread(Layer):
         return {"spread_sd": "SD of areas' log SDs, given their means"} if self.by_area else {}
 
     def inner_names(self) -> set[str]:
-        return {"spread_slope", "spread_effect"} if self.by_area else set()
+        names = {"spread_slope", "spread_effect"} if self.by_area else set()
+        return names | {"within_contrasts"} if self.by_time else names
 
     def state_names(self) -> list[str]:
         return ["area_spread"] * self.by_area + ["subgroup_spread"] * bool(self.terms)
@@ -148,6 +168,8 @@ class Spread(Layer):
         levels = self.areas.model_means(draw)
         sampled, weights = self.design.sampled_areas, self._area_weights
         logs = self.trend(draw["spread_beta"] * (levels - weights @ levels[sampled]) / unit)
+        if self.by_time:
+            logs = logs + np.tile(np.log(draw["within_ratio"]), self.design.data.n_sites)
         return logs - weights @ (logs[sampled] + draw["spread_effect"]), float(draw["spread_sd"])
 
     @cached_property

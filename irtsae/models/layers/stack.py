@@ -229,7 +229,8 @@ class Layers:
 
     def new_areas(self, draw: Draw) -> NewAreas:
         """How the level of each sampled area's students would vary if the area were new."""
-        found = NewAreas()
+        sampled = self.areas.design.sampled_areas
+        found = NewAreas(ratio=self.time.ratios(draw, sampled) if self.time else 1.0)
         for layer in self:
             found = layer.new_areas(draw, found)
         return found
@@ -241,9 +242,11 @@ class Layers:
         mean, variance = self.areas.outside(draws, new)
         if self.tails:
             variance = variance * self.tails.ratios_at(draws, rng.random(len(mean)))[:, None]
+        ratios = self.time.ratios(draws, new.positions) if self.time else 1.0
+        variance = ratios**2 * variance
         for layer in self.of_structure:
-            more = layer.outside(draws, new)
-            mean, variance = mean + more[0], variance + more[1]
+            more, ratio = layer.outside(draws, new), 1.0 if layer is self.context else ratios
+            mean, variance = mean + ratio * more[0], variance + ratio**2 * more[1]
         return mean, variance
 
     def stored(self) -> Stored:

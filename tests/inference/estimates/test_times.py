@@ -79,7 +79,7 @@ def test_a_new_area_borrows_from_its_region_if_the_fit_knows_it(layered_fit):
     with pytest.warns(IrtsaeWarning, match="not on the fit's map"):
         table = layered_fit.predict(new)
     known, unknown = table["estimate"].to_numpy().reshape(2, 3)
-    assert_allclose(known - unknown, layered_fit.regions()["effect"][0], rtol=1e-6)
+    assert_allclose(known - unknown, layered_fit.regions()["effect"][:3], rtol=1e-6)
 
 
 def test_new_students_are_scored_in_their_own_year(layered_fit, layered):

@@ -45,6 +45,7 @@ def test_regions_neighbours_and_time_add_their_covariances():
         "spatial_sd": 0.7,
         "persistence": 0.7,
         "lasting": 0.5,
+        "between_contrasts": [np.sqrt(2) * np.log(1.5), 0],
     }
     levels = prior_levels(model, values | {"intercept": 0, "area_slopes": [0, 0]}, 3000)
     adjacency = np.zeros((16, 16))
@@ -54,6 +55,8 @@ def test_regions_neighbours_and_time_add_their_covariances():
     shared = 0.25 * (region[:, None] == region) + 0.49 * field / stats.gmean(field.diagonal())
     own = 0.35 + 0.65 * (0.35 / 0.65) ** np.abs(np.subtract.outer([0, 1, 3], [0, 1, 3]))
     expected = np.kron(shared, np.ones((3, 3))) + np.kron(np.eye(16), 0.64 * own)
+    ratios = np.tile([1.5, 1 / 1.5, 1], 16)
+    expected *= np.outer(ratios, ratios)
     errors = np.sqrt(
         (expected**2 + np.outer(expected.diagonal(), expected.diagonal())) / len(levels)
     )

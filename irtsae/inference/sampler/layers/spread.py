@@ -25,6 +25,7 @@ class SpreadCoordinates(LayerCoordinates):
             centre = space.input("spread_slope_centre", 0)
             space[spread.slope] = centre + space[spread.slope] / pt.sqrt(total)
             space.log_jacobian -= 0.5 * pt.log(total)
+        value = value - space.at(spread.of_time)
         left = Estimate(value - layer.trend(space.at(spread.slope) * levels), precision)
         blocks = np.zeros(len(self._design.sampled_areas), int)
         space[spread.effects] = space.blup_of_contrasts(

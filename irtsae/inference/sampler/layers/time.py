@@ -43,8 +43,10 @@ class TimeCoordinates(LayerCoordinates):
         self.lasting_sd, message = space.at(chain.lasting_sd), _Message()
         self._messages: list[_Message] = []
         self._steps = [(space.at(phi), space.at(sd)) for phi, sd in zip(*chain[1:], strict=True)]
+        ratios = space.at(time.ratios)
         for t in reversed(range(n_times)):
-            self._messages.insert(0, message.seeing(*(part[t::n_times] for part in areas)))
+            value, precision = (part[t::n_times] for part in areas)
+            self._messages.insert(0, message.seeing(value / ratios[t], precision * ratios[t] ** 2))
             message = self._messages[0].before(*self._steps[t])
         self.sites = Estimate.of(message.a, message.aa)
 
