@@ -11,6 +11,7 @@ from irtsae import limits
 from irtsae.inference import rounds
 from irtsae.inference.diagnostics import diagnose
 from irtsae.inference.running import progress
+from irtsae.inference.sampler.density import Density
 from irtsae.inference.sampler.preparation import prepare
 from irtsae.models.integral.grid import Grid
 from tests.helpers import any_fit, short_fit
@@ -80,6 +81,21 @@ def test_more_draws_are_taken_until_the_chains_have_mixed(model, monkeypatch):
     # Given the grid, no chain can start again and lose its earlier rounds.
     fit = short_fit(model, draws=None, grid=(-8, 8, 128))
     assert fit.idata["posterior"].sizes["draw"] == 90
+
+
+def test_a_trial_draw_that_overflows_is_passed_over(model, monkeypatch):
+    variables, spoiled = Density.variables, []
+
+    def overflowing(density, pilot, whitening, z):
+        found = variables(density, pilot, whitening, z)
+        if len(z) > 1:
+            found["group_mean"][0] = np.nan
+            spoiled.append(len(z))
+        return found
+
+    monkeypatch.setattr(Density, "variables", overflowing)
+    grid = prepare(Density(model.graph), None, 1, np.random.default_rng(0)).grid
+    assert spoiled and -12 < grid.low < -2 and 2 < grid.high < 12
 
 
 def test_a_strained_grid_restarts_on_a_safer_one(model, monkeypatch):

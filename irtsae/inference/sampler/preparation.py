@@ -214,7 +214,12 @@ class _Search:
         for layer in filter(None, (spec.layers.spread, spec.layers.shape)):
             for name in self.density.pieces.keys() & {*layer.priors(), *layer.inner_names()}:
                 z[:, self.density.pieces[name]] /= _TRIAL_SD
-        states = strained_states(spec, self.density.variables(self.pilot, whitening, z))
+        draws = self.density.variables(self.pilot, whitening, z)
+        # Where the approximation is far too wide, as for an outlier's variance, a draw overflows.
+        state = [draws[name].reshape(len(z), -1) for name in spec.state_names() if name in draws]
+        if not (finite := np.all([np.isfinite(v).all(axis=1) for v in state], axis=0)).any():
+            return
+        states = strained_states(spec, {name: values[finite] for name, values in draws.items()})
         likelihood, weights = spec.likelihood, spec.design.student_weights
         grid, errors = balanced_grid(likelihood, states, self.grid, weights)
         self._use(safer_grid(likelihood, states, grid, weights, errors))
