@@ -43,7 +43,7 @@ class TimeCoordinates(LayerCoordinates):
         self.lasting_sd, message = space.at(chain.lasting_sd), _Message()
         self._messages: list[_Message] = []
         self._steps = [(space.at(phi), space.at(sd)) for phi, sd in zip(*chain[1:], strict=True)]
-        ratios = space.at(time.ratios)
+        ratios: Tensor = space.at(time.ratios)
         for t in reversed(range(n_times)):
             value, precision = (part[t::n_times] for part in areas)
             self._messages.insert(0, message.seeing(value / ratios[t], precision * ratios[t] ** 2))
