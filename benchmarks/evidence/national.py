@@ -1,7 +1,7 @@
 """Colombia's municipalities in 2011 to 2013: regions, neighbours and years against the plain EBLUP.
 
 The population is ICFES's census of schools, each taken as normal with its own mean and SD. Half the
-municipalities have 15 students in each year. Only the answers are simulated.
+municipalities have 15 students in each year, or all that they have. The answers are simulated.
 """
 
 import time
@@ -17,7 +17,8 @@ from irtsae.data.simulated import simulate_items
 
 ITEMS, STUDENTS, FORMULA = 30, 15, "poverty + low_education"
 MEAN, SD = 45, 10  # of the published scores, which are restated as 500 and 100
-CASES = {"normal": 10, "student-t": 10}
+KEYS = ["municipality", "year"]
+CASES = dict.fromkeys(("normal", "student-t", "population sizes", "no covariates"), 16)
 
 
 @cache
@@ -36,30 +37,47 @@ def population(root: Path) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, pd
     return towns, pairs, schools, truth.rename("truth").reset_index()
 
 
+@cache
+def census(root: Path) -> pd.DataFrame:
+    """Every student, with a normal score that gives their school its exact mean."""
+    schools = population(root)[2].reset_index(drop=True)
+    students = schools.loc[schools.index.repeat(schools["N"])]
+    z = pd.Series(common.generator("national", "census").normal(size=len(students)), students.index)
+    z = z.to_numpy() - z.groupby(level=0).transform("mean").to_numpy()
+    score = students["mean"].to_numpy() + students["sd"].to_numpy() * z
+    return students[KEYS].assign(score=score).reset_index(drop=True)
+
+
 def sample(root: Path, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The students and the items."""
-    schools = population(root)[2]
-    towns = schools["municipality"].unique()
-    chosen = schools[
-        schools["municipality"].isin(rng.choice(towns, len(towns) // 2, replace=False))
-    ]
-    drawn = chosen.groupby(["municipality", "year"]).sample(
-        STUDENTS, replace=True, weights="N", random_state=rng
-    )
-    items, drawn = simulate_items(ITEMS, "3pl", 0, rng), drawn.reset_index(drop=True)
-    answers = common.answers(rng.normal(drawn["mean"], drawn["sd"]), items, rng)
-    return drawn[["municipality", "year"]].join(answers), items
+    everybody = census(root)
+    towns = everybody["municipality"].unique()
+    chosen = everybody["municipality"].isin(rng.choice(towns, len(towns) // 2, replace=False))
+    shuffled = everybody[chosen].sample(frac=1, random_state=rng)
+    drawn = shuffled.groupby(KEYS).head(STUDENTS).sort_index(ignore_index=True)
+    items = simulate_items(ITEMS, "3pl", 0, rng)
+    return drawn.join(common.answers(drawn.pop("score").to_numpy(), items, rng)), items
 
 
 def models(
-    root: Path, students: pd.DataFrame, items: pd.DataFrame, area_effects: str = "normal"
+    root: Path, students: pd.DataFrame, items: pd.DataFrame, case: str
 ) -> tuple[irtsae.JointModel, irtsae.JointModel]:
     """With every structure; and with none, on the last year's students."""
     towns, pairs, *_ = population(root)
-    shared = {"item_table": items, "area_formula": FORMULA, "impute_area_covariates": True}
-    data = irtsae.Assessment(students, "M*", "municipality", areas=towns, time="year")
-    last = irtsae.Assessment(students[students["year"] == 2013], "M*", "municipality", areas=towns)
-    structure = {"regions": "department", "neighbours": pairs, "area_effects": area_effects}
+    areas = towns.merge(pd.DataFrame({"year": [2011, 2012, 2013]}), "cross")
+    areas = areas.join(census(root).groupby(KEYS).size().rename("size"), KEYS)
+    areas["size"] = areas["size"].fillna(1)  # these have no school, and are not scored
+    size = "size" if case == "population sizes" else None
+    shared = {"item_table": items}
+    if case != "no covariates":
+        shared |= {"area_formula": FORMULA, "impute_area_covariates": True}
+    data = irtsae.Assessment(
+        students, "M*", "municipality", areas=areas, time="year", population_size=size
+    )
+    students, areas = (table[table["year"] == 2013] for table in (students, areas))
+    last = irtsae.Assessment(students, "M*", "municipality", areas=areas, population_size=size)
+    structure = {"regions": "department", "neighbours": pairs}
+    structure["area_effects"] = "student-t" if case == "student-t" else "normal"
     return irtsae.JointModel(data, **structure, **shared), irtsae.JointModel(last, **shared)
 
 
