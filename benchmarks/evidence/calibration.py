@@ -200,7 +200,9 @@ def summary(rows: pd.DataFrame) -> pd.Series:
 
 def rank_figure(rows: pd.DataFrame, title: str) -> Any:
     groups = rows.groupby("quantity", sort=False)
-    figure, axes = plt.subplots(2, 5, figsize=(11.5, 4.8), layout="constrained", sharey=True)
+    columns = -(-groups.ngroups // 2)
+    size = 2.3 * columns, 4.8
+    figure, axes = plt.subplots(2, columns, figsize=size, layout="constrained", sharey=True)
     for ax in axes.flat[groups.ngroups :]:
         ax.remove()
     for ax, (name, part) in zip(axes.flat, groups, strict=False):
