@@ -18,7 +18,8 @@ from irtsae.data.simulated import simulate_items
 ITEMS, STUDENTS, FORMULA = 30, 15, "poverty + low_education"
 MEAN, SD = 45, 10  # of the published scores, which are restated as 500 and 100
 KEYS = ["municipality", "year"]
-CASES = dict.fromkeys(("normal", "student-t", "population sizes", "no covariates"), 16)
+SIZED = ("population sizes", "population sizes, student-t")
+CASES = dict.fromkeys((*SIZED, "with replacement", "normal", "student-t", "no covariates"), 16)
 
 
 @cache
@@ -48,14 +49,18 @@ def census(root: Path) -> pd.DataFrame:
     return students[KEYS].assign(score=score).reset_index(drop=True)
 
 
-def sample(root: Path, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
+def sample(
+    root: Path, rng: np.random.Generator, replace: bool = False
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The students and the items."""
     everybody = census(root)
     towns = everybody["municipality"].unique()
     chosen = everybody["municipality"].isin(rng.choice(towns, len(towns) // 2, replace=False))
-    shuffled = everybody[chosen].sample(frac=1, random_state=rng)
-    drawn = shuffled.groupby(KEYS).head(STUDENTS).sort_index(ignore_index=True)
-    items = simulate_items(ITEMS, "3pl", 0, rng)
+    if replace:
+        drawn = everybody[chosen].groupby(KEYS).sample(STUDENTS, replace=True, random_state=rng)
+    else:
+        drawn = everybody[chosen].sample(frac=1, random_state=rng).groupby(KEYS).head(STUDENTS)
+    items, drawn = simulate_items(ITEMS, "3pl", 0, rng), drawn.sort_index(ignore_index=True)
     return drawn.join(common.answers(drawn.pop("score").to_numpy(), items, rng)), items
 
 
@@ -67,7 +72,7 @@ def models(
     areas = towns.merge(pd.DataFrame({"year": [2011, 2012, 2013]}), "cross")
     areas = areas.join(census(root).groupby(KEYS).size().rename("size"), KEYS)
     areas["size"] = areas["size"].fillna(1)  # these have no school, and are not scored
-    size = "size" if case == "population sizes" else None
+    size = "size" if case in SIZED else None
     shared = {"item_table": items}
     if case != "no covariates":
         shared |= {"area_formula": FORMULA, "impute_area_covariates": True}
@@ -77,13 +82,13 @@ def models(
     students, areas = (table[table["year"] == 2013] for table in (students, areas))
     last = irtsae.Assessment(students, "M*", "municipality", areas=areas, population_size=size)
     structure = {"regions": "department", "neighbours": pairs}
-    structure["area_effects"] = "student-t" if case == "student-t" else "normal"
+    structure["area_effects"] = "student-t" if "student-t" in case else "normal"
     return irtsae.JointModel(data, **structure, **shared), irtsae.JointModel(last, **shared)
 
 
 def replicate(root: Path, case: str, rng: np.random.Generator) -> list[common.Row]:
     truth = population(root)[3]
-    full, plain = models(root, *sample(root, rng), case)
+    full, plain = models(root, *sample(root, rng, case == "with replacement"), case)
     fit, eblup = common.short_fit(full, rng), irtsae.two_stage(plain).table
     means = fit.areas().merge(truth).merge(eblup[["municipality", "eblup"]], on="municipality")
     by_year = truth.pivot(index="municipality", columns="year", values="truth")
