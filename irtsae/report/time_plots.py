@@ -55,7 +55,9 @@ def trends(fit: Fit, *, prob: float = 0.95, only: Only = None, ax: Axes | None =
             spec.layers.areas.means(fit.draws.values), area_weights(spec.data)
         )
         whole = summarise(means, prob)
-        ax.fill_between(x, whole["lower"], whole["upper"], color="black", alpha=0.15, linewidth=0)
+        ax.fill_between(
+            x, whole["lower"], whole["upper"], color="black", alpha=0.15, linewidth=0, zorder=2
+        )
         ax.plot(x, whole["estimate"], color="black", linestyle="--", label="All areas")
         style.legend(ax)
     labels = map(style.shorten, times.labels)
