@@ -45,7 +45,8 @@ def draw_intervals(table: pd.DataFrame, score: str, ax: Axes | None) -> Axes:
         ax.set_xlabel(score, **style.LITERAL)
     else:
         ranked_intervals(ax, table.set_axis(table.index + 1))
-        ax.set_xlabel(f"{len(table):,} areas, from the highest estimate")
+        units = "areas by times" if "time" in table else "areas"
+        ax.set_xlabel(f"{len(table):,} {units}, from the highest estimate")
         ax.set_ylabel(score, **style.LITERAL)
     if (table["n"] == 0).any():
         style.legend(ax)

@@ -196,7 +196,8 @@ class Areas(Layer):
     def facts(self) -> dict[str, str]:
         if (imputed := self._imputed) is None:
             return {}
-        count = imputed.errors.any(axis=(1, 2))[imputed.pattern].sum()
+        gaps = imputed.errors.any(axis=(1, 2))[imputed.pattern]
+        count = gaps.reshape(-1, self.design.data.n_times).any(axis=1).sum()
         return {"imputed area covariates": f"in {count:,} areas"}
 
     def stored(self) -> Stored:

@@ -86,6 +86,14 @@ def test_an_imputed_covariate_adds_its_error_to_the_areas_variance():
     assert levels[:, ~gap].var(axis=0).mean() == pytest.approx(0.01, rel=0.03)
 
 
+def test_an_area_imputed_at_every_time_counts_once():
+    found = lattice(np.random.default_rng(0), years=3, items=6)
+    found.towns.loc[:4, "spending"] = np.nan
+    with pytest.warns(irtsae.IrtsaeWarning, match="spending"):
+        model = build(found, area_formula="spending + proxy", impute_area_covariates=True)
+    assert model.specification.facts()["imputed area covariates"] == "in 5 areas"
+
+
 @pytest.mark.parametrize("years", [1, 3])
 def test_latent_means_have_the_errors_that_they_state(years):
     found = lattice(np.random.default_rng(years), side=24, years=years, students=4, items=5)
