@@ -18,6 +18,7 @@ from irtsae.compare.fay_herriot.tables import structured_result
 from irtsae.data.area_covariates import AreaCovariates
 from irtsae.data.ids import with_area_ids, with_site_ids, with_time_ids
 from irtsae.data.imputation import impute_over_time
+from irtsae.data.panel import cells_of
 from irtsae.models.specification import Specification
 
 _SPARE_AREAS = 3
@@ -139,8 +140,8 @@ class Twin:
         values[names] = design.student_terms.population_means[:, known]
         if not values.isna().any(axis=None):
             return AreaCovariates(values)
-        site = design.sites if design.data.times else None
-        imputed, lasting = impute_over_time(values.to_numpy(), site)
+        cells = cells_of(len(values), design.data.times)
+        imputed, lasting = impute_over_time(values.to_numpy(), cells)
         filled = pd.DataFrame(imputed.values, columns=values.columns)
         return AreaCovariates(filled, imputed, lasting)
 

@@ -10,6 +10,7 @@ from irtsae.data.files.labels import Labels
 from irtsae.data.files.tables import Table
 from irtsae.data.imputation import Imputed, impute_over_time
 from irtsae.data.real_values import NONE_LISTED, RealValues
+from irtsae.data.times import Cells
 from irtsae.errors import IrtsaeError, listing, warn
 
 _LEAST_ROWS = 10
@@ -31,12 +32,11 @@ def area_covariates(
     *,
     keyword: str,
     imputing: bool,
-    area_index: np.ndarray | None = None,
+    cells: Cells | None = None,
     intercept: bool = False,
     real: RealValues = NONE_LISTED,
 ) -> AreaCovariates:
-    """`keyword` is the one that turns `imputing` on. With times, `area_index` is each row's
-    area."""
+    """`keyword` is the one that turns `imputing` on."""
     if not isinstance(imputing, bool | np.bool_):
         raise IrtsaeError(f"{keyword} is {imputing!r}. Give True or False.")
     offer = f" To keep those areas, give {keyword}=True (--{keyword.replace('_', '-')})."
@@ -57,5 +57,5 @@ def area_covariates(
         f"Missing covariates of {table.name} are predicted from each area's others: {counts}. The "
         "intervals allow for that, if whether a value is missing does not depend on the value."
     )
-    imputed, lasting = impute_over_time(values.to_numpy(float), area_index)
+    imputed, lasting = impute_over_time(values.to_numpy(float), cells)
     return AreaCovariates(pd.DataFrame(imputed.values, columns=values.columns), imputed, lasting)

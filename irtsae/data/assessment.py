@@ -10,6 +10,7 @@ from irtsae.data.files.codebook import NOT_REACHED, OMITTED
 from irtsae.data.files.names import Patterns, find, require_columns, require_patterns
 from irtsae.data.files.tables import ReadOptions, Source, Table, own_column, read_table
 from irtsae.data.missing_codes import checked_numbers
+from irtsae.data.omissions import warn_of_omissions
 from irtsae.data.real_values import NONE_LISTED, Listed, RealValues
 from irtsae.data.responses import checks
 from irtsae.data.responses.presets import UNSET, Unset, given, open_preset
@@ -176,7 +177,7 @@ class Assessment(Summarised):
         scored, self.scoring = scored_items(found, codes, treatment, chooser, options)
         self._set_scores(scored, found.rows)
         if self.times is not None:
-            panel.warn_of_omissions(self.responses, self.time_index, self.times, self.students.name)
+            warn_of_omissions(self.responses, self.time_index, self.times, self.students.name)
         if chooser is not None:
             chooser.announce(self.n_items)
 

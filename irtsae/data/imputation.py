@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from irtsae.data.times import Cells
+
 _STEPS, _TOLERANCE = 500, 1e-7
 _PRIOR_ROWS = 1.0  # of uncorrelated covariates, which keep every covariance invertible
 
@@ -49,20 +51,35 @@ def impute(values: np.ndarray) -> Imputed:
     return Imputed(filled, index, errors * np.outer(scale, scale))
 
 
-def impute_over_time(values: np.ndarray, site: np.ndarray | None) -> tuple[Imputed, bool]:
+def impute_over_time(values: np.ndarray, cells: Cells | None) -> tuple[Imputed, bool]:
     """`impute` where rows are sites at times, and whether its errors last over a site's times.
 
-    A covariate that never changes is taken from the site's other rows, or else gets one value.
+    A covariate that never changes is taken from the site's other rows, or else gets one value. One
+    that changes is also predicted from the time, and from its mean at the site's other times.
     """
-    if site is None:
+    if cells is None:
         return impute(values), True
+    site, time = cells
     by_site = pd.DataFrame(values).groupby(site)
     constant = (by_site.nunique().max() <= 1).to_numpy()
     values = np.where(constant & np.isnan(values), by_site.transform("first"), values)
-    found, gaps = impute(values), np.isnan(values)
+    gaps, count = np.isnan(values), values.shape[1]
+    found = impute(np.c_[values, _history(values[:, ~constant & gaps.any(axis=0)], site, time)])
+    found = Imputed(found.values[:, :count], found.pattern, found.errors[:, :count, :count])
     means = pd.DataFrame(found.values).groupby(site).transform("mean")
     found = found._replace(values=np.where(constant & gaps, means, found.values))
     return found, bool(constant[gaps.any(axis=0)].all())
+
+
+def _history(values: np.ndarray, site: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """How far each column lay from its time's mean in the site's other rows; and the times."""
+    if not values.shape[1]:
+        return values
+    own = pd.DataFrame(values)
+    own -= own.groupby(time).transform("mean")
+    others = own.groupby(site).transform("count") - own.notna()
+    means = (own.groupby(site).transform("sum") - own.fillna(0)) / others.where(others > 0)
+    return np.c_[means, time[:, None] == np.unique(time)[1:]]
 
 
 def _inflation(patterns: np.ndarray, counts: np.ndarray) -> np.ndarray:

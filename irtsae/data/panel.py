@@ -9,11 +9,13 @@ import pandas as pd
 from irtsae.data.files.labels import as_label, match_labels, sort_labels
 from irtsae.data.files.names import find
 from irtsae.data.files.tables import Table
-from irtsae.data.times import Times, at_every_time, at_time
+from irtsae.data.times import Cells, Times, at_every_time, at_time
 from irtsae.errors import IrtsaeError, listing, warn
 
-_RARE_PATTERN, _FEW_ALIKE = 0.005, 4  # of a time's students; or fewer than so many in all
-_LEAST_STUDENTS, _NOTABLE, _TIMES_AS_MANY = 30, 0.1, 3
+
+def cells_of(n_areas: int, times: Times | None) -> Cells | None:
+    """Each area's site and time, if there are times."""
+    return None if times is None else np.divmod(np.arange(n_areas), len(times))
 
 
 def one_row_each(areas: Table, area: str, time: str) -> Table:
@@ -64,6 +66,11 @@ def _positions(own: np.ndarray, times: Times, source: str) -> np.ndarray:
             f"{source} also has the times {listing(strays)}, at "
             "which no student was tested. Those rows are not used."
         )
+    elif absent := [time for time in times.labels if time not in known]:
+        warn(
+            f"{source} has no row for the times {listing(absent)}, so its other times' values "
+            "stand in wherever they do not change. If they did change, add those rows."
+        )
     return pd.Index(times.labels, dtype=object).get_indexer(pd.Index(own, dtype=object))
 
 
@@ -79,27 +86,3 @@ def own_times(column: pd.Series, times: Times) -> pd.Series:
     values = column.drop_duplicates()
     rows = {as_label(value): row for row, value in enumerate(values.tolist())}
     return values.iloc[[rows[label] for label in times.labels]].reset_index(drop=True)
-
-
-def warn_of_omissions(responses: np.ndarray, time: np.ndarray, times: Times, source: str) -> None:
-    """Warn if some times have scattered empty cells and others only those of their booklets.
-
-    A booklet gives many students one pattern of empty cells. Omitted answers give each their own.
-    """
-    packed = np.packbits(responses >= 0, axis=1)
-    _, pattern, alike = np.unique(
-        packed.view(f"V{packed.shape[1]}")[:, 0], return_inverse=True, return_counts=True
-    )
-    sizes = np.bincount(time)
-    rare = alike[pattern] < np.maximum(_RARE_PATTERN * sizes[time], _FEW_ALIKE)
-    shares = np.where(sizes >= _LEAST_STUDENTS, np.bincount(time, rare) / sizes, np.nan)
-    if np.count_nonzero(~np.isnan(shares)) < 2:
-        return
-    low, high = np.nanargmin(shares), np.nanargmax(shares)
-    if shares[high] > max(shares[low] + _NOTABLE, _TIMES_AS_MANY * shares[low]):
-        warn(
-            f"In {source}, {shares[high]:.0%} of the students of {times.labels[high]} have empty "
-            f"cells that no booklet explains, and {shares[low]:.0%} of those of "
-            f"{times.labels[low]}. If omitted answers are empty at one time and scored 0 at "
-            "another, the changes between them are false. Treat them alike at all times."
-        )

@@ -1,6 +1,7 @@
 """The times at which areas are measured, and how far apart they are."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,8 @@ from irtsae.errors import IrtsaeError, listing, warn
 MAX_TIMES = 50
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _YEAR = re.compile(r"(?<![0-9])(?:19|20)[0-9]{2}(?![0-9])")
+
+type Cells = tuple[np.ndarray, np.ndarray]  # each row's positions among the sites and the times
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ def read_times(
 ) -> tuple[Times, np.ndarray]:
     """The times in a column, and each row's position among them."""
     own, where = table.labels(column), f"Column {table.column(column)!r} of {table.name}"
-    labels = sort_labels(own)
+    labels = in_order(own)
     if len(labels) == 1:
         raise IrtsaeError(f"{where} holds only the time {labels[0]!r}. Leave `time` out.")
     if len(labels) > MAX_TIMES:
@@ -49,12 +52,10 @@ def read_times(
         )
     warn_of_twins(labels, column, "times")
     if _are_numbers(labels):
-        labels.sort(key=float)
         if len(set(map(float, labels))) < len(labels):
             raise IrtsaeError(f"{where} spells one time in two ways: {listing(labels)}. Use one.")
         _refuse_far_codes(np.array(labels, float), column, table.name, real)
     elif not _show_their_order(labels):
-        labels.sort(key=lambda label: _YEAR.findall(label)[:1])
         warn(
             f"{where} is taken to run in the order {listing(labels)}, at equal steps. If it does "
             "not, number the times."
@@ -62,11 +63,28 @@ def read_times(
     return Times(labels), match_labels(own, labels, what="time", source=where, target=where)
 
 
+def in_order(times: Iterable[str]) -> list[str]:
+    """The distinct labels, from the earliest as far as they tell."""
+    labels = sort_labels(times)
+    if _are_numbers(labels):
+        return sorted(labels, key=float)
+    if _show_their_order(labels):
+        return labels
+    return sorted(labels, key=lambda label: _YEAR.findall(label)[:1])
+
+
 def at_every_time(
     column: pd.Series, area: np.ndarray, time: np.ndarray, shape: tuple[int, int]
 ) -> pd.Series | None:
-    """A column for every area and time, if it depends only on each row's `area` or its `time`."""
-    for own, every, count in zip((area, time), np.indices(shape), shape, strict=True):
+    """A column for every area and time, if it depends only on each row's `area` or its `time`.
+
+    Where areas do not recur, every column depends on the area. One that also follows the time, in
+    more rows than there are times, belongs to the time.
+    """
+    ways = list(zip((area, time), np.indices(shape), shape, strict=True))
+    if column.nunique() > 1 and column.count() > shape[1]:
+        ways.reverse()
+    for own, every, count in ways:
         values, varies = constant_within(column.reset_index(drop=True), own, count)
         if not varies.any():
             return values[every.ravel()].reset_index(drop=True)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import softmax
 
 from irtsae.data.imputation import Imputed, impute_over_time
+from irtsae.data.panel import cells_of
 from irtsae.data.sums import group_sums
 from irtsae.models.design import Design
 
@@ -59,8 +60,8 @@ def context_means(design: Design) -> ContextMeans:
     values, imputed, lasting, latent = values - centre, None, True, None
     if np.isnan(values[:, ~hidden]).any():
         count = np.count_nonzero(~hidden)
-        site = design.sites if design.data.times else None
-        both, lasting = impute_over_time(np.c_[values[:, ~hidden], design.area_covariates], site)
+        cells = cells_of(len(values), design.data.times)
+        both, lasting = impute_over_time(np.c_[values[:, ~hidden], design.area_covariates], cells)
         values[:, ~hidden], errors = (
             both.values[:, :count],
             np.zeros((len(both.errors), *2 * [len(centre)])),

@@ -12,9 +12,11 @@ from irtsae.data.covariates import check_rank, design_matrix, formula_columns
 from irtsae.data.files.tables import Table
 from irtsae.data.imputation import Imputed
 from irtsae.data.missing_codes import refuse_coded_means
+from irtsae.data.panel import cells_of
 from irtsae.errors import IrtsaeError, listing, warn
 
 _FARTHEST_MEAN = 6  # student SDs between an area's population and sample means, all areas alike
+_BEYOND_CHANCE, _NOTABLE_GAP = 4, 0.05  # standard errors; student SDs
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,7 @@ def stated_means(
         refuse_coded_means(values, student[term].to_numpy(), name, table.name)
         if new is None:
             _check_units(values[data.area_index], student[term].to_numpy(), name, table.name)
+            _check_over_time(data, values[data.area_index], student[term].to_numpy(), name)
         elif (far := ~pd.Series(values).between(*student[term].agg(["min", "max"]))).any():
             raise IrtsaeError(
                 f"{table.name}, column {name!r} holds {listing(values[far])} as a population mean, "
@@ -111,6 +114,28 @@ def _check_units(means: np.ndarray, values: np.ndarray, name: str, source: str) 
             f"{source}, column {name!r} averages {means.mean():.4g} as a population mean, but the "
             f"students average {values.mean():.4g} with SD {values.std():.3g}. Give both in the "
             "same units (shares, not percentages)."
+        )
+
+
+def _check_over_time(data: Assessment, means: np.ndarray, values: np.ndarray, name: str) -> None:
+    """Means that stay behind while the population moves would take a real change away."""
+    if data.times is None:
+        return
+    time, units = data.time_index, data.cluster_index
+    shares = data.weights / np.bincount(time, data.weights)[time]
+    gaps = np.bincount(time, shares * (values - means))
+    parts = shares * (values - means - gaps[time])
+    # Linearised, by schools if there are any: a school's total times each of its students' parts.
+    totals = parts if units is None else np.bincount(units, parts)[units]
+    variances, low, high = np.bincount(time, parts * totals), gaps.argmin(), gaps.argmax()
+    error = np.sqrt(variances[low] + variances[high])
+    if gaps[high] - gaps[low] > max(_BEYOND_CHANCE * error, _NOTABLE_GAP * values.std()):
+        labels = data.times.labels
+        warn(
+            f"The students' mean of {name!r} is {gaps[low]:+.3g} from its population means in "
+            f"{data.areas.name} in {labels[low]}, and {gaps[high]:+.3g} in {labels[high]}. The "
+            "changes take that difference for a fault of the samples, and remove it. If the "
+            "population changed, give each time its own means, or leave population_means off."
         )
 
 
@@ -138,14 +163,22 @@ def area_terms(data: Assessment, formula: str | None, imputing: bool = False) ->
     table = data.area_table(columns)
     values, imputed, lasting = area_covariates(
         table, formula, data.area_labels, keyword="impute_area_covariates", imputing=imputing,
-        area_index=None if data.times is None else np.arange(data.n_areas) // data.n_times,
+        cells=cells_of(data.n_areas, data.times),
     )  # fmt: skip
     check_rank(values[sampled], what="area covariates", source=f"the sampled areas of {table.name}")
     stated = list(values)
     for name, indicator in time_indicators(data, np.arange(data.n_areas) % data.n_times).items():
-        x = np.c_[np.ones(sampled.sum()), (values / values.std())[sampled]]
-        if np.abs(indicator[sampled] - x @ np.linalg.lstsq(x, indicator[sampled])[0]).max() > 1e-7:
+        x = np.c_[np.ones(data.n_areas), values / values.std()]
+        off = np.abs(indicator - x @ np.linalg.lstsq(x[sampled], indicator[sampled])[0]) > 1e-7
+        if off[sampled].any():
             values = values.assign(**{name: indicator})
+        elif off.any():
+            raise IrtsaeError(
+                f"In the sampled areas of {table.name}, the terms {listing(stated)} tell the "
+                f"times apart ({name}), but not in {listing(np.array(data.area_labels)[off])}. "
+                "Their effect cannot be told from the change over time. Each time has its own "
+                "mean, so remove the term that follows it from area_formula."
+            )
     added = tuple(values.columns[len(stated) :])
     if imputed is not None:
         errors = np.pad(imputed.errors, ((0, 0), (0, len(added)), (0, len(added))))

@@ -16,6 +16,7 @@ from irtsae.data.files.frames import Frame, is_frame
 from irtsae.data.files.labels import as_label, match_labels, sort_labels
 from irtsae.data.files.tables import read_table
 from irtsae.data.neighbours import Areas, code_column
+from irtsae.data.times import in_order
 from irtsae.errors import IrtsaeError, listing, warn
 from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.fit import Fit
@@ -87,7 +88,7 @@ def area_map(
     only
         The areas to show; by default all.
     """
-    values = _values(fit, value, only, time)
+    values, when = _values(fit, value, only, time)
     usual = (fit.model.data.area if isinstance(fit, Fit) else None) or "area"
     drawn = Map.of(boundaries, Areas(list(values.index), usual, "the fit"), area)
     match_labels(
@@ -105,7 +106,7 @@ def area_map(
             f"No {value} for {len(blank):,} of the areas in {drawn.source}, which are hatched: "
             f"{listing(blank)}. To estimate areas without a sample, list them in the areas table."
         )
-    return drawn.draw(values, _TITLES.get(value, value), ax)
+    return drawn.draw(values, _TITLES.get(value, value) + when, ax)
 
 
 def report_map(boundaries: object, data: Assessment) -> Map:
@@ -121,21 +122,22 @@ def report_map(boundaries: object, data: Assessment) -> Map:
     return drawn
 
 
-def _values(fit: Fit | Frame, value: str, only: Only, time: object) -> pd.Series:
+def _values(fit: Fit | Frame, value: str, only: Only, time: object) -> tuple[pd.Series, str]:
+    """By label; and their time, if any, in words."""
     if not is_frame(fit):
         require_fit(fit)
     source = area_estimates(fit.model.specification, fit.draws) if isinstance(fit, Fit) else fit
     table = read_table(source, role="the estimates")
     if time is not None or list(table.frame.columns[:2]) == ["area", "time"]:
         times = table.labels("time")
-        time = times[-1] if time is None else as_label(time)
+        time = in_order(times)[-1] if time is None else as_label(time)
         match_labels([time], sort_labels(times), what="time", source="the call", target=table.name)
         table = table.with_frame(table.frame[times == time].reset_index(drop=True))
     labels, numbers = table.labels("area", unique=True), table.numbers(value, allow_missing=True)
     values = of_areas(pd.DataFrame({"area": labels, "value": numbers}), only)
     if values["value"].isna().all():
         raise IrtsaeError(f"Column {value!r} is empty for these areas. Map another one.")
-    return values.set_index("area")["value"]
+    return values.set_index("area")["value"], "" if time is None else f" in {time}"
 
 
 def _draw(

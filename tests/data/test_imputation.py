@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from irtsae.data.imputation import impute, impute_over_time
@@ -26,5 +27,17 @@ def test_a_covariate_that_never_changes_gets_one_value_at_all_times():
     altitude = rng.normal(size=40)[site]
     values = np.c_[altitude, rng.normal(altitude)]
     values[:4, 0] = np.nan
-    found, lasting = impute_over_time(values, site)
+    found, lasting = impute_over_time(values, (site, np.tile(range(3), 40)))
     assert lasting and np.ptp(found.values[:3, 0]) == 0 and found.values[3, 0] == altitude[3]
+
+
+@pytest.mark.parametrize("n_times", [2, 4])
+def test_a_covariate_that_changes_is_predicted_from_the_areas_other_times(n_times):
+    rng, (site, time) = np.random.default_rng(0), np.divmod(np.arange(2000 * n_times), n_times)
+    truth = rng.normal(size=2000)[site] + 0.5 * time + rng.normal(0, 0.1, len(site))
+    gap = (time == site % n_times) & (site % 5 == 0)
+    found, lasting = impute_over_time(np.where(gap, np.nan, truth)[:, None], (site, time))
+    errors, least = (found.values[:, 0] - truth)[gap], 0.01 * n_times / (n_times - 1)
+    for variance in (np.mean(errors**2), found.variance(np.ones(1))[gap].mean()):
+        assert variance == pytest.approx(least, rel=4 * np.sqrt(2 / gap.sum()))
+    assert not lasting and found.values.shape == (len(site), 1)

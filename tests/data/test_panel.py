@@ -96,3 +96,50 @@ def test_omitted_answers_left_empty_in_one_year_are_noticed(shared):
     )
     with pytest.warns(IrtsaeWarning, match="students of 2003 have empty cells that no booklet"):
         irtsae.Assessment(students, "PM*", time="year")
+
+
+@pytest.mark.parametrize("items", [["M01"], ["M01", "M02", "M03"]])
+def test_omitted_answers_are_noticed_when_a_few_items_draw_them_all(items):
+    rng = np.random.default_rng(0)
+    found = lattice(rng, side=10, years=2, items=10)
+    students = found.students
+    omitted = (rng.random((len(students), len(items))) < 0.25) & (students[["year"]] == 2011).values
+    students[items] = students[items].mask(omitted)
+    with pytest.warns(IrtsaeWarning, match="students of 2011 have empty cells that no booklet"):
+        found.assessment()
+
+
+@pytest.fixture
+def rotating():
+    """Each town is sampled in one year only."""
+    found = lattice(np.random.default_rng(0), side=6, years=2, items=10)
+    students = found.students.query("town % 2 == year % 2")
+    return found._replace(students=students.assign(reform=students["year"] - 2010))
+
+
+def test_a_column_that_follows_the_time_belongs_to_it_where_areas_do_not_recur(rotating):
+    table = rotating.assessment().area_table(["reform"])
+    assert_array_equal(table.frame["reform"], [0, 1] * 36)
+
+
+def test_an_area_covariate_that_passes_for_the_time_in_the_sample_is_refused(rotating):
+    data = rotating.assessment(areas=rotating.towns.assign(odd=rotating.towns["town"] % 2))
+    with pytest.raises(IrtsaeError, match="cannot be told from the change over time"):
+        irtsae.JointModel(data, area_formula="odd", item_table=rotating.items)
+
+
+def test_an_areas_table_that_lacks_a_time_is_named(found):
+    with pytest.warns(IrtsaeWarning, match="no row for the times '2011', '2012'"):
+        found.assessment(areas=found.towns.assign(year=2010))
+
+
+@pytest.mark.parametrize("cluster", [None, "school"])
+def test_population_means_that_miss_the_populations_change_are_noticed(cluster):
+    found = lattice(np.random.default_rng(0), side=8, years=3, items=10)
+    found.students["ses"] += 0.5 * (found.students["year"] == 2012)
+    options = {"student_formula": "ses", "population_means": True, "item_table": found.items}
+    with pytest.warns(IrtsaeWarning, match=r"mean of 'ses' is .* and \+0\.[45]\d* in 2012"):
+        irtsae.JointModel(found.assessment(cluster=cluster), **options)
+    table = by_year(found)
+    table["ses"] += 0.5 * (table["year"] == 2012)
+    irtsae.JointModel(found.assessment(areas=table, cluster=cluster), **options)

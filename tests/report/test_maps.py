@@ -81,3 +81,10 @@ def test_without_geopandas_the_extra_is_named(small_fit, ax, monkeypatch):
     monkeypatch.setitem(sys.modules, "geopandas", None)
     with pytest.raises(irtsae.IrtsaeError, match=r"need geopandas.*`maps`"):
         plots.area_map(small_fit, "areas.gpkg", ax=ax)
+
+
+def test_a_table_is_mapped_at_its_last_time_in_any_order_of_rows(ax):
+    table = pd.DataFrame({"area": list("abcabc"), "time": ["10"] * 3 + ["9"] * 3})
+    plots.area_map(table.assign(estimate=[1, 2, 5, 3, 2, 1]), squares(list("abc")), ax=ax)
+    assert_coloured(ax, [1, 2, 5])
+    assert ax.figure.axes[-1].get_ylabel() == "Estimate in 10"

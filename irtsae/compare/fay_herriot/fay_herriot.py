@@ -148,7 +148,7 @@ def fay_herriot(
     with _thread_pools().limit(limits=1 if neighbours is None else None, user_api="blas"):
         covariates = area_covariates(
             table, formula, rows.names, keyword="impute_covariates", imputing=impute_covariates,
-            area_index=rows.area if time else None, intercept=True, real=real,
+            cells=(rows.area, rows.time) if time else None, intercept=True, real=real,
         )  # fmt: skip
         terms, net, mixed = covariates.values, y - known, None
         _check_identified(table, terms, ~np.isnan(y), method, sigma2_u is None or bootstrap > 0)
