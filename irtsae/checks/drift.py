@@ -28,7 +28,8 @@ def item_drift(fit: Fit, by: str | None = None, *, max_drift: float = 0.3) -> Ch
         A column of the students or of the areas, such as the country or the sex. By default the
         data's ``time``.
     max_drift
-        The largest drift to let pass, however significant, in units of θ.
+        The largest drift to let pass, however significant, in units of θ. With two groups it
+        also bounds the difference between them, which the message then gives.
 
     Returns
     -------
@@ -60,11 +61,13 @@ def item_drift(fit: Fit, by: str | None = None, *, max_drift: float = 0.3) -> Ch
         found.errors[cells],
     )
     table["p_value"] = 2 * stats.norm.sf(table["drift"].abs() / table["se"])
-    table["flagged"] = (table["p_value"] < LEVEL / len(table)) & (table["drift"].abs() > max_drift)
+    sizes = _sizes(found.shifts)[cells]
+    table["flagged"] = (table["p_value"] < LEVEL / len(table)) & (np.abs(sizes) > max_drift)
     spread = f"Beyond chance, drift by {by!r} has an SD of {np.sqrt(variance):.2f} in θ."
     if by == spec.data.time:
         spread += " The intervals of changes count it as linking error."
-    bad = table[table["flagged"]].sort_values("drift", key=np.abs, ascending=False)
+    bad = table.assign(drift=sizes)[table["flagged"]]
+    bad = bad.sort_values("drift", key=np.abs, ascending=False)
     if bad.empty:
         return Check(
             "Item drift", True, f"No item drifts both beyond chance and by much. {spread}", table
@@ -78,6 +81,14 @@ def item_drift(fit: Fit, by: str | None = None, *, max_drift: float = 0.3) -> Ch
         "from linking the groups, give it a column of its own in each."
     )
     return Check("Item drift", False, message, table)
+
+
+def _sizes(shifts: np.ndarray) -> np.ndarray:
+    """Two groups share a free item's drift between them, so their difference counts too."""
+    if len(shifts) > 2:
+        return shifts
+    between = shifts - shifts[::-1]
+    return np.where(np.abs(between) > np.abs(shifts), between, shifts)
 
 
 def _groups(data: Assessment, by: str) -> tuple[list[str], np.ndarray]:

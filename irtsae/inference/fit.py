@@ -208,6 +208,7 @@ class Fit(Summarised):
         The columns are ``area, from_time, to_time, estimate, mse, lower, upper, se``, the
         ``probability`` of a rise, and ``linking_se``. That is the error from items whose
         difficulty drifts between the times; it is the same in all areas, and is part of ``se``.
+        Small areas need ``population_size``, or the chance of who made up each cohort is left out.
 
         Parameters
         ----------

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from irtsae.errors import listing
+from irtsae.inference.estimates.aggregates import weights_caution
 from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.estimates.regions import region_table
 from irtsae.report import style, time_plots
@@ -68,7 +69,8 @@ def changes(tables: SlowTables) -> Section | None:
         headline=_headline(
             _first_to_last(tables.whole_changes), _first_to_last(table), scores["estimate"]
         ),
-        caution=tables.linking_caution,
+        cautions=list(filter(None, (tables.linking_caution, weights_caution(data)))),
+        model_means=data.population_sizes is None,
         trends=picture(lambda ax: time_plots.trends(fit, ax=ax), style.HEIGHT),
         picture=several and picture(draw, style.rows_height(data.n_sites)),
         whole=several and rows(tables.whole_changes[columns[1:]], decimals),

@@ -63,6 +63,17 @@ def test_what_is_absent_is_not_found():
     assert drift.passed and stats.kstest(drift.table["p_value"], "uniform").pvalue > 0.001
 
 
+def test_a_free_item_is_judged_by_its_difference_between_two_years():
+    rng, b = np.random.default_rng(0), np.linspace(-1, 1, 10)
+    year = np.repeat([2022, 2024], 8000)
+    logits = rng.normal(size=(len(year), 1)) - b - 0.45 * np.outer(year == 2024, np.eye(10)[5])
+    students = pd.DataFrame(1 * (rng.logistic(size=logits.shape) < logits)).add_prefix("M")
+    data = irtsae.Assessment(students.assign(year=year), "M*", time="year")
+    model = irtsae.JointModel(data, item_model="rasch", spread="common", shape="normal")
+    table = checks.item_drift(any_fit(model, chains=1, draws=50)).table
+    assert set(table.query("flagged")["item"]) == {"M5"} and table["drift"].abs().max() < 0.3
+
+
 @any_pareto_k
 def test_leaving_out_areas_prefers_the_true_structure(structured):
     found, plain = structured

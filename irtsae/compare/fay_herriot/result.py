@@ -6,13 +6,17 @@ import pandas as pd
 
 from irtsae.compare.fay_herriot.area_checks import check_areas
 from irtsae.display import Summarised, Summary
-from irtsae.errors import IrtsaeError, listing
+from irtsae.errors import IrtsaeError, listing, warn
 
 _FAILED = {
     "normality": "The standardised residuals are not normal",
     "outliers": "An area lies far from the regression",
     "brown": "The model's estimates are too far from the direct ones (Brown's test)",
 }
+_NO_DRIFT = (
+    "sigma2_time is estimated at zero, so no area has a change of its own, and the intervals of "
+    "changes may be far too narrow. JointModel integrates over that variance."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,6 +65,8 @@ class FayHerriotResult(Summarised):
         """
         if self._changes is None:
             raise IrtsaeError("This model has one time. Give fay_herriot the column `time`.")
+        if self._no_drift:
+            warn(_NO_DRIFT)
         return self._changes.copy()
 
     def diagnostics(self) -> pd.DataFrame:
@@ -91,9 +97,14 @@ class FayHerriotResult(Summarised):
     def _keys(self) -> list[str]:
         return ["area", "time"] if "time" in self._structure else ["area"]
 
+    @property
+    def _no_drift(self) -> bool:
+        found = self.components
+        return bool(((found["parameter"] == "sigma2_time") & (found["estimate"] == 0)).any())
+
     def _notes(self) -> tuple[str, ...]:
         what = "model mean" if "finite_variance" in self.table else "estimate"
-        notes = []
+        notes = [_NO_DRIFT] if self._changes is not None and self._no_drift else []
         if self.sigma2_u == 0 and len(self.components) == 1:
             notes.append(f"sigma2_u is zero: every {what} is synthetic.")
         failed = self.diagnostics().query("not passed")

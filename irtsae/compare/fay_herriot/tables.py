@@ -66,10 +66,10 @@ def component_table(fit: AreaEstimates, mixed: StructuredFit | None) -> pd.DataF
     values, errors = {"sigma2_u": fit.sigma2_u}, {"sigma2_u": np.sqrt(fit.sigma2_u_variance)}
     if mixed is not None:
         values, errors = mixed.grid.values, mixed.grid.standard_errors
-        if not any(value for name, value in values.items() if name not in SCALED_BY):
+        if not any(values[name] for name in set(values) - {*SCALED_BY, "sigma2_region"}):
             warn(
-                "Every variance between areas is estimated at zero, so every estimate is synthetic "
-                "and the intervals may be far too narrow. Try the plain model by method='bayes'."
+                "Every variance of the areas' own effects is estimated at zero, so the intervals "
+                "may be far too narrow. Try the plain model by method='bayes'."
             )
     found = [(name, MEANINGS[name], value, errors[name]) for name, value in values.items()]
     return pd.DataFrame(found, columns=["parameter", "meaning", "estimate", "se"])

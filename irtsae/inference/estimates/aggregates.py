@@ -28,12 +28,17 @@ def area_weights(data: Assessment) -> np.ndarray:
 
 def weights_caution(data: Assessment) -> str | None:
     """In words, the areas to which `area_weights` gives nothing."""
-    unsampled = np.array(data.area_labels)[area_weights(data) == 0]
-    if not len(unsampled):
+    left_out = area_weights(data) == 0
+    if not left_out.any():
         return None
+    unsampled, by_site = np.array(data.area_labels)[left_out], left_out.reshape(data.n_sites, -1)
+    changing = (
+        " The changes of such means then compare different areas, and are false unless the "
+        "sampling weights make up for those."
+    ) * bool((by_site != by_site[:, :1]).any())
     return (
         f"The areas {listing(unsampled)} have no sample and no population size, so they count "
-        "for nothing in means over areas. Give population_size to include them."
+        f"for nothing in means over areas.{changing} Give population_size to include them."
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from irtsae.data.regions import Regions as Membership
+from irtsae.errors import listing, warn
 from irtsae.models.builder import Builder, Scales
 from irtsae.models.layers.layer import Layer, NewAreas, Outside, Stored, Variables
 from irtsae.models.priors import POSITIVE, Default, Prior
@@ -78,6 +79,12 @@ class Regions(Layer):
     def outside(self, draws: Draw, new: Outside) -> tuple[np.ndarray, np.ndarray]:
         own = pd.Index(new.table.labels(self.regions.column), dtype=object)
         index = pd.Index(self.regions.labels, dtype=object).get_indexer(own)
+        if (index < 0).any():
+            warn(
+                f"The regions {listing(own[index < 0].unique())} in column {self.regions.column!r} "
+                f"of {new.table.name} are not among the fit's ({listing(self.regions.labels)}), so "
+                "their effects are unknown. If they are the same ones, spell them alike."
+            )
         variance = np.outer(draws["sigma_region"] ** 2, index < 0)
         return self.effects(draws)[:, index] * (index >= 0), variance
 

@@ -184,3 +184,21 @@ def test_bad_input_is_named(change, options, words):
 def test_a_model_with_one_time_has_no_changes():
     with pytest.raises(IrtsaeError, match="one time"):
         irtsae.fay_herriot(panel()[::3], area="town", regions="region").changes()
+
+
+def test_changes_warn_when_no_area_has_one_of_its_own():
+    levels = np.random.default_rng(0).normal(500, 30, 40).repeat(2)
+    rows = pd.DataFrame({"area": np.arange(40).repeat(2), "year": [2022, 2024] * 40})
+    rows = rows.assign(estimate=levels + 5 * (rows["year"] == 2024), variance=400)
+    fit = irtsae.fay_herriot(rows, time="year", formula="C(year)")
+    with pytest.warns(IrtsaeWarning, match="sigma2_time is estimated at zero"):
+        assert_allclose(fit.changes()["estimate"], 5)
+    assert "far too narrow" in " ".join(str(fit).split())
+
+
+def test_regions_that_leave_the_areas_no_variance_warn():
+    region = np.arange(8).repeat(5)
+    rows = pd.DataFrame({"region": region, "estimate": 450 + 15.0 * region, "variance": 100})
+    with pytest.warns(IrtsaeWarning, match="areas' own effects is estimated at zero"):
+        fit = irtsae.fay_herriot(rows, regions="region")
+    assert fit.sigma2_u == 0 < fit.components.set_index("parameter")["estimate"]["sigma2_region"]

@@ -9,6 +9,7 @@ import irtsae
 from benchmarks.lattice import lattice
 from irtsae import IrtsaeError, IrtsaeWarning
 from irtsae.data.simulated import simulate_responses
+from irtsae.inference.estimates.aggregates import weights_caution
 from irtsae.inference.estimates.drift import Drift, linking_variances
 from tests.helpers import any_fit, converged_fit
 
@@ -76,7 +77,10 @@ def test_regions_are_the_means_of_their_areas(layered_fit):
 
 def test_a_new_area_borrows_from_its_region_if_the_fit_knows_it(layered_fit):
     new = pd.DataFrame({"town": [100, 101], "region": [0, 9], "spending": 0.0, "size": 500})
-    with pytest.warns(IrtsaeWarning, match="not on the fit's map"):
+    with (
+        pytest.warns(IrtsaeWarning, match="not on the fit's map"),
+        pytest.warns(IrtsaeWarning, match="regions '9' in column 'region' .* not among the fit's"),
+    ):
         table = layered_fit.predict(new)
     known, unknown = table["estimate"].to_numpy().reshape(2, 3)
     assert_allclose(known - unknown, layered_fit.regions()["effect"][:3], rtol=1e-6)
@@ -91,6 +95,15 @@ def test_new_students_are_scored_in_their_own_year(layered_fit, layered):
     )
     with pytest.raises(IrtsaeError, match="needs a value of 'town', 'year'"):
         layered_fit.score(students.drop(columns="year"))
+
+
+def test_weighted_changes_over_areas_that_come_and_go_are_named_as_such():
+    found = lattice(np.random.default_rng(0), side=4, years=2, items=6, sampled=1)
+    students = found.students.query("town > 0 or year == 2010").assign(w=10)
+    caution = weights_caution(found._replace(students=students).assessment(weight="w"))
+    assert "'0 in 2011'" in caution and "compare different areas" in caution
+    steady = found._replace(students=students.query("town > 0")).assessment(weight="w")
+    assert "compare different areas" not in weights_caution(steady)
 
 
 def test_a_saved_fit_gives_the_same(layered_fit, tmp_path):
