@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irtsae.compare.fay_herriot.mixed_model import Blocks, MixedModel, Panel, maximise
+from irtsae.compare.fay_herriot.mixed_model import Blocks, MixedModel, Panel
+from irtsae.compare.fay_herriot.mixed_variances import maximise
 from irtsae.compare.fay_herriot.structure import SCALED_BY, Part, Structure
 from irtsae.data.imputation import Imputed
 

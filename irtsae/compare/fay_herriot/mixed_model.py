@@ -1,4 +1,4 @@
-"""The likelihood of y = Xβ + effects + errors, for any `Structure`, and its maximum.
+"""The likelihood of y = Xβ + effects + errors, for any `Structure`.
 
 Each area's times reduce to their GLS mean, with the weights p and the precision s, and to
 contrasts among them. G acts on the means alone, so the direct estimates have the precision
@@ -14,11 +14,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.optimize import minimize
 
-from irtsae.compare.fay_herriot.structure import SCALED_BY, Batch, Part, Structure, Values
+from irtsae.compare.fay_herriot.structure import Batch, Part, Structure, Values
 
-_OTHER_RHOS = (-0.5, 0.9)  # where to look again if the variance that a correlation scales is 0
 _LARGE_BLOCK = 64
 
 
@@ -155,6 +153,16 @@ class MixedModel:
         names = self.structure.parameters
         return np.sum([[np.vdot(u, b.slopes[k].times(u)) for k in names] for b, _, u in self], 0)
 
+    def average_information(self) -> np.ndarray:
+        """yᵀP C_k P C_l P y, which is near the deviance's curvature and needs no trace."""
+        names = self.structure.parameters
+        found, along = np.zeros((len(names), len(names))), np.zeros((len(self.beta), len(names)))
+        for blocks, score, u in self:
+            moved = np.concatenate([blocks.slopes[name].times(score) for name in names], axis=3)
+            found += _inner(moved, blocks.times(moved))
+            along += _inner(u, moved)
+        return found - along.T @ along
+
     def information(self, restricted: bool) -> np.ndarray:
         """Fisher's: ½ tr(M C_k M C_l), or the same with P."""
         names, width = self.structure.parameters, len(self.beta)
@@ -173,34 +181,3 @@ class MixedModel:
 
 def _inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.tensordot(left, right, ([0, 1, 2], [0, 1, 2]))
-
-
-def maximise(
-    structure: Structure, panel: Panel, restricted: bool, start: Values | None = None
-) -> dict[str, float]:
-    """The variances and correlations by REML or ML. `y` must be residuals with a variance near
-    1."""
-    names = structure.parameters
-    count = np.count_nonzero(~np.isnan(panel.y))
-
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        model = MixedModel(structure, panel, dict(zip(names, point, strict=True)))
-        value, gradient = model.deviance(restricted)
-        return value / count, gradient / count
-
-    def climb(first: Values) -> tuple[float, dict[str, float]]:
-        found = minimize(
-            objective, [first[name] for name in names], jac=True, method="L-BFGS-B",
-            bounds=[structure.bounds(name) for name in names],
-            options={"ftol": 1e-15, "gtol": 1e-9, "maxiter": 300, "maxcor": 20},
-        )  # fmt: skip
-        return found.fun, dict(zip(names, map(float, found.x), strict=True))
-
-    share = 0.6 / sum(name not in SCALED_BY for name in names)
-    lowest, best = climb(start or {name: 0.4 if name in SCALED_BY else share for name in names})
-    for rho, variance in SCALED_BY.items():
-        for trial in _OTHER_RHOS if rho in names else ():
-            if best[variance] == 0 and trial >= structure.bounds(rho)[0]:
-                value, other = climb(best | {rho: trial})
-                lowest, best = (value, other) if value < lowest else (lowest, best)
-    return best | {rho: 0.0 for rho in SCALED_BY if rho in names and best[SCALED_BY[rho]] == 0}

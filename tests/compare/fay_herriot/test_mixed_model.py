@@ -1,5 +1,7 @@
 """The mixed model's blocks and shortcuts, against the textbook's formulas on whole matrices."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -11,6 +13,7 @@ from irtsae.compare.fay_herriot import mixed_model
 from irtsae.compare.fay_herriot.eblup import eblup
 from irtsae.compare.fay_herriot.mixed_eblup import mixed_eblup
 from irtsae.compare.fay_herriot.mixed_model import MixedModel, Panel
+from irtsae.compare.fay_herriot.mixed_variances import maximise
 from irtsae.compare.fay_herriot.structure import Structure
 from irtsae.data.neighbour_graph import NeighbourGraph
 
@@ -160,3 +163,17 @@ def test_the_units_do_not_matter(unit):
     one, two = (mixed_eblup(structure, own, "reml") for own in (panel, moved))
     assert_allclose(two.estimate / unit - 1000, one.estimate, atol=1e-5)
     assert_allclose(two.errors.diagonal().mse / unit**2, one.errors.diagonal().mse, rtol=1e-4)
+
+
+@pytest.mark.parametrize("noise", [1, 6, 25])
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_no_nearby_variances_are_likelier_also_at_the_bounds(name, noise):
+    structure, rng = STRUCTURES[name], np.random.default_rng(noise)
+    panel = simulated(structure, noise)[0]
+    y = rng.normal(panel.y - panel.x @ [3, 1], np.sqrt((noise - 1) * panel.variance))
+    panel = Panel(y / np.nanstd(y), noise * panel.variance / np.nanvar(y), panel.x)
+    best = maximise(structure, panel, True)
+    least = MixedModel(structure, panel, best).deviance(True)[0]
+    for parameter, step in product(best, (-1e-4, 1e-4)):
+        other = best | {parameter: np.clip(best[parameter] + step, *structure.bounds(parameter))}
+        assert MixedModel(structure, panel, other).deviance(True)[0] > least - 1e-9
