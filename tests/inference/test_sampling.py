@@ -83,13 +83,15 @@ def test_more_draws_are_taken_until_the_chains_have_mixed(model, monkeypatch):
     assert fit.idata["posterior"].sizes["draw"] == 90
 
 
-def test_a_trial_draw_that_overflows_is_passed_over(model, monkeypatch):
+@pytest.mark.parametrize("name", ["group_mean", "sigma"])
+@pytest.mark.parametrize("value", [np.nan, 1e20, 1e4])
+def test_a_trial_draw_that_overflows_is_passed_over(model, monkeypatch, name, value):
     variables, spoiled = Density.variables, []
 
     def overflowing(density, pilot, whitening, z):
         found = variables(density, pilot, whitening, z)
         if len(z) > 1:
-            found["group_mean"][0] = np.nan
+            found[name][0] = value
             spoiled.append(len(z))
         return found
 

@@ -16,6 +16,7 @@ _STEP = 0.5  # in SDs: wide enough to dwarf rounding, and nearer to what the sam
 _PROBES = 8
 _LANCZOS_STEPS = 100
 _MOST_DIRECTIONS = 64
+_TOO_FAR = 4.5  # the fall of a normal log-density at three SDs
 
 
 def climb(density: Gradient, size: int, steps: int) -> np.ndarray:
@@ -101,4 +102,23 @@ def extreme_directions(
     sds = np.clip(np.abs(precisions), 1e-4, None) ** -0.5
     distance = np.abs(np.log(sds))
     chosen = np.argsort(-distance)[: np.clip((distance > 0.12).sum(), 1, _MOST_DIRECTIONS)]
-    return mixtures[:, chosen].T @ basis, sds[chosen]
+    directions = mixtures[:, chosen].T @ basis
+    pairs = zip(directions, sds[chosen], strict=True)
+    return directions, np.array([_borne_out(density, direction, sd) for direction, sd in pairs])
+
+
+def _borne_out(density: Gradient, direction: np.ndarray, sd: float) -> float:
+    """`sd`, unless it is far too wide; then the distance at which the log-density falls by ½.
+
+    Differences of a density that is not normal can show a curvature near 0 where there is none.
+    """
+
+    def fall(distance: float) -> float:
+        here, *sides = (float(density(k * distance * direction)[0]) for k in (0, -1, 1))
+        return here - sum(sides) / 2
+
+    if sd <= 1 or fall(sd) < _TOO_FAR:
+        return sd
+    while sd > 1 and not fall(sd) < 0.5:
+        sd *= 0.8
+    return sd

@@ -32,6 +32,7 @@ from irtsae.models.types import Draw
 type Watch = Callable[[Population], None]
 
 _TRIAL_DRAWS, _TRIAL_SD = 100, 1.3  # their extremes are like those of some thousand real draws
+_ASTRAY = 3  # widths of the grid from its middle, past which a trial draw's abilities are absurd
 _REACH = 3.5  # posterior SDs by which a group's level may move
 _NUDGE = 1e-5  # the step of a finite difference
 _STUDENTS_TO_SHARE = 10_000  # with fewer, handing a gradient to a thread costs what it saves
@@ -220,6 +221,10 @@ class _Search:
         if not (finite := np.all([np.isfinite(v).all(axis=1) for v in state], axis=0)).any():
             return
         states = strained_states(spec, {name: values[finite] for name, values in draws.items()})
+        low, high, _ = self.grid
+        middle, far = (low + high) / 2, _ASTRAY * (high - low)
+        if not (states := [s for s in states if np.max(abs(s.means - middle) + s.sigma) < far]):
+            return
         likelihood, weights = spec.likelihood, spec.design.student_weights
         grid, errors = balanced_grid(likelihood, states, self.grid, weights)
         self._use(safer_grid(likelihood, states, grid, weights, errors))
