@@ -3,6 +3,8 @@
 Command modules import the library inside their function, so that `--help` starts at once.
 """
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -57,6 +59,8 @@ def _root(
 
 def main(args: Sequence[str] | None = None) -> None:
     """Run the command line on `args` (by default the process's) and exit."""
+    if args is None:
+        _collect_garbage_seldom()
     # A pipe on Windows would otherwise get the local code page, which lacks most area names.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -68,6 +72,15 @@ def main(args: Sequence[str] | None = None) -> None:
         except (IrtsaeError, OSError, MemoryError) as error:
             print(f"Error: {_describe(error)}", file=sys.stderr)
             raise SystemExit(BAD_INPUT) from None
+
+
+def _collect_garbage_seldom() -> None:
+    """The libraries make a million lasting objects, and searching them for cycles takes seconds.
+
+    At Python's defaults that happens many times while they load, and again at exit.
+    """
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _print_our_warnings_plainly() -> None:
