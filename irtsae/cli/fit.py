@@ -206,7 +206,7 @@ def fit(
         grid=nodes, cores=cores, random_seed=random_seed, scheduler=scheduler,
     )  # fmt: skip
     write = partial(
-        write_results, folder=out, cuts=edges, arguments=invocation.obj, drawn=drawn,
+        write_results, folder=out, cuts=edges, arguments=invocation.obj, drawn=drawn, cores=cores,
         plausible_values=plausible_values, max_se=max_se, differences_by=differences_by,
     )  # fmt: skip
     result = resuming.run_to_the_end(sample, write, checkpoint or out / resuming.FOLDER, overwrite)

@@ -77,6 +77,7 @@ def write_results(
     max_se: float | None = None,
     differences_by: str | None = None,
     drawn: "Map | None" = None,
+    cores: int | None = None,
 ) -> "Comparison | None":
     """Fill a folder that `prepare_results` has checked. The fit is saved first."""
     import pandas as pd
@@ -128,7 +129,8 @@ def write_results(
             warn(f"comparison.csv is not written. {error}")
         else:
             write_table(comparison.table, folder / "comparison.csv")
-    write_page(slow, folder / "report.html", comparison, shlex.join(["irtsae", *arguments]), drawn)
+    command = shlex.join(["irtsae", *arguments])
+    write_page(slow, folder / "report.html", comparison, command, drawn, cores)
     print(f"Results are in {folder}; start with report.html.", file=sys.stderr)
     return comparison
 

@@ -1,11 +1,13 @@
 """The report's checks and items. A check that cannot run is reported, and stops nothing."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from types import SimpleNamespace as Section
 from typing import TYPE_CHECKING
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import irtsae.checks as suite
 from irtsae.checks.item_fit import item_proportions
@@ -22,10 +24,14 @@ if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
 
 _MOST_CHECK_ROWS, _MOST_CURVES = 200, 12
+# The slow checks, which may run side by side: each has its own random stream, and none calls PyMC.
+_REPLICATING = ("Local dependence", "Posterior predictive", "Item fit")
 
 
-def checks(fit: Fit, comparison: "Comparison | None", drawn: Map | None = None) -> list[Section]:
-    """The checks of `run_all`, one at a time, since it leaves out those that cannot run."""
+def checks(
+    fit: Fit, comparison: "Comparison | None", drawn: Map | None, cores: int | None
+) -> list[Section]:
+    """The checks of `run_all`, each by itself, since it leaves out those that cannot run."""
     runs: dict[str, Callable[[Fit], suite.Check]] = {
         "Prior predictive": suite.prior_predictive,
         "Posterior predictive": suite.posterior_predictive,
@@ -38,7 +44,11 @@ def checks(fit: Fit, comparison: "Comparison | None", drawn: Map | None = None) 
     runs |= structure_checks(fit, comparison)
     if drawn is not None and fit.model.specification.design.structure.neighbours is None:
         runs["Spatial autocorrelation"] = partial(_on_the_map, comparison=comparison, drawn=drawn)
-    return [_outcome(name, run, fit) for name, run in runs.items()]
+    # Each check restores the limit that it found, so overlapping ones must all find the same.
+    with threadpool_limits(1), ThreadPoolExecutor(cores) as pool:
+        slow = pool.map(lambda name: _outcome(name, runs[name], fit), _REPLICATING)
+        done = dict(zip(_REPLICATING, slow, strict=True))
+    return [done.get(name) or _outcome(name, run, fit) for name, run in runs.items()]
 
 
 def _on_the_map(fit: Fit, comparison: "Comparison | None", drawn: Map) -> suite.Check:

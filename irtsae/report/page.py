@@ -80,19 +80,21 @@ def write_page(
     comparison: "Comparison | None",
     command: str | None,
     drawn: Map | None = None,
+    cores: int | None = None,
 ) -> None:
     """`write_report` after its checks, with tables that the caller may have used already."""
-    page = _render(tables, comparison, command, drawn)
+    page = _render(tables, comparison, command, drawn, cores)
     with atomic_path(target) as temporary:
         # A command line can hold bytes that are not text.
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
 def _render(
-    tables: SlowTables, comparison: "Comparison | None", command: str | None, drawn: Map | None
-) -> str:
+    tables: SlowTables, comparison: "Comparison | None", command: str | None, drawn: Map | None,
+    cores: int | None,
+) -> str:  # fmt: skip
     fit, max_se = tables.fit, tables.max_se
-    outcomes = check_sections.checks(fit, comparison, drawn)
+    outcomes = check_sections.checks(fit, comparison, drawn, cores)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("irtsae.report", "."), autoescape=True,
         undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True,

@@ -8,11 +8,12 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_info
 
 import irtsae
 from irtsae import checks
 from irtsae.inference.fit import Fit
-from irtsae.report import blocks, page, reproduction
+from irtsae.report import blocks, check_sections, page, reproduction
 
 
 def test_the_verdict_comes_first_and_the_rest_in_order(small_report, read_page):
@@ -62,6 +63,16 @@ def test_every_check_of_run_all_is_reported(small_report, small_fit, small_compa
     text = " ".join(read_page(small_report).text["checks"].split())
     for check in checks.run_all(small_fit, small_comparison):
         assert f"{'passed' if check.passed else 'failed'} {check.name} {check.message}" in text
+
+
+def test_checks_side_by_side_change_nothing(small_fit, small_comparison):
+    limits = threadpool_info()
+    alone, together = (check_sections.checks(small_fit, small_comparison, None, n) for n in (1, 3))
+    assert all(pool in threadpool_info() for pool in limits)
+    for one, other in zip(alone, together, strict=True):
+        assert one.state != "could not run"
+        assert one.message == other.message
+        pd.testing.assert_frame_equal(one.frame, other.frame, check_exact=True)
 
 
 def test_nothing_is_linked_and_every_picture_is_well_formed(small_report, rough_report, read_page):
