@@ -2,17 +2,20 @@
 
     python -m benchmarks.default_cost [NAME ...]
 
-Each fit is `irtsae.sample` at its defaults, timed once the compiled code is in the cache.
+Each fit is `irtsae.sample` at its defaults, timed once the compiled code is in the cache. The two
+models take turns, and each one's median time counts.
 """
 
 import sys
 import time
+from operator import itemgetter
 
 import pandas as pd
 
 import irtsae
 from benchmarks.datasets import PLAIN, RESULTS
 
+RUNS = 5
 # Students, areas, items, and whether the items are fixed.
 CASES = {
     "main": (5000, 100, 150, False),
@@ -45,7 +48,10 @@ def main() -> None:
     for name in sys.argv[1:] or CASES:
         students, areas, items, fixed = CASES[name]
         simulation = irtsae.simulate(students=students, areas=areas, items=items, random_seed=1)
-        plain, default = (timed(simulation, fixed, options) for options in (PLAIN, {}))
+        turns = [[timed(simulation, fixed, model) for model in (PLAIN, {})] for _ in range(RUNS)]
+        plain, default = (
+            sorted(runs, key=itemgetter("seconds"))[RUNS // 2] for runs in zip(*turns, strict=True)
+        )
         row = {"case": name, "students": students, "areas": areas, "items": items}
         row |= {f"plain_{key}": value for key, value in plain.items()} | default
         rows.append(row | {"ratio": default["seconds"] / plain["seconds"]})

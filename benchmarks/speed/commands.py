@@ -37,7 +37,8 @@ DATA = {
     "census": (lambda: datasets.census(1_000_000), _CENSUS),
     "erce": (None, _ERCE),
 }
-_RUNS = {"fixed": 3}  # the median of several, where one is too short to even out other loads
+# The median of several, where one is too short to even out other loads.
+_RUNS = {"main": 3, "fixed": 3}
 MODELS = {"released": "", "plain": "--spread common --shape normal", "default": ""}
 
 
