@@ -6,15 +6,19 @@ taken again in half steps. docs/computation.md shows why the posterior stays exa
 """
 
 import math
+from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Legendre
 
 from irtsae.inference.tape.evaluators import Gradient
 
 # A quarter turn, π / 2, gives an independent draw; a little more makes up for rejections.
 TIME = (1.5, 2.4)
-LONGEST_STEP = 0.9
+LONGEST_STEP = 0.7  # 3 or 4 steps a draw; with fewer, more is lost to rejections than is saved
+_MOST_UNEVEN = 8  # steps; a density that needs more is stiff, and the longest step decides
 _TOLERANCE, _DIVERGENT = 3.0, 1000.0  # ranges of the energy along a trajectory
 _HALVINGS = 6
 
@@ -42,6 +46,17 @@ class Transition(NamedTuple):
     at_wall: bool
 
 
+class _Step(NamedTuple):
+    """The shares of a step's time that go to its first kick, its rotation and its last kick."""
+
+    before: float
+    turn: float
+    after: float
+
+
+_EVEN = _Step(0.5, 1.0, 0.5)
+
+
 class _Path(NamedTuple):
     """`error` is the change in energy, or None if it strayed; `end` is then where it did."""
 
@@ -66,7 +81,7 @@ def transition(
     density: Gradient, start: Point, step: float, most_steps: int, rng: np.random.Generator,
     exact: bool,
 ) -> tuple[Point, Transition]:  # fmt: skip
-    """The next draw, with steps of at most `step`.
+    """The next draw, with steps that average at most `step`.
 
     A trajectory in shorter steps counts only if the way back would need them too. Warm-up need not
     be `exact`, and leaves a steep start sooner without that check.
@@ -78,9 +93,9 @@ def transition(
 
     def follow(point: Point, velocity: np.ndarray, halvings: int) -> _Path:
         tolerance = _TOLERANCE if halvings < last else _DIVERGENT
-        paths.append(
-            _follow(density, point, velocity, step / 2**halvings, count << halvings, tolerance)
-        )
+        uneven = halvings == 0 < last and count <= _MOST_UNEVEN
+        steps = _uneven_steps(count) if uneven else [_EVEN] * (count << halvings)
+        paths.append(_follow(density, point, velocity, step / 2**halvings, steps, tolerance))
         return paths[-1]
 
     paths: list[_Path] = []
@@ -108,27 +123,45 @@ def _energy(point: Point, velocity: np.ndarray) -> float:
     return float(velocity @ velocity) / 2 - point.logp
 
 
-def _follow(
-    density: Gradient, point: Point, velocity: np.ndarray, step: float, count: int, tolerance: float
-) -> _Path:
-    """Kick, rotate and kick, `count` times or until the energy's range passes `tolerance`.
+@cache
+def _uneven_steps(count: int) -> list[_Step]:
+    """Steps whose kicks lie halfway between the trapezoid rule's and Gauss-Lobatto's.
 
-    A step into a wall turns the velocity round instead, unless a great kick threw it there.
+    To first order, the energy's error is that of a quadrature of the kicks along the rotation, so
+    Lobatto's nodes and weights all but remove it. Even steps do better on the second order.
     """
-    cos, sin, kick = math.cos(step), math.sin(step), step / 2
+    legendre = Legendre.basis(count)
+    nodes = np.r_[-1, np.sort(legendre.deriv().roots().real), 1]
+    turns = (1 + count * np.diff(nodes) / 2) / 2
+    kicks = (np.r_[0.5, np.ones(count - 1), 0.5] + 1 / ((count + 1) * legendre(nodes) ** 2)) / 2
+    # A kick is shared by two steps, such that each step's kicks take the time of its rotation.
+    before = kicks.cumsum()[:-1] - (turns.cumsum() - turns)
+    return [_Step(*shares) for shares in np.c_[before, turns, before[::-1]].tolist()]
+
+
+def _follow(
+    density: Gradient, point: Point, velocity: np.ndarray, time: float, steps: Sequence[_Step],
+    tolerance: float,
+) -> _Path:  # fmt: skip
+    """Kick, rotate and kick, in `steps` of `time` or until the energy's range passes `tolerance`.
+
+    An even step into a wall turns the velocity round instead, unless a great kick threw it there.
+    An uneven one strays, because the way back might miss that wall.
+    """
     first = low = high = energy = _energy(point, velocity)
-    push, bounces = kick * (point.gradient + point.z), 0
-    for taken in range(1, count + 1):
+    force, bounces = time * (point.gradient + point.z), 0
+    for taken, step in enumerate(steps, 1):
+        cos, sin, push = math.cos(time * step.turn), math.sin(time * step.turn), step.before * force
         kicked = velocity + push
         z = cos * point.z + sin * kicked
         reached = Point(z, *density(z))
-        if reached.logp == -np.inf and push @ push <= len(z):
+        if reached.logp == -np.inf and step is _EVEN and push @ push <= len(z):
             velocity, bounces = -velocity, bounces + 1
             continue
-        push = kick * (reached.gradient + z)
-        point, velocity = reached, cos * kicked - sin * point.z + push
+        force = time * (reached.gradient + z)
+        point, velocity = reached, cos * kicked - sin * point.z + step.after * force
         energy = _energy(point, velocity)
         low, high = min(low, energy), max(high, energy)
         if not (math.isfinite(energy) and high - low <= tolerance):
             return _Path(point, velocity, None, taken, bounces)
-    return _Path(point, velocity, energy - first, count, bounces)
+    return _Path(point, velocity, energy - first, len(steps), bounces)
