@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 from scipy import stats
 
+from irtsae.checks.power_scaling import sensitivities
 from irtsae.checks.result import LEVEL, Check, require_fit, require_share
 from irtsae.errors import listing
 from irtsae.inference.estimates.log_priors import log_priors
@@ -13,7 +13,6 @@ from irtsae.inference.estimates.summaries import area_columns
 from irtsae.inference.fit import Fit
 from irtsae.models.items.variables import item_priors
 
-_POWERS = (0.99, 1.01)  # ArviZ's defaults
 _BATCHES = 40
 _BLOCK = 500  # areas at a time, which bounds the memory
 
@@ -74,9 +73,7 @@ def _effects(means: np.ndarray, log_prior: np.ndarray) -> pd.DataFrame:
     sensitivity, p_value = np.zeros(len(sd)), np.ones(len(sd))
     slopes = np.zeros((2, len(sd)))
     if varies.any() and np.ptp(log_prior) > 1e-9:
-        weights = [np.exp(array_stats.power_scale_lw(log_prior, a, axis=(0, 1))) for a in _POWERS]
-        for area in np.flatnonzero(varies):
-            sensitivity[area] = array_stats.power_scale_sense(means[:, :, area], *weights, *_POWERS)
+        sensitivity[varies] = sensitivities(draws.T[varies], log_prior)
         z = (draws - draws.mean(axis=0))[:, varies] / sd[varies]
         # The derivative of an expectation by the power is its covariance with the log-prior.
         centred = (log_prior - log_prior.mean()).reshape(-1, 1)

@@ -75,7 +75,7 @@ def main(args: Sequence[str] | None = None) -> None:
 
 
 def _collect_garbage_seldom() -> None:
-    """The libraries make a million lasting objects, and searching them for cycles takes seconds.
+    """The libraries make many lasting objects, and searching them for cycles takes seconds.
 
     At Python's defaults that happens many times while they load, and again at exit.
     """

@@ -58,15 +58,22 @@ def places(size: float, figures: int) -> int:
     return max(figures - 1 - math.floor(math.log10(size)), 0)
 
 
-def picture(draw: Callable[[Axes], object], height: float, width: float = style.WIDTH) -> str:
-    """A plot as a data URI, drawn without pyplot and whatever the user's own style is."""
+def picture(
+    draw: Callable[[Axes], object], height: float, width: float = style.WIDTH,
+    frame: tuple[float, float, float, float] | None = None,
+) -> str:  # fmt: skip
+    """A plot as a data URI, drawn without pyplot and whatever the user's own style is.
+
+    `frame` is the axes' left, bottom, width and height, as shares of the picture. Without it they
+    are fitted to the labels, which takes as long as the drawing.
+    """
     with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
         # Matplotlib's font only measures the text; the browser draws it.
         warnings.filterwarnings(
             "ignore", "Glyph .* missing from font|Matplotlib currently does not"
         )
-        figure = Figure(figsize=(width, height), layout="constrained")
-        draw(figure.add_subplot())
+        figure = Figure(figsize=(width, height), layout=None if frame else "constrained")
+        draw(figure.add_axes(frame) if frame else figure.add_subplot())
         buffer = io.BytesIO()
         blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         figure.savefig(buffer, format="svg", dpi=200, metadata=blank)

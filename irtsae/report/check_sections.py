@@ -1,6 +1,7 @@
 """The report's checks and items. A check that cannot run is reported, and stops nothing."""
 
-from collections.abc import Callable
+from collections import ChainMap
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from types import SimpleNamespace as Section
@@ -24,8 +25,12 @@ if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
 
 _MOST_CHECK_ROWS, _MOST_CURVES = 200, 12
-# The slow checks, which may run side by side: each has its own random stream, and none calls PyMC.
-_REPLICATING = ("Local dependence", "Posterior predictive", "Item fit")
+_CURVE_FRAME = (0.19, 0.19, 0.77, 0.7)
+# The slow checks. Each has its own random stream, and those that call PyMC share a thread.
+_SIDE_BY_SIDE = (
+    ["Prior predictive", "Prior sensitivity"], ["Local dependence"], ["Posterior predictive"],
+    ["Item fit"],
+)  # fmt: skip
 
 
 def checks(
@@ -44,10 +49,13 @@ def checks(
     runs |= structure_checks(fit, comparison)
     if drawn is not None and fit.model.specification.design.structure.neighbours is None:
         runs["Spatial autocorrelation"] = partial(_on_the_map, comparison=comparison, drawn=drawn)
+
+    def in_turn(names: Iterable[str]) -> dict[str, Section]:
+        return {name: _outcome(name, runs[name], fit) for name in names}
+
     # Each check restores the limit that it found, so overlapping ones must all find the same.
     with threadpool_limits(1), ThreadPoolExecutor(cores) as pool:
-        slow = pool.map(lambda name: _outcome(name, runs[name], fit), _REPLICATING)
-        done = dict(zip(_REPLICATING, slow, strict=True))
+        done = ChainMap(*pool.map(in_turn, _SIDE_BY_SIDE))
     return [done.get(name) or _outcome(name, run, fit) for name, run in runs.items()]
 
 
@@ -100,7 +108,7 @@ def items(fit: Fit, outcomes: list[Section]) -> Section:
         caption = f"The item curves could not be drawn. {_reason('Item curves', error)}"
         return Section(table=shown, curves=[], caption=caption)
     curves = [
-        (name, picture(partial(draw_curve, fit, name, proportions), 2.6, width=3.1))
+        (name, picture(partial(draw_curve, fit, name, proportions), 2.6, 3.1, _CURVE_FRAME))
         for name in names.head(_MOST_CURVES)
     ]
     caption = "Lines are the model; each point stands for about a tenth of the item's students."

@@ -1,10 +1,12 @@
 import arviz as az
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy import stats
 
 import irtsae
 from irtsae import checks
+from irtsae.checks.power_scaling import sensitivities
 from irtsae.checks.sensitivity import _effects
 from irtsae.inference.estimates.log_priors import log_priors
 
@@ -68,3 +70,14 @@ def test_noise_from_many_unrelated_priors_is_not_significant():
     table = _effects(rng.normal(size=(2, 300, 200)), 12 * rng.normal(size=(2, 300)))
     assert (table["sensitivity"] > 0.05).any()
     assert table["p_value"].min() > 0.01 / 200
+
+
+@pytest.mark.parametrize("pull", [0.1, 30])
+def test_many_skewed_and_tied_parameters_are_as_sensitive_as_in_arviz(pull):
+    rng = np.random.default_rng(1)
+    draws = rng.gamma(2, size=(40, 2, 150)).round(1) * rng.choice([-1, 1], (40, 1, 1))
+    log_prior = pull * (draws[0] + rng.normal(size=(2, 150)))
+    powers = 0.99, 1.01
+    weights = [np.exp(array_stats.power_scale_lw(log_prior, a, axis=(0, 1))) for a in powers]
+    theirs = [array_stats.power_scale_sense(own, *weights, *powers) for own in draws]
+    np.testing.assert_allclose(sensitivities(draws.reshape(40, -1), log_prior), theirs, rtol=1e-4)
