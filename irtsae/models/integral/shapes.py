@@ -52,8 +52,10 @@ class Shapes(NamedTuple):
         if self.normal:
             return rng.normal(size=size)
         stacked = self.below() + np.arange(len(self.rows))[:, None]
-        edges = np.tile(EDGES, len(self.rows))
-        return np.interp(rng.random(size) + self.row_of, stacked.ravel(), edges)
+        edges, drawn = np.tile(EDGES, len(self.rows)), rng.random(size) + self.row_of
+        order = drawn.argsort()  # each search then starts where the last one ended
+        drawn[order] = np.interp(drawn[order], stacked.ravel(), edges)
+        return drawn
 
     def sharpness(self) -> float:
         """The most information on its location that any shape has: 1 for the normal."""

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from irtsae.inference.sampler.chains import Sampler
-from irtsae.inference.sampler.hamiltonian import Point, transition
+from irtsae.inference.sampler.hamiltonian import _EVEN, Point, _follow, _uneven_steps, transition
 from irtsae.inference.sampler.legs import Cursor, Leg, advance
 from irtsae.inference.sampler.whitening import Whitening
 from tests.helpers import assert_mean, z_limit
@@ -37,7 +37,7 @@ def funnel(z):
 def test_a_standard_normal_is_followed_exactly_in_any_dimension():
     chains = sampled(lambda z: (-z @ z / 2, -z), 5000, draws=50, tune=20)
     assert chains.statistics["acceptance_rate"] == pytest.approx(1)
-    assert chains.statistics["n_steps"].max() <= 3
+    assert chains.statistics["n_steps"].max() <= 4
 
 
 def test_warm_up_finds_far_means_odd_scales_and_correlations():
@@ -66,6 +66,48 @@ def test_a_transition_keeps_a_funnels_distribution_where_it_must_halve_its_steps
     assert np.mean(halvings) > 0.5
     changes = np.diff(np.array(moves), axis=1)[:, 0]
     assert np.abs(changes.mean(axis=0) / stats.sem(changes)).max() < z_limit(3)
+
+
+def skewed(z):
+    """Each coordinate is a standardised log-gamma with the shape 100."""
+    return (10 * z - 100 * np.exp(z / 10)).sum(), 10 - 10 * np.exp(z / 10)
+
+
+@pytest.mark.parametrize("count", range(1, 9))
+def test_uneven_steps_take_the_whole_time_and_lead_back_to_the_start(count):
+    steps, (z, velocity) = _uneven_steps(count), np.random.default_rng(count).normal(size=(2, 9))
+    before, turns, after = np.transpose(steps)
+    assert turns.sum() == pytest.approx(count) and min(before) > 0
+    np.testing.assert_allclose(before + after, turns)
+    out = _follow(skewed, Point(z, *skewed(z)), velocity, 2 / count, steps, np.inf)
+    back = _follow(skewed, out.end, -out.velocity, 2 / count, steps, np.inf)
+    np.testing.assert_allclose([back.end.z, -back.velocity], [z, velocity], atol=1e-12)
+
+
+@pytest.mark.parametrize("count", [3, 4, 8])
+def test_uneven_steps_keep_the_energy_better_than_even_ones(count):
+    starts = np.random.default_rng(0).normal(size=(200, 2, 50))
+
+    def errors(steps):
+        paths = (_follow(skewed, Point(z, *skewed(z)), v, 2 / count, steps, 99) for z, v in starts)
+        return np.std([path.error for path in paths])
+
+    assert errors(_uneven_steps(count)) < 0.7 * errors([_EVEN] * count)
+
+
+@pytest.mark.parametrize("wall", [-np.inf, -1])
+def test_a_transition_keeps_a_skewed_distribution_with_and_without_a_wall(wall):
+    def density(z):
+        logp, gradient = skewed(z)
+        return (logp if z[0] > wall else -np.inf), gradient
+
+    rng, changes = np.random.default_rng(6), []
+    exact = 10 * np.log(rng.gamma(100, size=(6000, 40)) / 100)
+    for z in exact[exact[:, 0] > wall]:
+        end = transition(density, Point(z, *density(z)), 0.7, 1024, rng, exact=True)[0].z
+        after, before = ([x[0], x[0] ** 2, x[0] < -0.8, x.mean(), x @ x] for x in (end, z))
+        changes.append(np.subtract(after, before))
+    assert np.abs(np.mean(changes, axis=0) / stats.sem(changes)).max() < z_limit(5)
 
 
 def test_a_wall_is_a_divergence_and_is_never_crossed():
