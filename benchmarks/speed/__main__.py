@@ -1,7 +1,7 @@
 """Time every case, one after another, and write docs/results/speed.csv.
 
-Each case starts in a new process with empty compile caches. Name cases to run only those.
-The first release is taken from the history, so this needs a clone.
+Each case starts in a new process, with empty compile caches unless it times a command. Name cases
+to run only those. The first release is taken from the history, so this needs a clone.
 """
 
 import argparse
@@ -18,15 +18,13 @@ from benchmarks.datasets import RESULTS
 from benchmarks.speed import cases, commands, maps
 
 TABLE = RESULTS / "speed.csv"
-COMMANDS = [f"{data}/{m}" for data in ("main", "fixed", "population") for m in commands.MODELS]
-COMMANDS += ["erce/plain", "erce/default", "tenth/default", "census/default"]
 PEERS = ["main/irtsae", "main/pymc", "main/numpyro", "timss/irtsae", "timss/pymc"]
-RUNS = COMMANDS + PEERS
 
 
 def all_cases(peer_draws: int) -> dict:
     return {
-        **{run: partial(commands.whole_command, *run.split("/")) for run in COMMANDS},
+        **{f"command/{name}": partial(commands.side_by_side, name) for name in commands.CASES},
+        "compiling": commands.compiling,
         **{run: partial(cases.whole_process, *run.split("/"), peer_draws) for run in PEERS},
         **{f"short_run/{n}": partial(cases.short_run, n) for n in (1_000_000, 10_000_000)},
         "gradients": cases.gradients,
@@ -53,7 +51,8 @@ def in_new_process(case: str, peer_draws: int) -> dict:
     ]
     with tempfile.TemporaryDirectory() as cache:
         empty = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        done = subprocess.run(command, env=os.environ | empty, stdout=subprocess.PIPE, check=True)
+        env = os.environ if case.startswith("command/") else os.environ | empty
+        done = subprocess.run(command, env=env, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -78,9 +77,7 @@ def main() -> None:
         table = pd.concat([table[table["case"] != case], rows])
         table.to_csv(TABLE, index=False, float_format="%.5g")
         print(case, figures, file=sys.stderr, flush=True)
-
-    runs = table[table["case"].isin(RUNS)].pivot(index="case", columns="figure", values="value")
-    print(runs.to_string(), table[~table["case"].isin(RUNS)].to_string(index=False), sep="\n\n")
+    print(table.to_string(index=False))
 
 
 if __name__ == "__main__":

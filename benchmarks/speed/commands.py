@@ -8,9 +8,13 @@ import sys
 import tarfile
 import tempfile
 import time
+from collections.abc import Callable, Sequence
+from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
@@ -28,37 +32,78 @@ _ERCE = (
     f"{shlex.quote(str(datasets.erce_file()))} --items M6* --area STRATA --cluster school"
     " --weight WT --student-formula ISECF"
 )
-# What simulates the data, and the arguments.
-DATA = {
-    "main": (lambda: datasets.simulation(5000), _MAIN),
-    "fixed": (lambda: datasets.simulation(5000), f"{_MAIN} --item-table items.csv"),
-    "population": (lambda: datasets.simulation(100_000), _MAIN),
-    "tenth": (lambda: datasets.census(100_000), _CENSUS),
-    "census": (lambda: datasets.census(1_000_000), _CENSUS),
-    "erce": (None, _ERCE),
-}
-# The median of several, where one is too short to even out other loads.
-_RUNS = {"main": 3, "fixed": 3}
 MODELS = {"released": "", "plain": "--spread common --shape normal", "default": ""}
+_FIXED, _SHORT = f"{_MAIN} --item-table items.csv", "--draws 50 --tune 20"
 
 
-def whole_command(data: str, model: str) -> dict:
-    """`compile_seconds` is what a first run adds, measured on a tiny file."""
-    simulate, arguments = DATA[data]
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        source = _first_release(folder / "source") if model == "released" else datasets.PROJECT
-        if simulate:
-            _write(simulate(), folder)
-        tiny = irtsae.simulate(students=200, areas=10, items=8, random_seed=1)
-        _write(tiny, folder / "tiny")
-        trial = f"{arguments if simulate else _MAIN} {MODELS[model]} --draws 50 --tune 20"
-        cold, warm = (_run(trial, folder / "tiny", source)[0] for _ in range(2))
-        whole = f"{arguments} {MODELS[model]}"
-        runs = sorted(_run(whole, folder, source) for _ in range(_RUNS.get(data, 1)))
-        seconds, peak, converged = runs[len(runs) // 2]
-        figures = {"seconds": seconds, "compile_seconds": cold - warm, "peak_gb": peak}
-        return figures | {"converged": converged} | _of_fit(folder / "out" / "fit.nc", seconds)
+class Case(NamedTuple):
+    """The `models` take `turns`, so that a change in the machine's speed falls on all of them."""
+
+    simulate: Callable[[], irtsae.Simulation] | None
+    arguments: str
+    models: Sequence[str] = tuple(MODELS)
+    turns: int = 1
+
+
+CASES = {
+    "main": Case(lambda: datasets.simulation(5000), _MAIN, turns=3),
+    "fixed": Case(lambda: datasets.simulation(5000), _FIXED, turns=3),
+    "population": Case(lambda: datasets.simulation(100_000), _MAIN),
+    "erce": Case(None, _ERCE, ["plain", "default"]),
+    "tenth": Case(lambda: datasets.census(100_000), _CENSUS, ["default"]),
+    "census": Case(lambda: datasets.census(1_000_000), _CENSUS, ["default"]),
+}
+
+
+def side_by_side(name: str) -> dict:
+    """Each model's medians over the turns, which have the seeds 1, 2, ... Compiling is left out.
+
+    The leads over the first release are medians of the ratios within a turn.
+    """
+    case = CASES[name]
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        sources = {model: _source(model, folder) for model in case.models}
+        if case.simulate:
+            _write(case.simulate(), folder)
+        for source in set(sources.values()):
+            _tiny_run(_FIXED if "--item-table" in case.arguments else _MAIN, folder, source)
+        runs = {model: [] for model in case.models}
+        for seed, model in product(range(1, case.turns + 1), case.models):
+            arguments = f"{case.arguments} {MODELS[model]} --random-seed {seed}"
+            found = _run(arguments, folder, sources[model])
+            runs[model].append(found | _of_fit(folder / "out" / "fit.nc", found["seconds"]))
+            print(name, model, runs[model][-1], file=sys.stderr, flush=True)
+    tables = {model: pd.DataFrame(own) for model, own in runs.items()}
+    figures = {}
+    for model, table in tables.items():
+        own = table.median().to_dict() | {"converged": table["converged"].all()}
+        if model != "released" and (first := tables.get("released")) is not None:
+            leads = table["area_ess_per_second"] / first["area_ess_per_second"]
+            own |= {"ess_lead": leads.median(), "least_ess_lead": leads.min()}
+            own["time_lead"] = (first["seconds"] / table["seconds"]).median()
+        figures |= {f"{model}_{figure}": value for figure, value in own.items()}
+    return figures
+
+
+def compiling() -> dict:
+    """What a first run adds, measured on a tiny file. The caches must be empty."""
+    figures = {}
+    with tempfile.TemporaryDirectory() as temporary:
+        for model in ("released", "default"):
+            source = _source(model, Path(temporary))
+            cold, warm = (_tiny_run(_MAIN, Path(temporary), source) for _ in range(2))
+            figures[f"{model}_seconds"] = cold - warm
+    return figures
+
+
+def _source(model: str, folder: Path) -> Path:
+    return _first_release(folder / "source") if model == "released" else datasets.PROJECT
+
+
+def _tiny_run(arguments: str, folder: Path, source: Path) -> float:
+    _write(irtsae.simulate(students=200, areas=10, items=8, random_seed=1), folder / "tiny")
+    return _run(f"{arguments} {_SHORT} --random-seed 1", folder / "tiny", source)["seconds"]
 
 
 def _first_release(folder: Path) -> Path:
@@ -75,10 +120,9 @@ def _write(simulation, folder: Path) -> None:
         getattr(simulation, name).to_csv(folder / f"{name}.csv", index=False, float_format="%.9g")
 
 
-def _run(arguments: str, folder: Path, source: Path) -> tuple[float, float, bool]:
-    """Seconds, peak GB, and whether it converged."""
+def _run(arguments: str, folder: Path, source: Path) -> dict:
     command = [sys.executable, "-m", "irtsae", "fit", *shlex.split(arguments)]
-    command += ["--out", "out", "--overwrite", "--random-seed", "1"]
+    command += ["--out", "out", "--overwrite"]
     with (folder / "log").open("w") as log:
         start, env = time.perf_counter(), os.environ | {"PYTHONPATH": str(source)}
         process = subprocess.Popen(command, cwd=folder, env=env, stdout=log, stderr=log)
@@ -86,7 +130,8 @@ def _run(arguments: str, folder: Path, source: Path) -> tuple[float, float, bool
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode not in (0, 3):
         sys.exit((folder / "log").read_text()[-2000:])
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, process.returncode == 0
+    seconds, peak = time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+    return {"seconds": seconds, "peak_gb": peak, "converged": process.returncode == 0}
 
 
 def _of_fit(path: Path, seconds: float) -> dict:
