@@ -74,6 +74,24 @@ def test_a_free_item_is_judged_by_its_difference_between_two_years():
     assert set(table.query("flagged")["item"]) == {"M5"} and table["drift"].abs().max() < 0.3
 
 
+def test_weights_that_only_tell_the_areas_sizes_hide_no_drift():
+    found = lattice(np.random.default_rng(3), years=2, students=12, items=10)
+    students = found.students.assign(w=np.exp(found.students["town"] / 4))
+    students["M01"] *= (students["year"] == 2010) | (students.index % 2 == 0)
+    tables, errors = [], []
+    for weight in (None, "w"):
+        model = irtsae.JointModel(
+            found._replace(students=students).assessment(weight=weight), item_table=found.items,
+            spread="common", shape="normal",
+        )  # fmt: skip
+        fit = any_fit(model, chains=1, draws=200)
+        tables.append(checks.item_drift(fit).table)
+        errors.append(fit.changes()["linking_se"][0])
+    assert all(set(table.query("flagged")["item"]) == {"M01"} for table in tables)
+    np.testing.assert_allclose(tables[1]["se"], tables[0]["se"], rtol=0.1)
+    assert errors[1] == pytest.approx(errors[0], rel=0.1) and errors[0] > 5
+
+
 @any_pareto_k
 def test_leaving_out_areas_prefers_the_true_structure(structured):
     found, plain = structured

@@ -1,8 +1,8 @@
 """How far each item's difficulty drifts between groups of students, and the linking error.
 
 In each group, every item's difficulty gets a shift of its own, by maximum likelihood with all else
-at the posterior means. The shifts are centred, because one that all items share is the group's
-mean.
+at the posterior means. Students weigh as in the fit's likelihood, whose items these are. The shifts
+are centred, because one that all items share is the group's mean.
 """
 
 from typing import NamedTuple
@@ -97,8 +97,7 @@ def _in_group(
     shifts, errors = np.full((2, spec.data.n_items), np.nan)
     if not len(students):
         return shifts, errors, np.zeros(spec.data.n_items)
-    weights, given = spec.data.weights[students], responses >= 0
-    weights = weights * weights.sum() / (weights @ weights)
+    weights, given = spec.design.student_weights[students], responses >= 0
     used = np.flatnonzero(given.sum(axis=0) >= LEAST_RESPONSES)
     rows, columns = np.nonzero(given)
     cells = columns * items.cell_of.shape[1] + responses[rows, columns]
