@@ -29,8 +29,9 @@ def loo_areas(fit: Fit, *, draws: int | None = 1000) -> ELPDData:
     """Estimate how well the model predicts the level of an area that it has not seen.
 
     An area is left out with all its students, at all times. This tells whether covariates, context,
-    regions, neighbours, persistence or heavy tails help, which `loo` does not. Give the results for
-    several models of the same data, items and scale to ``az.compare``.
+    regions, neighbours or heavy tails help, which `loo` does not. Give the results for several
+    models of one `Assessment`, with the same items and scale, to ``az.compare``. A fit with times
+    scores an area's level at each, so it cannot be compared with one that pools them.
 
     Parameters
     ----------

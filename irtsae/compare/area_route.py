@@ -14,6 +14,7 @@ from irtsae.compare.fay_herriot.result import FayHerriotResult
 from irtsae.compare.fay_herriot.structured import StructuredFit
 from irtsae.compare.moments import Imputations, Moments, informative, of_values
 from irtsae.compare.twin import Twin
+from irtsae.data.ids import with_site_ids
 from irtsae.errors import IrtsaeError, listing, require_choice, warn
 from irtsae.models.specification import Specification
 
@@ -38,6 +39,17 @@ class AreaRoute:
     fay_herriot: FayHerriotResult
     cautions: tuple[str, ...]
     notes: tuple[str, ...]
+    target_changes: pd.DataFrame | None
+
+    def changes(self) -> pd.DataFrame:
+        """Those of the EBLUPs in `table`."""
+        if self.target_changes is None:
+            raise IrtsaeError(
+                "This EBLUP has no changes. They need areas with direct estimates at two times, "
+                "and method='reml' or 'ml'."
+            )
+        self.fay_herriot.changes()  # for its warning, if no area has a change of its own
+        return self.target_changes.copy()
 
 
 def check_route(spec: Specification, variance: str, method: str) -> None:
@@ -66,7 +78,10 @@ def area_route(
     sampling = _sampling_variance(design, moments.squares, variance)
     twin = Twin(spec, design.sizes > 0, method)
     fitted, mixed = twin.fit(moments.estimate, sampling + values.added_variance(moments))
-    table = _table(spec, fitted.table, _finite_variance(spec, design, sampling))
+    finite = _finite_variance(spec, design, sampling)
+    table, changes = _table(spec, fitted.table, finite), None
+    if mixed is not None and spec.data.times is not None:
+        changes = with_site_ids(mixed.changes(table["eblup"].to_numpy(), finite), spec.data)
     table = _with_monte_carlo_errors(table, twin, mixed, values, variance)
     cautions = _variance_cautions(spec, design, variance)
     if conditioning in _MISCALIBRATED:
@@ -79,7 +94,7 @@ def area_route(
             "own effect and its intervals may be far too narrow. Try method='adjusted-reml'."
         )
     notes = _silent_areas(spec, design) + _ratio_bias(moments.bias[design.sizes > 0], table)
-    return AreaRoute(table, fitted, tuple(cautions), twin.notes() + notes)
+    return AreaRoute(table, fitted, tuple(cautions), twin.notes() + notes, changes)
 
 
 def _sampling_variance(design: survey.SurveyDesign, squares: Squares, variance: str) -> np.ndarray:

@@ -61,6 +61,14 @@ class Comparison(Summarised):
     conditioning: str
     variance: str
     plausible_values: int | None
+    _route: AreaRoute | None = None
+
+    def changes(self) -> pd.DataFrame:
+        """The EBLUP's changes between times, to set beside `Fit.changes`. It has the same target,
+        but no linking error."""
+        if self._route is None:
+            raise IrtsaeError("Take changes from the result of irtsae.compare_with_eblup.")
+        return self._route.changes()
 
     def _summary(self) -> Summary:
         table, method = self.table, self.fay_herriot.method
@@ -146,7 +154,8 @@ def compare_with_eblup(
     table = table[_FIRST + [name for name in table if name not in _FIRST]]
     words = verdict(fit, table, route, drawn=plausible_values is not None)
     table = with_area_ids(table, fit.model.data)
-    return Comparison(table, words, route.fay_herriot, conditioning, variance, plausible_values)
+    settings = conditioning, variance, plausible_values
+    return Comparison(table, words, route.fay_herriot, *settings, route)
 
 
 def compare_methods(

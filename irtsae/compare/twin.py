@@ -13,6 +13,7 @@ from irtsae.compare.fay_herriot.mixed_eblup import METHODS
 from irtsae.compare.fay_herriot.result import FayHerriotResult
 from irtsae.compare.fay_herriot.rows import Rows
 from irtsae.compare.fay_herriot.structure import Structure
+from irtsae.compare.fay_herriot.structure_input import absorbs
 from irtsae.compare.fay_herriot.structured import StructuredFit
 from irtsae.compare.fay_herriot.tables import structured_result
 from irtsae.data.area_covariates import AreaCovariates
@@ -68,7 +69,7 @@ class Twin:
         layers, design, found = self.spec.layers, self.spec.design, []
         wanted = [name for name, layer in self._structures.items() if layer]
         if left_out := [name for name in wanted if name not in self._kept]:
-            why = "too few areas have a direct estimate for them"
+            why = "the direct estimates are too few, or the covariates leave nothing to them"
             why = (
                 why
                 if self.method in METHODS
@@ -106,12 +107,16 @@ class Twin:
         data, regions = self.spec.data, self.spec.design.structure.regions
         seen = self.informed.reshape(data.n_sites, -1)
         spare = seen.sum() - self._covariates.values.shape[1]
-        if self.method not in METHODS or spare < 2 * _SPARE_AREAS:
-            return set()
         kept = {name for name, layer in self._structures.items() if layer}
+        if not kept or self.method not in METHODS or spare < 2 * _SPARE_AREAS:
+            return set()
+        x = self._covariates.values.to_numpy(float).reshape(*seen.shape, -1)
+        if absorbs(x, seen, np.arange(data.n_sites)):
+            return set()
         if regions:
             counts = np.bincount(regions.of_area[seen.any(axis=1)])
-            kept -= {"regions"} if counts.max() < 2 or np.count_nonzero(counts) < 2 else set()
+            if counts.max() < 2 or absorbs(x, seen, regions.of_area):
+                kept.remove("regions")
         return kept - ({"time"} if seen.sum(axis=1).max() < 2 else set())
 
     @cached_property

@@ -69,6 +69,13 @@ class TwoStageResult(Summarised):
         """The area-level fit. With population sizes it is that of the model means."""
         return self._areas().fay_herriot
 
+    def changes(self) -> pd.DataFrame:
+        """The changes in each area's EBLUP, as in `FayHerriotResult.changes`. The data need times.
+
+        With population sizes they are the finite populations', like those of `Fit.changes`.
+        """
+        return self._areas().changes()
+
     def items(self) -> pd.DataFrame:
         """``item, model, a, b, c, d1, ...`` in units of θ. It can be given as ``item_table``."""
         return self._spec.items.table(self._em.state.items)

@@ -157,7 +157,8 @@ def fay_herriot(
             finite = read_finite_variance(table, rows.names, psi, name, *sizes, real)
         if in_words or covariates.imputed is not None:
             _check_mixed(method, sigma2_u, bootstrap)
-            check_structure(structure, rows.as_grid(y), terms.shape[1], table.name)
+            x = rows.as_grid(terms.to_numpy(dtype=float), 0.0)
+            check_structure(structure, rows.as_grid(y), x, table.name)
             mixed = StructuredFit.of(rows, structure, net, psi, covariates, method)
             fit, residuals = mixed.estimates(), rows.of_grid(mixed.grid.residuals)
         else:
@@ -172,6 +173,11 @@ def fay_herriot(
     if mixed is not None and time is not None:
         own = np.zeros(len(y)) if finite is None else finite
         changes = mixed.changes(target["eblup"].to_numpy(), own)
+        if mixed.lacks_time_means():
+            warn(
+                f"The mean of all areas differs by {time!r}, and the formula does not let it, so "
+                f"every area's change is pulled the same way. Add C({time}) to the formula."
+            )
     if has_column(table, ids):
         column = own_column(table, ids)
         target = with_ids(target, column)

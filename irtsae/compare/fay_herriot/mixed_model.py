@@ -153,6 +153,17 @@ class MixedModel:
         names = self.structure.parameters
         return np.sum([[np.vdot(u, b.slopes[k].times(u)) for k in names] for b, _, u in self], 0)
 
+    def score_test(self, x: np.ndarray) -> tuple[float, int]:
+        """The chi-square for adding the covariates `x` to X, and its degrees of freedom."""
+        score, information, along = 0.0, 0.0, 0.0
+        for blocks, scores, u in self:
+            own = x[blocks.batch.areas]
+            score, along = score + _inner(own, scores)[:, 0], along + _inner(u, own)
+            information = information + _inner(own, blocks.times(own))
+        values, vectors = np.linalg.eigh(information - np.transpose(along) @ along)
+        new = values > 1e-8 * np.trace(information)
+        return float(((score @ vectors)[new] ** 2 / values[new]).sum()), int(new.sum())
+
     def average_information(self) -> np.ndarray:
         """yᵀP C_k P C_l P y, which is near the deviance's curvature and needs no trace."""
         names = self.structure.parameters

@@ -34,9 +34,9 @@ def read_structure(
     return Structure(len(rows.areas), lags, region, graph, spatial), words
 
 
-def check_structure(structure: Structure, y: np.ndarray, coefficients: int, source: str) -> None:
-    """Refuse what the direct estimates, areas by times, cannot tell apart."""
-    seen = ~np.isnan(y)
+def check_structure(structure: Structure, y: np.ndarray, x: np.ndarray, source: str) -> None:
+    """Refuse what the direct estimates and covariates, areas by times, cannot tell apart."""
+    seen, coefficients = ~np.isnan(y), x.shape[2]
     sampled, parameters = seen.any(axis=1), len(structure.parameters)
     if seen.sum() < coefficients + parameters:
         raise IrtsaeError(
@@ -48,6 +48,11 @@ def check_structure(structure: Structure, y: np.ndarray, coefficients: int, sour
             f"No area of {source} has direct estimates at two times, so lasting effects cannot be "
             "told from passing ones. Leave `time` out, and fit each time on its own."
         )
+    if absorbs(x, seen, np.arange(len(y))):
+        raise IrtsaeError(
+            f"The formula gives each sampled area of {source} a level of its own, which leaves "
+            "nothing to the areas' random effects. Take the areas' indicators out of it."
+        )
     if structure.regions is not None:
         counts = np.bincount(structure.regions[sampled])
         if counts.max() < 2 or np.count_nonzero(counts) < 2:
@@ -55,3 +60,17 @@ def check_structure(structure: Structure, y: np.ndarray, coefficients: int, sour
                 f"`regions` needs direct estimates in two regions, and for two areas of one, and "
                 f"{source} lacks them. Use other regions, or leave them out."
             )
+        if absorbs(x, seen, structure.regions):
+            raise IrtsaeError(
+                f"The formula already gives each sampled region of {source} a level of its own, so "
+                "the variance between regions cannot be estimated. Leave `regions` out, or take "
+                "the terms that are constant within regions out of the formula."
+            )
+
+
+def absorbs(x: np.ndarray, seen: np.ndarray, group: np.ndarray) -> bool:
+    """Whether the covariates span the indicators of each area's `group`, where `seen`."""
+    own = np.unique(group[np.nonzero(seen)[0]], return_inverse=True)[1]
+    sizes, basis = np.bincount(own), np.linalg.qr(x[seen])[0]
+    explained = sum(np.bincount(own, column) ** 2 for column in basis.T)
+    return bool(np.all(explained > (1 - 1e-8) * sizes))

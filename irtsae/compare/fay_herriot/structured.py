@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from irtsae.compare.fay_herriot.eblup import Z_95, AreaEstimates
 from irtsae.compare.fay_herriot.finite_population import unshared
@@ -12,6 +13,8 @@ from irtsae.compare.fay_herriot.mixed_model import Panel
 from irtsae.compare.fay_herriot.rows import Rows
 from irtsae.compare.fay_herriot.structure import Structure
 from irtsae.data.area_covariates import AreaCovariates
+
+_LEVEL = 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,13 @@ class StructuredFit:
         mse = found.mse + np.nan_to_num((1 - found.shrinkage) ** 2 * (psi - self.psi))
         moved = rows.of_grid(self.grid.response(rows.as_grid(change)))
         return replace(found, estimate=found.estimate + moved, mse=mse)
+
+    def lacks_time_means(self) -> bool:
+        """Whether the times clearly have means of their own that the covariates do not give."""
+        n_times = self.structure.n_times
+        indicators = np.broadcast_to(np.eye(n_times), (self.structure.n_areas, n_times, n_times))
+        statistic, count = self.grid.model.score_test(indicators)
+        return count > 0 and chdtrc(count, statistic) < _LEVEL
 
     def changes(self, estimates: np.ndarray, finite: np.ndarray) -> pd.DataFrame:
         """Each later time less each earlier one, given the rows' final `estimates`.

@@ -59,7 +59,7 @@ class Regions(Layer):
             yield (
                 f"With {count} sampled region(s) in {self.regions.column!r}, the variance between "
                 f"regions rests mostly on its prior. C({self.regions.column}) in area_formula "
-                "needs none."
+                "needs none, and takes the place of `regions`."
             )
 
     def facts(self) -> dict[str, str]:

@@ -164,6 +164,13 @@ def test_means_and_changes_of_finite_populations_cover():
             "'0' in more than one region",
         ),
         (lambda t: t.assign(region=1), {}, "all areas in one region"),
+        (lambda t: t, {"formula": "C(year) + C(region)"}, "each sampled region .* of its own"),
+        (
+            lambda t: t.assign(region=t["region"] // 3, x=1.7 * (t["region"] // 3)),
+            {},
+            "each sampled region .* of its own",
+        ),
+        (lambda t: t, {"formula": "C(year) + C(town)"}, "each sampled area .* of its own"),
         (lambda t: t.assign(town=t.index), {}, "occurs at two times"),
         (lambda t: t.assign(year=t["year"].mask(t.index == 1, 9999)), {}, "code for missing"),
         (lambda t: t, {"method": "bayes"}, "method='reml' or 'ml'"),
@@ -202,3 +209,12 @@ def test_regions_that_leave_the_areas_no_variance_warn():
     with pytest.warns(IrtsaeWarning, match="areas' own effects is estimated at zero"):
         fit = irtsae.fay_herriot(rows, regions="region")
     assert fit.sigma2_u == 0 < fit.components.set_index("parameter")["estimate"]["sigma2_region"]
+
+
+def test_a_formula_without_the_years_means_warns_only_if_they_differ():
+    table, options = panel(side=10), OPTIONS | {"formula": "x"}
+    with pytest.warns(IrtsaeWarning, match=r"Add C\(year\)"):
+        irtsae.fay_herriot(table, **options)
+    level = table.assign(estimate=table["estimate"] - table["year"])
+    changes = irtsae.fay_herriot(level, **options).changes()["estimate"]
+    assert abs(changes.mean()) < changes.std()
