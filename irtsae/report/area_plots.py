@@ -164,7 +164,8 @@ def draw_levels(table: pd.DataFrame, ax: Axes | None) -> Axes:
         ax.set(xlim=(0, 1), xlabel=share)
     else:
         ax.set(xlim=(0.5, count + 0.5), ylim=(0, 1), ylabel=share)
-        ax.set_xlabel(f"{count:,} areas, from the highest mean level")
+        units = "areas by times" if "time" in table else "areas"
+        ax.set_xlabel(f"{count:,} {units}, from the highest mean level")
     (ax.xaxis if named else ax.yaxis).set_major_formatter(PercentFormatter(1))
     style.legend(ax, 5 if len(names) <= 5 else 4)
     return ax

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from irtsae.data.assessment import Assessment
 from irtsae.data.files.labels import as_label, match_labels
 from irtsae.data.ids import with_area_names
 from irtsae.errors import IrtsaeError
@@ -57,3 +58,15 @@ def of_areas(table: pd.DataFrame, only: Only) -> pd.DataFrame:
         raise IrtsaeError("only names no area. Name at least one, or leave it out.")
     match_labels(wanted, list(table["area"].unique()), what="area", source="only", target="the fit")
     return table[table["area"].isin(wanted)]
+
+
+def charted_time(data: Assessment) -> str | None:
+    """The report's charts of areas show the last time. Mixed, the times would pass for areas."""
+    return data.times.labels[-1] if data.times is not None and data.n_sites > 1 else None
+
+
+def charted(table: pd.DataFrame, data: Assessment) -> pd.DataFrame:
+    """The rows of `charted_time`, or all; either way `area` tells them apart."""
+    if (time := charted_time(data)) is None:
+        return with_area_names(table)
+    return table[table["time"] == time].drop(columns="time")

@@ -1,6 +1,7 @@
 """A map of the estimates, on boundaries that the user supplies."""
 
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 import numpy as np
@@ -49,6 +50,10 @@ class Map(NamedTuple):
     def of(cls, boundaries: object, areas: Areas, column: str | None = None) -> "Map":
         shapes, table = read_boundaries(boundaries, "Maps")
         return cls(shapes, table.labels(column or code_column(table, areas)), table.name)
+
+    def of_areas(self, labels: Sequence[str]) -> "Map":
+        kept = np.isin(self.codes, labels)
+        return self._replace(shapes=self.shapes[kept], codes=self.codes[kept])
 
     def draw(
         self, values: pd.Series, title: str, ax: Axes | None, around_zero: bool = False
@@ -99,8 +104,7 @@ def area_map(
         target=drawn.source,
     )
     if only is not None:
-        kept = np.isin(drawn.codes, values.index)
-        drawn = drawn._replace(shapes=drawn.shapes[kept], codes=drawn.codes[kept])
+        drawn = drawn.of_areas(list(values.index))
     if len(blank := sort_labels(drawn.codes[values.reindex(drawn.codes).isna()])):
         warn(
             f"No {value} for {len(blank):,} of the areas in {drawn.source}, which are hatched: "
@@ -110,7 +114,7 @@ def area_map(
 
 
 def report_map(boundaries: object, data: Assessment) -> Map:
-    """The boundaries of a report. It names the areas that have none, if those are few."""
+    """The boundaries of the data's own areas. A report names those with none, if they are few."""
     if data.area is None:
         raise IrtsaeError("A map needs areas. Name their column with area= (--area).")
     drawn = Map.of(boundaries, Areas(data.site_labels, data.area, data.areas.name))
@@ -119,7 +123,7 @@ def report_map(boundaries: object, data: Assessment) -> Map:
         match_labels(
             data.site_labels, codes, what="area", source=data.areas.name, target=drawn.source
         )
-    return drawn
+    return drawn.of_areas(data.site_labels)
 
 
 def _values(fit: Fit | Frame, value: str, only: Only, time: object) -> tuple[pd.Series, str]:

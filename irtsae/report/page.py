@@ -19,7 +19,7 @@ from irtsae.report import (
     structure_sections,
     subgroup_section,
 )
-from irtsae.report.inputs import comparison_table, require_fit
+from irtsae.report.inputs import charted_time, comparison_table, require_fit
 from irtsae.report.maps import Map, report_map
 from irtsae.report.tables import SlowTables
 
@@ -103,8 +103,9 @@ def _render(
         partial=fit.partial,
         convergence=fit.diagnostics(),
         data=sections.data(fit),
+        charted_time=charted_time(fit.model.data),
         estimates=sections.estimates(fit, comparison, max_se),
-        levels=None if tables.levels is None else sections.levels(tables.levels),
+        levels=None if tables.levels is None else sections.levels(fit, tables.levels),
         maps=structure_sections.maps(tables, drawn),
         regions=structure_sections.regions(tables),
         changes=structure_sections.changes(tables),

@@ -19,6 +19,7 @@ from irtsae.inference.estimates.publishing import se_limit, suppression_caution
 from irtsae.inference.fit import Fit
 from irtsae.report import area_plots, comparison_plots, style
 from irtsae.report.blocks import Rows, picture, places, rows
+from irtsae.report.inputs import charted
 
 if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
@@ -74,7 +75,8 @@ def estimates(fit: Fit, comparison: "Comparison | None", max_se: float | None) -
         zip(coefficients[list(scores)].values, precision, strict=True)
     ):
         shown.cells[i] = (*shown.cells[i][:3], *(f"{v:z,.{max(own, digits)}f}" for v in values))
-    height = style.rows_height(len(table))
+    drawn = charted(table, fit.model.data)
+    draw = partial(area_plots.draw_intervals, drawn, "Mean score, with 95% interval")
     areas = table[
         ["area", *["time"] * (fit.model.data.times is not None), "n", *scores, "imprecise"]
     ]
@@ -87,7 +89,7 @@ def estimates(fit: Fit, comparison: "Comparison | None", max_se: float | None) -
         suppression=_suppression(fit, table, limit),
         unweighted=weights_caution(fit.model.data),
         table=rows(areas, scores | {"reliability": 2}),
-        intervals=several and picture(lambda ax: area_plots.areas(fit, ax=ax), height),
+        intervals=several and picture(draw, style.rows_height(len(drawn))),
         errors=several and picture(lambda ax: area_plots.errors(fit, comparison, ax=ax), 3.8),
         coefficients=shown,
         unit_free=bool(layers.spread or layers.shape),
@@ -126,9 +128,13 @@ def _headline(table: pd.DataFrame, digits: int, units: str) -> str:
     )
 
 
-def levels(table: pd.DataFrame) -> Section:
-    draw, shown = partial(area_plots.draw_levels, with_area_names(table)), level_rows(table)
-    return Section(table=shown, picture=picture(draw, style.rows_height(shown.total)))
+def levels(fit: Fit, table: pd.DataFrame) -> Section:
+    drawn = charted(table, fit.model.data)
+    draw, height = (
+        partial(area_plots.draw_levels, drawn),
+        style.rows_height(drawn["area"].nunique()),
+    )
+    return Section(table=level_rows(table), picture=picture(draw, height))
 
 
 def level_rows(table: pd.DataFrame, *labels: str) -> Rows:

@@ -27,15 +27,17 @@ def spreads(fit: Fit, *, prob: float = 0.95, only: Only = None, ax: Axes | None 
         The areas to show; by default all.
     """
     require_fit(fit)
-    return draw_spreads(fit, chosen(fit.spreads(prob=prob), only), prob, ax)
+    return draw_spreads(chosen(with_means(fit, fit.spreads(prob=prob)), only), prob, ax)
 
 
-def draw_spreads(fit: Fit, table: pd.DataFrame, prob: float, ax: Axes | None) -> Axes:
-    """`spreads`, from a table that is already computed."""
-    means = chosen(area_estimates(fit.model.specification, fit.draws), None).set_index("area")[
-        "estimate"
-    ]
-    table = table.assign(mean=table["area"].map(means)).sort_values("mean")
+def with_means(fit: Fit, spreads: pd.DataFrame) -> pd.DataFrame:
+    """A table from `Fit.spreads`, with each area's `mean`."""
+    return spreads.assign(mean=area_estimates(fit.model.specification, fit.draws)["estimate"])
+
+
+def draw_spreads(table: pd.DataFrame, prob: float, ax: Axes | None) -> Axes:
+    """`spreads`, from a table `with_means`."""
+    table = table.sort_values("mean")
     ax, dots = style.axes(ax), style.dots(len(table))
     strength = float(np.clip(6 / len(table) ** 0.5, 0.12, 0.7))
     for sampled, rows in table.groupby(table["n"] > 0):

@@ -11,6 +11,7 @@ from irtsae.inference.fit import Fit
 from irtsae.models.integral.shapes import EDGES
 from irtsae.report import spread_plots
 from irtsae.report.blocks import picture, rows
+from irtsae.report.inputs import charted
 from irtsae.report.sections import score_columns
 from irtsae.report.tables import SlowTables
 
@@ -18,7 +19,8 @@ from irtsae.report.tables import SlowTables
 def spreads(tables: SlowTables) -> Section:
     fit, table = tables.fit, with_area_names(tables.spreads)
     scores, several = score_columns(fit), len(table) > 1
-    draw = partial(spread_plots.draw_spreads, fit, table, 0.95)
+    drawn = charted(spread_plots.with_means(fit, tables.spreads), fit.model.data)
+    draw = partial(spread_plots.draw_spreads, drawn, 0.95)
     flexible = fit.model.shape == "flexible"
     return Section(
         headline=_headline(tables, scores["estimate"]),

@@ -8,6 +8,8 @@ from shapely import box
 
 import irtsae
 from irtsae import plots
+from irtsae.report.inputs import charted
+from irtsae.report.maps import report_map
 
 SHAPES = geopandas.GeoDataFrame(
     {"CODE": range(64)}, geometry=[box(k % 8, k // 8, k % 8 + 1, k // 8 + 1) for k in range(64)]
@@ -41,6 +43,19 @@ def test_a_map_shows_one_time(layered_fit, ax):
     assert_allclose(ax.figure.axes[-1].get_ylim(), own.agg(["min", "max"]))
 
 
+def test_the_reports_charts_take_the_last_time_alone(layered_fit):
+    table = layered_fit.areas(max_se=99)
+    drawn = charted(table, layered_fit.model.data)
+    assert list(drawn["area"]) == layered_fit.model.data.site_labels
+    assert_allclose(drawn["estimate"], table.query("year == 2012")["estimate"])
+
+
+def test_the_reports_map_leaves_out_the_rest_of_the_country(layered_fit):
+    country = SHAPES.copy()
+    country.loc[64] = 99, box(50, 50, 90, 90)
+    assert list(report_map(country, layered_fit.model.data).shapes.total_bounds) == [0, 0, 8, 8]
+
+
 @pytest.mark.slow
 def test_the_report_has_maps_regions_and_changes(layered_fit, tmp_path):
     path = irtsae.write_report(layered_fit, tmp_path / "r.html", boundaries=SHAPES[1:], cuts=[500])
@@ -48,6 +63,7 @@ def test_the_report_has_maps_regions_and_changes(layered_fit, tmp_path):
     change = layered_fit.changes(whole=True)["estimate"][1]
     for words in (
         f"From 2010 to 2012 the overall mean changed by {change:+.1f}", "Estimate in 2012",
+        "Area means in 2012", "SD against mean in 2012", "Shares at each level in 2012",
         "Change since 2010", 'id="regions"', "Item drift", "Spatial autocorrelation",
         "These areas have no boundary: &#39;0&#39;",
     ):  # fmt: skip
