@@ -81,12 +81,9 @@ def context(fit: Fit, comparison: Comparison | None = None, *, min_share: float 
     table["flagged"] = needed & (each <= max(each.min(initial=1), LEVEL))
     found = f"explain {share:.0%} of the variance between areas (p = {p_value:.2g})"
     if not needed:
-        return Check(
-            "Context",
-            True,
-            f"The areas' means of the student terms add little: they {found}.",
-            table,
-        )
+        verdict = "add little" if share <= min_share else "are not shown to help"
+        message = f"The areas' means of the student terms {verdict}: they {found}."
+        return Check("Context", True, message, table)
     message = (
         f"The areas' means of {listing(table['term'][table['flagged']])} {found}, and the model "
         "does not use that. Areas at either end of those means are shrunk towards the middle, and "

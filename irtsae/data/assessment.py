@@ -26,6 +26,8 @@ from irtsae.limits import check_size, within_memory
 if TYPE_CHECKING:
     import xarray as xr
 
+_EMPTY_AREA = "If an area had no students at one time, give it 1 there and ignore that estimate."
+
 
 class Merge(TypedDict):
     """A merged item's parts, their top scores, and the sum behind each of its scores."""
@@ -218,10 +220,14 @@ class Assessment(Summarised):
         sizes = checked_numbers(table, population_size, "size", real, allow_missing=True)
         short = np.flatnonzero(~(sizes >= np.maximum(self.area_sizes, 1)))
         if len(short):
-            shown = (f"{self.area_labels[d]} ({sizes[d]:g} < {self.area_sizes[d]})" for d in short)
+            shown = (
+                f"{self.area_labels[d]} ({_shortfall(sizes[d], self.area_sizes[d])})" for d in short
+            )
             raise IrtsaeError(
                 f"The population size {population_size!r} is missing, zero or below the number of "
                 f"students sampled in the areas {listing(shown)}. Correct those sizes."
+                + f" {_EMPTY_AREA}"
+                * bool(self.time and (self.area_sizes[short] == 0).any())
             )
         self.population_sizes = sizes
 
@@ -335,3 +341,9 @@ class Assessment(Summarised):
         if self.weight is not None:
             facts["weights"] = f"{self.weight!r}, summing to {self.weights.sum():,.0f}"
         return Summary("Assessment", facts)
+
+
+def _shortfall(size: float, sampled: int) -> str:
+    if np.isnan(size):
+        return "missing"
+    return f"{size:g} < {sampled}" if size < sampled else f"{size:g}"

@@ -66,7 +66,7 @@ def area_table(
             doubts[real] = students.doubts[real]
         if real in students.numbered:
             numbered.append(real)
-    return Table(areas.name, frame, codebook, doubts=doubts, numbered=numbered)
+    return Table(areas.name, frame, codebook, (), doubts, numbered, areas.row_names)
 
 
 def index_clusters(

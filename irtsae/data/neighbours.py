@@ -54,7 +54,10 @@ def read_neighbours(
     elif isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".gal":
         found = _from_gal(Path(source).expanduser())
     elif isinstance(source, str | os.PathLike | Table) or is_frame(source):
-        found = _from_table(read_table(source, role="neighbours", **options), real)
+        table = read_table(source, role="neighbours", **options)
+        if not is_frame(source):
+            _require_header(table, areas)
+        found = _from_table(table, real)
     else:
         found = _from_object(source, real)
     graph = _graph(found, areas)
@@ -92,6 +95,15 @@ def _graph(found: _Pairs, areas: Areas) -> NeighbourGraph:
         )
     cells = pairs[["first", "second"]].to_numpy()
     return NeighbourGraph.of(len(areas.labels), cells, pairs["weight"].to_numpy())
+
+
+def _require_header(table: Table, areas: Areas) -> None:
+    first = list(table.frame)[:2]
+    if set(first) <= set(areas.labels):
+        raise IrtsaeError(
+            f"The first line of {table.name} names the areas {listing(first)}, so that pair would "
+            "be lost as the header. Put a line of column names above it, such as 'from,to'."
+        )
 
 
 def _from_table(table: Table, real: RealValues) -> _Pairs:

@@ -54,7 +54,8 @@ def over_time(given: Table, area: str, sites: list[str], time: pd.Series, times:
             if (values := at_every_time(column, site, at, shape)) is not None:
                 whole[name] = values.mask(values.index.isin(cells[column.isna()]))
         frame = whole
-    return given.with_frame(frame.assign(**{str(time.name): np.tile(time, len(sites))}))
+    frame = frame.assign(**{str(time.name): np.tile(time, len(sites))})
+    return given.with_frame(frame, np.array([at_time(s, t) for s in sites for t in times.labels]))
 
 
 def _positions(own: np.ndarray, times: Times, source: str) -> np.ndarray:

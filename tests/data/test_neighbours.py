@@ -34,6 +34,13 @@ def test_every_form_gives_the_same_graph(tmp_path):
         assert_array_equal(read_neighbours(source, AREAS).weights.toarray(), CHAIN)
 
 
+@pytest.mark.parametrize("table", [PAIRS, PAIRS.assign(weight=1)])
+def test_a_file_with_no_header_does_not_lose_its_first_pair(table, tmp_path):
+    table.to_csv(tmp_path / "pairs.csv", header=False, index=False)
+    with pytest.raises(IrtsaeError, match="names the areas '01', '02'"):
+        read_neighbours(tmp_path / "pairs.csv", AREAS)
+
+
 def test_a_row_standardised_matrix_is_its_list_of_neighbours():
     rows = [(area, other, 1 / len(own)) for area, own in LISTS.items() for other in own]
     graph = read_neighbours(rows, AREAS)

@@ -143,3 +143,17 @@ def test_population_means_that_miss_the_populations_change_are_noticed(cluster):
     table = by_year(found)
     table["ses"] += 0.5 * (table["year"] == 2012)
     irtsae.JointModel(found.assessment(areas=table, cluster=cluster), **options)
+
+
+def test_a_fault_in_the_areas_table_is_placed_by_area_and_time(found):
+    towns = found.towns.assign(region=found.towns["region"].mask(found.towns["town"] == 3))
+    with pytest.raises(IrtsaeError, match="missing in the rows of '3 in 2010', '3 in 2011'"):
+        irtsae.JointModel(found.assessment(areas=towns), regions="region")
+
+
+def test_an_area_with_nobody_at_one_time_is_told_what_to_do(found):
+    absent = min(set(found.towns["town"]) - set(found.students["town"]))
+    table = by_year(found)
+    table.loc[3 * absent, "size"] = 0
+    with pytest.raises(IrtsaeError, match=rf"'{absent} in 2010 \(0\)'.*give it 1 there"):
+        found.assessment(areas=table, population_size="size")

@@ -38,6 +38,8 @@ class Table:
         An example cell from each column whose decimal mark is unclear.
     numbered : list of str
         The categorical columns whose categories were numbers before they became text.
+    row_names : numpy.ndarray or None
+        What messages call the rows, where those are no longer the file's.
     """
 
     def __init__(
@@ -48,6 +50,7 @@ class Table:
         header: Sequence[str] = (),
         doubts: Mapping[str, str] | None = None,
         numbered: Iterable[str] = (),
+        row_names: np.ndarray | None = None,
     ) -> None:
         self.name = name
         self.frame = frame
@@ -55,13 +58,17 @@ class Table:
         self.header = list(header or frame.columns)
         self.doubts = dict(doubts or {})
         self.numbered = list(numbered)
+        self.row_names = row_names
 
     def __repr__(self) -> str:
         return f"<{self.name}: {len(self.frame):,} rows; columns {listing(self.frame.columns)}>"
 
-    def with_frame(self, frame: pd.DataFrame) -> "Table":
+    def with_frame(self, frame: pd.DataFrame, row_names: np.ndarray | None = None) -> "Table":
         """Other rows or columns under the same name and codebook."""
-        return Table(self.name, frame, self.codebook, self.header, self.doubts, self.numbered)
+        if row_names is None and frame.index.equals(self.frame.index):
+            row_names = self.row_names
+        about = self.codebook, self.header, self.doubts, self.numbered
+        return Table(self.name, frame, *about, row_names)
 
     def column(self, name: str) -> str:
         """The column's real name, which may differ in letter case and spacing."""
@@ -115,14 +122,14 @@ class Table:
         where = f"Column {name!r} of {self.name}"
         if not allow_missing and np.isnan(values).any():
             raise IrtsaeError(
-                f"{where} is missing in {_rows(np.isnan(values))}"
+                f"{where} is missing in {self._rows(np.isnan(values))}"
                 f"{f': it has {coded}' if coded else ''}. Fill those cells or remove the rows."
             )
         if np.isinf(values).any():
-            raise IrtsaeError(f"{where} is infinite in {_rows(np.isinf(values))}. Correct it.")
+            raise IrtsaeError(f"{where} is infinite in {self._rows(np.isinf(values))}. Correct it.")
         if positive and (bad := values <= 0).any():
             raise IrtsaeError(
-                f"{where} must be positive, but is zero or negative in {_rows(bad)}: "
+                f"{where} must be positive, but is zero or negative in {self._rows(bad)}: "
                 f"{listing(np.unique(values[bad]))}. Correct those cells or remove the rows."
             )
         return values
@@ -144,7 +151,7 @@ class Table:
         if words.any():
             raise IrtsaeError(
                 f"Column {name!r} of {self.name} must hold numbers, but has "
-                f"{listing(column[words].unique())} in {_rows(words)}. Write plain numbers, "
+                f"{listing(column[words].unique())} in {self._rows(words)}. Write plain numbers, "
                 f"with one kind of decimal mark, and leave missing cells empty.{hint}"
             )
         return np.append(values, np.nan)[codes]
@@ -157,8 +164,8 @@ class Table:
         where = f"Column {name!r} of {self.name}"
         if (codes < 0).any():
             raise IrtsaeError(
-                f"{where} is missing in {_rows(codes < 0)}{f': it has {coded}' if coded else ''}. "
-                "Fill those cells or remove the rows."
+                f"{where} is missing in {self._rows(codes < 0)}"
+                f"{f': it has {coded}' if coded else ''}. Fill those cells or remove the rows."
             )
         if values.dtype.kind == "f" and len(values):
             self._require_exact(name, values.to_numpy())
@@ -170,6 +177,12 @@ class Table:
                 "column that tells them apart."
             )
         return labels
+
+    def _rows(self, mask: np.ndarray) -> str:
+        if self.row_names is not None and len(self.row_names) == len(mask):
+            return f"the row{'s' * int(mask.sum() > 1)} of {listing(self.row_names[mask])}"
+        rows = np.flatnonzero(mask) + 1
+        return f"data row{'s' * (len(rows) > 1)} {listing(rows)}"
 
     def _require_exact(self, name: str, values: np.ndarray) -> None:
         if np.abs(values).max() > 2 ** (np.finfo(values.dtype).nmant + 1):
@@ -198,11 +211,6 @@ class ReadOptions(TypedDict, total=False):
     decimal: str | None
     sheet: str | int | None
     rows_are_students: bool
-
-
-def _rows(mask: np.ndarray) -> str:
-    rows = np.flatnonzero(mask) + 1
-    return f"data row{'s' * (len(rows) > 1)} {listing(rows)}"
 
 
 def read(
