@@ -84,13 +84,15 @@ def _collect_garbage_seldom() -> None:
 
 
 def _print_our_warnings_plainly() -> None:
-    usual = warnings.showwarning
+    """Each once, though several tables may give it."""
+    usual, shown = warnings.showwarning, set()
 
     def show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
-        if issubclass(category, IrtsaeWarning):
-            print(f"Warning: {message}", file=sys.stderr)
-        else:
+        if not issubclass(category, IrtsaeWarning):
             usual(message, category, *args, **kwargs)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
 
     warnings.simplefilter("always", IrtsaeWarning)
     warnings.showwarning = show

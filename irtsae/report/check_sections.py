@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
 
 _MOST_CHECK_ROWS, _MOST_CURVES = 200, 12
-_CURVE_FRAME = (0.19, 0.19, 0.77, 0.7)
+_CURVE_FRAME = (0.24, 0.2, 0.71, 0.69)
 # The slow checks. Each has its own random stream, and those that call PyMC share a thread.
 _SIDE_BY_SIDE = (
     ["Prior predictive", "Prior sensitivity"], ["Local dependence"], ["Posterior predictive"],

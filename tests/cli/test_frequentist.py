@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import irtsae
 from irtsae import cli
 from irtsae.cli.options import comma_list
+from irtsae.errors import warn
 
 
 @pytest.fixture
@@ -52,6 +53,16 @@ def test_warnings_are_plain_and_flags_survive_the_file(run, tmp_path):
     (tmp_path / "direct.csv").write_text(out)
     status, out, err = run("fay-herriot direct.csv")
     assert (status, out) == (2, "") and "'001'" in err
+
+
+def test_a_warning_is_printed_once(run, monkeypatch):
+    def app(**_):
+        for message in "aba":
+            warn(message)
+        sys.exit(0)
+
+    monkeypatch.setattr(cli, "app", app)
+    assert run("direct") == (0, "", "Warning: a\nWarning: b\n")
 
 
 @pytest.mark.parametrize(

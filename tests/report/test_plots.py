@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import irtsae
 from irtsae import plots
-from irtsae.report import style
+from irtsae.report import check_sections, style
 
 
 def names(ax):
@@ -167,3 +167,16 @@ def test_wrong_arguments_are_explained(small_fit, small_comparison, rough_fit, a
     ]:
         with pytest.raises(irtsae.IrtsaeError, match=message):
             call()
+
+
+def test_the_reports_item_curves_keep_their_labels_in_the_picture(small_fit, monkeypatch):
+    margins, save = [], Figure.savefig
+
+    def measured(figure, *args, **kwargs):
+        ink, page = figure.get_tightbbox(), figure.bbox_inches
+        margins.append(min(*ink.min, *(page.max - ink.max)))
+        save(figure, *args, **kwargs)
+
+    monkeypatch.setattr(Figure, "savefig", measured)
+    check_sections.items(small_fit, [SimpleNamespace(name="Item fit", frame=None)])
+    assert margins and min(margins) > 0
