@@ -103,6 +103,7 @@ def test_schools_get_a_file_of_their_own(files):
     pd.testing.assert_frame_equal(pd.read_csv("out/clusters.csv"), expected)
 
 
+@pytest.mark.slow
 def test_the_limit_and_the_regions_reach_the_files_and_the_report(files):
     students = pd.read_csv("students.csv")
     students.assign(
@@ -176,6 +177,7 @@ def test_one_area_has_no_differences(files, capsys):
     assert not Path("out/differences.csv").exists()
 
 
+@pytest.mark.slow
 def test_the_number_of_plausible_values_governs_their_file_and_the_comparison(files, capsys):
     for refused in (1, 51):
         assert run(*files, *SHORT, "--plausible-values", refused) == 2

@@ -9,6 +9,7 @@ from benchmarks import datasets
 from tests.helpers import converged_fit, short_fit
 
 
+@pytest.mark.slow
 def test_the_2pl_agrees_with_tam(shared):
     own = converged_fit(datasets.pisa2009(shared, item_model="2pl")).items()
     tam = datasets.tam_items("pisa2009_aut_math", shared)

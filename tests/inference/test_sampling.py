@@ -85,6 +85,7 @@ def test_more_draws_are_taken_until_the_chains_have_mixed(model, monkeypatch):
 
 @pytest.mark.parametrize("name", ["group_mean", "sigma"])
 @pytest.mark.parametrize("value", [np.nan, 1e20, 1e4])
+@pytest.mark.slow
 def test_a_trial_draw_that_overflows_is_passed_over(model, monkeypatch, name, value):
     variables, spoiled = Density.variables, []
 

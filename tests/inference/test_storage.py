@@ -21,7 +21,7 @@ def saved(small_fit, tmp_path):
     return tmp_path / "fit.nc"
 
 
-@pytest.mark.parametrize("name", ["small_fit", "complex_fit"])
+@pytest.mark.parametrize("name", ["small_fit", pytest.param("complex_fit", marks=pytest.mark.slow)])
 def test_every_method_gives_the_same_after_loading(name, request, tmp_path):
     fit = request.getfixturevalue(name)
     fit.save(tmp_path / "fit.nc")

@@ -45,6 +45,7 @@ def test_the_numbers_are_the_fits(small_report, small_fit, small_comparison, rea
     assert "--random-seed 1" in report.text["reproduce"]
 
 
+@pytest.mark.slow
 def test_the_limit_reliability_and_side_of_each_area(small_fit, read_page, tmp_path, no_pictures):
     report = read_page(irtsae.write_report(small_fit, tmp_path / "r.html", max_se=np.float64(5)))
     assert "its se is above 5." in report.text["estimates"]
@@ -105,6 +106,7 @@ def test_labels_are_text(rough_report, odd_areas, odd_item, read_page):
     assert "script" not in {tag for tag, _ in report.tags} and "injected" not in report.text
 
 
+@pytest.mark.slow
 def test_the_script_gives_the_same_draws(rough_report, rough_fit, read_page, tmp_path, monkeypatch):
     report = read_page(rough_report)
     assert "HalfNormal(sigma=0.543)" in report.text["reproduce"]

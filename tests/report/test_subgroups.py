@@ -142,6 +142,7 @@ def test_population_shares_need_their_table_again(divided_report, read_page):
     assert "the population's for band" in report.text["reproduce"]
 
 
+@pytest.mark.slow
 def test_one_areas_gap_and_the_script_that_gives_it(read_page, tmp_path, monkeypatch, no_pictures):
     students = irtsae.simulate(students=200, areas=1, items=6, random_seed=4).students
     data = irtsae.Assessment(students, "M*")

@@ -42,6 +42,7 @@ def towns(size):
 
 
 @pytest.mark.parametrize("method", [*METHODS, "bayes"])
+@pytest.mark.slow
 def test_intervals_cover_the_populations_means(method):
     rng, rows = np.random.default_rng(3), []
     groups = [SAMPLED == 0, (SAMPLED > 0) & (SAMPLED < SIZES)]

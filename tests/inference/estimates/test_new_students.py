@@ -85,6 +85,7 @@ def test_plausible_values_of_the_fit_s_own_students_are_the_joint_ones(name, req
 
 @pytest.mark.parametrize("answers", [True, False])
 @pytest.mark.parametrize("known", ["means", "area", "nothing"])
+@pytest.mark.slow
 def test_held_out_students_are_covered_and_unbiased(held_out, known, answers):
     fit, students, areas = held_out
     new = students if answers else students.assign(**dict.fromkeys(fit.items()["item"], np.nan))

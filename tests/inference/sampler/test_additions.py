@@ -96,10 +96,10 @@ def zero_sum(graph):
     pm.StudentT("table", pm.Gamma("nu", 2, 0.1), mu=effects, observed=MARKS.reshape(3, 4) / 50)
 
 
-QUICK = [unbounded_rate, large_logits]
+QUICK = [unbounded_rate]
 SLOW = [
     bounded, masked_cells, discarded_nan, multivariate, correlations, mixture, ordered, our_names,
-    only_a_potential, censored, zero_sum,
+    only_a_potential, censored, zero_sum, large_logits,
 ]  # fmt: skip
 
 

@@ -108,14 +108,17 @@ def prepared_density(model, **options):
 @pytest.mark.parametrize(
     "name",
     [
-        "unknown", "known", "bare", "no areas", "bare, no areas", "schools, mixed", "rasch, mixed",
-        "schools, known, fixed", "slopes", "priors", "sampled, mixed", "sampled, fixed",
-        "values, mixed", "values, mixed, fixed", "common, normal", "common, normal, schools",
-        "large", "large, fixed, common", "subgroups, bare, normal", "subgroups, schools, known",
-        "subgroups, no areas", "subgroups, sampled", "layers, years, schools",
+        "unknown", "known", "bare, no areas", "schools, mixed", "common, normal",
+        "large, fixed, common", "subgroups, no areas",
         *(
-            pytest.param(f"layers, {name}", marks=pytest.mark.slow)
-            for name in ("schools", "fixed", "two years, changing, fixed")
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in (
+                "bare", "no areas", "rasch, mixed", "schools, known, fixed", "slopes", "priors",
+                "sampled, mixed", "sampled, fixed", "values, mixed", "values, mixed, fixed",
+                "common, normal, schools", "large", "subgroups, bare, normal",
+                "subgroups, schools, known", "subgroups, sampled", "layers, years, schools",
+                "layers, schools", "layers, fixed", "layers, two years, changing, fixed",
+            )
         ),
     ],
 )  # fmt: skip

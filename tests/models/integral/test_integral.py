@@ -60,7 +60,9 @@ def by_quadrature(responses, table, mean):
     return np.log(mass) + top, first / mass, second / mass - (first / mass) ** 2
 
 
-@pytest.mark.parametrize(("n_items", "partial_credit"), [(12, 3), (500, 0)])
+@pytest.mark.parametrize(
+    ("n_items", "partial_credit"), [(12, 3), pytest.param(500, 0, marks=pytest.mark.slow)]
+)
 def test_integral_matches_adaptive_quadrature(n_items, partial_credit):
     likelihood, state, table = hard_case(n_items, partial_credit)
     pairs = zip(likelihood.responses, state.means, strict=True)
