@@ -92,7 +92,7 @@ class _Estimates:
         """Of each site's estimates, given all the other sites."""
         spec, seen = self._spec, self._seen
         layers, new = spec.layers, spec.layers.new_areas(draw)
-        unit = layers.students.sd(draw) / layers.students.inner_sd(draw)
+        unit = layers.points_per_unit(draw)
         gaps = (
             self._levels - self._by_area(layers.group_means(draw)) + unit * (new.fitted - new.mean)
         )

@@ -28,7 +28,7 @@ class Builder:
     priors: Mapping[str, Prior]
 
     def parameter(
-        self, prior: str, name: str | None = None, dims: str | None = None,
+        self, prior: str, name: str | None = None, dims: Dims = None,
         labels: Sequence[str] = (),
     ) -> Tensor:  # fmt: skip
         """A new random variable with the prior of that name.

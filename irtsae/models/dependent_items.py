@@ -6,7 +6,7 @@ are calibrated twice by EM: all together, and with one item for each dependent s
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from irtsae.errors import IrtsaeError, listing, require_choice, warn
 from irtsae.models.calibration.em import fit_em
 from irtsae.models.integral.likelihood import Likelihood
 from irtsae.models.items.item_set import ItemSet
+from irtsae.models.items.item_table import check_scales
 from irtsae.models.items.variables import item_priors
 from irtsae.models.priors import choose_priors
 
@@ -183,8 +184,21 @@ def _regroup(
             f"The items {listing(lost)} have fixed parameters, which a merged item cannot keep. "
             "Empty their cells in the item table, or use --dependent-items keep-one or keep-all."
         )
+    subscales, names = items.subscales, items.names
+    for parts in merged:
+        if subscales and np.ptp(subscales.of_item[list(parts)]):
+            raise IrtsaeError(
+                f"The items {listing(names[item] for item in parts)} are in different subscales by "
+                f"{subscales.column!r}, so they cannot be merged. Put them in one, or use "
+                "--dependent-items keep-one or keep-all."
+            )
     data, origin = regrouped(data, merged, dropped)
     items = items.regrouped(origin, data.item_names, data.max_scores, item_model)
+    if subscales:
+        firsts = origin.copy()
+        firsts[origin < 0] = sorted(map(min, merged))
+        items = replace(items, subscales=subscales._replace(of_item=subscales.of_item[firsts]))
+        check_scales(data, items, "the item table, after merging and leaving out items,")
     check_items(
         data.responses, data.item_names, items.estimated
     )  # what went may have linked the booklets

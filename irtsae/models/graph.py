@@ -10,11 +10,15 @@ import pytensor.tensor as pt
 from irtsae.models.builder import Builder, Scales
 from irtsae.models.integral.distribution import ItemResponses
 from irtsae.models.integral.grid import MOST_SPACING
+from irtsae.models.integral.op import AbilityIntegral
+from irtsae.models.integral.subscale_likelihood import Alignment
+from irtsae.models.integral.subscale_op import SubscaleIntegral, SubscaleResponses
 from irtsae.models.items.curves import (
     binary_curves,
     partial_credit_curves,
     probability_table,
 )
+from irtsae.models.items.item_set import ItemParameters
 from irtsae.models.items.variables import ItemVariables, build_items
 from irtsae.models.layers.stack import LayerVariables
 from irtsae.models.layers.students import AbilityPrior
@@ -29,7 +33,7 @@ class Graph:
 
     Abilities are either integrated out, in the observed variable `integrated`, or they are the
     variable `abilities`. Their `prior` is in θ in the first case, and on the inner scale in the
-    second. `own` holds all that irtsae built, as against what a user adds.
+    second. Any subscales lie along it by their `alignment`. `own` holds all that irtsae built, as against what a user adds.
     """
 
     specification: Specification
@@ -42,18 +46,25 @@ class Graph:
     prior: AbilityPrior
     integrated: Tensor | None = None
     abilities: Tensor | None = None
+    alignment: Alignment | None = None
 
     @property
     def added(self) -> list[Tensor]:
         """The variables, potentials and data that a user has added."""
         return [variable for variable in self.model.named_vars.values() if variable not in self.own]
 
+    @property
+    def integral(self) -> AbilityIntegral:
+        """The Op whose value is the sum of the logp of `integrated`."""
+        return SubscaleIntegral() if self.alignment else AbilityIntegral()
+
     def integral_inputs(self, nodes: Tensor) -> list[Tensor]:
-        """Those of `AbilityIntegral`, whose value is the sum of the logp of `integrated`."""
-        spec, items = self.specification, self.items
-        table = probability_table(spec.items, (items.a, items.b, items.c, items.d), nodes, pt)
+        spec, (*prior, shape_of), aligned = self.specification, self.prior, self.alignment
+        values = _along_the_grid(spec, self.items, aligned)
+        table = probability_table(spec.items, values, nodes, pt)
         data = map(pt.constant, (spec.design.student_weights, *spec.likelihood.patterns))
-        return [table, *self.prior, nodes, *data]
+        own = [aligned.shifts, aligned.ratios] if aligned else []
+        return [table, *prior, *own, shape_of, nodes, *data]
 
     def grid_penalty(self, nodes: Tensor) -> Term:
         """Cancels the false likelihood of a prior that is so narrow as to sit on one node.
@@ -63,7 +74,7 @@ class Graph:
         spec, spread = self.specification, self.layers.spread
         if spec.layers.options.plain:
             return 0.0
-        sds, weights = self.layers.students.sd / self.scales.unit, spec.design.student_weights
+        sds, weights = self.layers.residual_sd / self.scales.unit, spec.design.student_weights
         if spread:
             sds, weights = sds * spread.ratios, np.bincount(spread.layer.cohorts[1], weights)
         excess = pt.maximum((nodes[1] - nodes[0]) / (MOST_SPACING * sds) - 1, 0.0)
@@ -72,7 +83,7 @@ class Graph:
 
 def build_graph(spec: Specification, priors: Mapping[str, Prior], integrated: bool) -> Graph:
     """Build the model, with abilities `integrated` out or as a variable."""
-    design, observed, abilities = spec.design, None, None
+    design, observed, abilities, aligned = spec.design, None, None, None
     coords = {"item": spec.items.names, "area": spec.data.area_labels, "group": design.group_labels}
     with pm.Model(coords=coords, model=None) as model:
         builder = Builder(model, priors)
@@ -80,14 +91,18 @@ def build_graph(spec: Specification, priors: Mapping[str, Prior], integrated: bo
         scales = _scales(builder, spec, layers)
         if integrated:
             prior = layers.ability_prior(builder, scales.theta(layers.group_level), scales.unit)
-            observed = _observe_integrated(builder, spec, items, prior)
+            if layers.subscales:
+                aligned = Alignment.of(prior.means, layers.subscales.profile(builder, scales.unit))
+            observed = _observe_integrated(builder, spec, items, prior, aligned)
         else:
             prior = layers.ability_prior(builder, layers.group_level, 1.0)
             abilities, theta = layers.students.abilities(builder, prior, scales)
             _observe(builder, spec, items, theta)
         layers.report(builder, scales)
     own = frozenset(model.named_vars.values())
-    return Graph(spec, dict(priors), model, own, items, layers, scales, prior, observed, abilities)
+    return Graph(
+        spec, dict(priors), model, own, items, layers, scales, prior, observed, abilities, aligned
+    )
 
 
 def _scales(builder: Builder, spec: Specification, layers: LayerVariables) -> Scales:
@@ -103,17 +118,26 @@ def _scales(builder: Builder, spec: Specification, layers: LayerVariables) -> Sc
     return Scales(origin, unit, builder.data(mean), builder.data(sd))
 
 
+def _along_the_grid(
+    spec: Specification, items: ItemVariables, aligned: Alignment | None
+) -> ItemParameters:
+    values = ItemParameters(items.a, items.b, items.c, items.d)  # type: ignore[arg-type]
+    return aligned.items(values, spec.items.subscale_of) if aligned else values
+
+
 def _observe_integrated(
-    builder: Builder, spec: Specification, parameters: ItemVariables, prior: AbilityPrior
-) -> Tensor:
+    builder: Builder, spec: Specification, parameters: ItemVariables, prior: AbilityPrior,
+    aligned: Alignment | None,
+) -> Tensor:  # fmt: skip
     """One observed variable of students by items."""
     items, responses = spec.items, spec.data.responses
     has_step = np.arange(items.max_scores.max()) < items.max_scores[:, None]
-    d = np.zeros(has_step.shape) if parameters.d is None else parameters.d
-    return ItemResponses(
-        "responses", *prior, spec.design.student_weights,
-        responses >= 0, items.scaling_constant * parameters.a, parameters.b, parameters.c, d,
-        has_step, spec.first_grid.nodes, observed=builder.data(responses),
+    a, b, c, d = _along_the_grid(spec, parameters, aligned)
+    own = [aligned.shifts, aligned.ratios, items.subscale_of] if aligned else []
+    return (SubscaleResponses if aligned else ItemResponses)(
+        "responses", *prior, spec.design.student_weights, responses >= 0,
+        items.scaling_constant * a, b, c, np.zeros(has_step.shape) if d is None else d,
+        has_step, spec.first_grid.nodes, *own, observed=builder.data(responses),
         dims=(builder.dimension("student", spec.data.student_ids), "item"),
     )  # fmt: skip
 

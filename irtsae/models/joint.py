@@ -18,6 +18,7 @@ from irtsae.errors import IrtsaeError, require_choice, warn
 from irtsae.models.dependent_items import independent_items
 from irtsae.models.design import Design
 from irtsae.models.items.item_table import item_set
+from irtsae.models.items.subscaling import Weights
 from irtsae.models.layers.stack import SHAPES, SPREADS, Options
 from irtsae.models.priors import Prior, choose_priors
 from irtsae.models.specification import Specification
@@ -95,6 +96,13 @@ class JointModel(Summarised):
     impute_area_covariates
         Keep areas with missing covariates. Those are predicted from the area's others, and the
         error of that joins the area's variance.
+    subscales
+        A column of `item_table` that gives each item's subscale or subject. Each is then an
+        ability of its own, and they correlate. See `Fit.subscales`.
+    subscale_weights
+        Each subscale's weight in the composite, which `Fit.areas` and the other tables then
+        describe: a mapping by name, or text such as ``"number=2,geometry=1"``. They are scaled
+        to sum to 1, and are equal by default.
 
     Attributes
     ----------
@@ -131,6 +139,8 @@ class JointModel(Summarised):
         neighbours: Neighbours | None = None,
         area_effects: str = "normal",
         impute_area_covariates: bool = False,
+        subscales: str | None = None,
+        subscale_weights: Weights | None = None,
     ) -> None:
         if not isinstance(data, Assessment):
             raise IrtsaeError("JointModel takes an irtsae.Assessment(students, items=...) first.")
@@ -138,7 +148,15 @@ class JointModel(Summarised):
         require_choice("spread", spread, SPREADS)
         require_choice("shape", shape, SHAPES)
         structure = checked_structure(data, regions, neighbours, context, area_effects)
-        items, given = item_set(data, item_model, item_table, scaling_constant), data.item_names
+        items = item_set(
+            data, item_model, item_table, scaling_constant, subscales, subscale_weights
+        )
+        if abilities == "sampled" and items.n_subscales > 1:
+            raise IrtsaeError(
+                "subscales cannot be used with abilities='sampled'. Leave that out, and draw the "
+                "abilities with fit.plausible_values()."
+            )
+        given = data.item_names
         data, items = independent_items(data, items, item_model, dependent_items, merge_items)
         by_student = student_terms(data, student_formula, population_means)
         by_student, parts = with_subgroups(
@@ -190,6 +208,12 @@ class JointModel(Summarised):
     @property
     def subgroups(self) -> list[str]:
         return [part.variable for part in self.specification.design.subgroups]
+
+    @property
+    def subscales(self) -> dict[str, float]:
+        """Each subscale's weight in the composite; empty without any."""
+        own = self.specification.items.subscales
+        return dict(zip(own.labels, own.weights.tolist(), strict=True)) if own else {}
 
     @property
     def context(self) -> bool:

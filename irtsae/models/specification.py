@@ -8,13 +8,16 @@ import numpy as np
 from irtsae.data.assessment import Assessment
 from irtsae.models.design import Design
 from irtsae.models.integral.grid import Grid
-from irtsae.models.integral.likelihood import Likelihood, Population
+from irtsae.models.integral.likelihood import Likelihood, Population, Profile
+from irtsae.models.integral.subscale_likelihood import likelihood_of
 from irtsae.models.items import variables
 from irtsae.models.items.curves import starting_values
 from irtsae.models.items.item_set import ItemSet
 from irtsae.models.layers.stack import Layers, Options
 from irtsae.models.priors import Default
 from irtsae.models.types import Draw
+
+_ROUGH_SPECIFIC = 0.45
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +36,9 @@ class Specification:
         The structures of the population.
     scale
         (mean, sd): scores are mean + sd θ.
+    subscale
+        The one that the methods here speak of, given draws from `Layers.of_subscale`. None stands
+        for the composite.
     """
 
     design: Design
@@ -40,12 +46,13 @@ class Specification:
     likelihood: Likelihood
     layers: Layers
     scale: tuple[float, float]
+    subscale: int | None = None
 
     @classmethod
     def of(
         cls, design: Design, items: ItemSet, scale: tuple[float, float], options: Options
     ) -> "Specification":
-        likelihood = Likelihood(design.data.responses, items)
+        likelihood = likelihood_of(design.data.responses, items)
         return cls(design, items, likelihood, Layers.of(design, items, options), scale)
 
     @property
@@ -71,7 +78,24 @@ class Specification:
         """The items and each student's prior at one draw, in units of θ."""
         shapes = self.layers.area_shapes(draw).select(self.data.area_index)
         items, sds = variables.item_values(self.items, draw), self.layers.student_sds(draw)
-        return Population(items, self.student_means(draw), sds / self.scale[1], shapes)
+        means, profile, (origin, unit) = self.student_means(draw), None, self.scale
+        if subscales := self.layers.subscales:
+            own, profile = (subscales.student_means(draw) - origin) / unit, self._residuals(draw)
+            profile = profile._replace(offsets=own - (own @ profile.weights)[:, None])
+        return Population(items, means, sds / unit, shapes, profile)
+
+    def shape_loading(self, draw: Draw) -> float:
+        """The correlation of the residual with its part that has the area's shape."""
+        if self.layers.subscales is None:
+            return 1.0
+        profile = self._residuals(draw)
+        return float(profile.weights @ profile.loadings)
+
+    def _residuals(self, draw: Draw) -> Profile:
+        assert self.layers.subscales and self.items.subscales
+        weights, k = self.items.subscales.weights, self.subscale
+        weights = weights if k is None else np.eye(len(weights))[k]
+        return self.layers.subscales.residuals(draw, float(self.layers.students.sd(draw)), weights)
 
     def student_means(self, draw: Draw) -> np.ndarray:
         """The means of those priors alone."""
@@ -95,7 +119,11 @@ class Specification:
     def rough_population(self) -> Population:
         """Where a search can start: from the items' mean scores alone."""
         values = starting_values(self.items, self.data.responses)
-        return Population(values, np.zeros(self.data.n_students), 1.0)
+        n, count, profile = self.data.n_students, self.items.n_subscales, None
+        if self.items.subscales and count > 1:
+            loadings, weights = np.ones(count), self.items.subscales.weights
+            profile = Profile(np.zeros((n, count)), loadings, _ROUGH_SPECIFIC * loadings, weights)
+        return Population(values, np.zeros(n), 1.0, profile=profile)
 
     @cached_property
     def first_grid(self) -> Grid:
@@ -119,6 +147,8 @@ class Specification:
             "area formula": design.area_terms.formula or "none",
             "scale": f"{self.scale[0]:g} is {origin}, {self.scale[1]:g} {unit}",
         }
+        if self.layers.subscales and items.free_location:
+            facts["scale"] += ", in each subscale"
         if data.times is not None:
             sampled = len(np.unique(design.sampled_sites))
             facts["areas"] = f"{data.n_sites:,} ({sampled:,} sampled at some time)"

@@ -18,6 +18,11 @@ from irtsae.inference.sampler.layers.space import SpaceCoordinates
 from irtsae.inference.sampler.layers.spread import SpreadCoordinates
 from irtsae.inference.sampler.layers.students import StudentCoordinates
 from irtsae.inference.sampler.layers.subgroups import SubgroupCoordinates
+from irtsae.inference.sampler.layers.subscales import (
+    ProfileCoordinates,
+    SubscaleCoordinates,
+    profile_shifts,
+)
 from irtsae.inference.sampler.layers.tails import TailCoordinates
 from irtsae.inference.sampler.layers.time import TimeCoordinates
 from irtsae.inference.sampler.reparameterisation import Estimate, Reparameterisation
@@ -31,7 +36,8 @@ class Coordinates:
 
     def __init__(self, graph: Graph, point: Tensor) -> None:
         items, variables = graph.specification.items, graph.layers
-        self.space = space = Reparameterisation(graph.model, point, [SHIFT] * items.free_location)
+        shifts = [SHIFT] * items.free_location + profile_shifts(graph.specification.layers.profiles)
+        self.space = space = Reparameterisation(graph.model, point, shifts)
         self.items = ItemCoordinates(space, graph.items, items.scaling_constant)
         self.students = StudentCoordinates(space, graph.abilities)
         self.tails = TailCoordinates(space, variables.tails) if variables.tails else None
@@ -57,6 +63,11 @@ class Coordinates:
         self._place_levels(graph, stretch)
         if (spread := variables.spread) and spread.by_area:
             self.spread = SpreadCoordinates(space, spread.by_area, spread.layer)
+        if variables.subscales and variables.profiles:
+            self.subscales = SubscaleCoordinates(space, variables.subscales)
+            if variables.profiles.layer.tier_names:
+                level = variables.group_level - graph.scales.origin
+                self.profiles = ProfileCoordinates(space, variables.profiles, level)
         self.students.place_abilities(graph.prior)
 
     @property

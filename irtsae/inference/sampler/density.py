@@ -17,7 +17,6 @@ from irtsae.inference.tape.compiled import CompiledFunction
 from irtsae.inference.tape.evaluators import Gradient, TapeDensity, tape_values
 from irtsae.inference.tape.translation import UnsupportedError
 from irtsae.models.graph import Graph
-from irtsae.models.integral.op import AbilityIntegral
 from irtsae.models.types import Tensor
 
 UNIT = "(unit)"  # of θ on the inner scale; `Density.variables` gives it beside the named ones
@@ -110,7 +109,7 @@ class Density:
     def _compiled_density(self) -> CompiledFunction:
         density, added = self._rest, self.additions.logp
         if self._integral:
-            density += AbilityIntegral()(*self._integral)[0]
+            density += self.graph.integral(*self._integral)[0]
         if added is not None:
             density += self.coordinates.space.at_values([added])[0]
         density = rewrite_pregrad(density)

@@ -56,6 +56,9 @@ def item_centres(
     With `by_share`, the items that estimate both b and c are sampled by their P.
     """
     mean, variance = _abilities_by_item(responses, state)
+    if state.profile:
+        mean = mean + state.profile.offsets.mean(axis=0)[items.subscale_of]
+        variance = variance * state.profile.covariance.diagonal()[items.subscale_of]
     pilot = {
         "ability_mean": mean,
         # An item with several steps is attenuated like a steeper one.

@@ -10,7 +10,7 @@ import numpy as np
 
 from irtsae.inference.tape import machine
 from irtsae.inference.tape.compiled import CompiledTerms
-from irtsae.inference.tape.parts import FixedPart, Part, Places
+from irtsae.inference.tape.parts import FixedPart, Part, Places, SubscalePart
 from irtsae.inference.tape.tape import Slots, Tape, Value
 from irtsae.inference.tape.translation import translate
 from irtsae.models.integral.patterns import Patterns
@@ -43,7 +43,7 @@ class TapeDensity:
         self._value_at = tape.offset(value)
         self._parts = _parts(tape, inputs, threads) if integral else []
         wanted: list[np.ndarray | slice] = [np.array([self._value_at])]
-        wanted += [place for part in self._parts for place in part.places]
+        wanted += [place for part in self._parts for place in part.inputs]
         places = [_places(tape, v) for v in of_added]
         self._added_at = np.concatenate([np.zeros(0, int), *places])
         self.program = tape.program([*wanted, self._added_at])
@@ -85,9 +85,9 @@ class TapeDensity:
 
 
 def _parts(tape: Tape, inputs: list[Value], count: int) -> list[Part]:
-    """The students in `count` parts, from the inputs of `AbilityIntegral`."""
+    """The students in `count` parts, from the inputs of `AbilityIntegral` or `SubscaleIntegral`."""
     table, *priors, shape_of, nodes, weights, parents, cells, starts, members = inputs
-    means, sds, shapes = (_places(tape, value) for value in priors)
+    means, sds, shapes, *of_subscales = (_places(tape, value) for value in priors)
     fixed = not isinstance(table, Slots)
     shared = _run(shapes), slice(0, 0) if fixed else _run(_places(tape, table))
     make, parts = partial(FixedPart, table) if fixed else Part, []
@@ -95,6 +95,11 @@ def _parts(tape: Tape, inputs: list[Value], count: int) -> list[Part]:
         own = slice(begin, end)
         patterns = Patterns(parents, cells, starts[begin : end + 1], members)
         places = Places(_run(means[own]), _run(sds[own]), *shared)
+        if of_subscales:
+            shifts, ratios = of_subscales
+            first, last = len(ratios) * begin, len(ratios) * end
+            patterns = patterns._replace(starts=starts[first : last + 1])
+            make = partial(SubscalePart, _run(shifts[first:last]), _run(ratios))
         parts.append(make(places, nodes, patterns, shape_of[own], weights[own]))
     return parts
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irtsae.models.integral import fixed_kernel, kernel
+from irtsae.models.integral import fixed_kernel, kernel, subscale_kernel
 from irtsae.models.integral.patterns import Patterns
 
 type Shared = list[tuple[slice, np.ndarray]]  # places in a tape's memory, and derivatives by them
@@ -30,6 +30,10 @@ class Part:
         self.places, self._nodes, self._patterns = places, nodes.astype(np.float32), patterns
         self._students = shape_of.copy(), weights.copy()
 
+    @property
+    def inputs(self) -> list[slice]:
+        return list(self.places)
+
     def __call__(self, values: np.ndarray, back: np.ndarray) -> tuple[float, Shared]:
         """The log-likelihood, and its derivatives by what the parts share.
 
@@ -42,6 +46,30 @@ class Part:
         back[self.places.means] += by_mean
         back[self.places.sds] += by_sd
         return value, [(self.places.shapes, by_shapes), (self.places.table, by_table)]
+
+
+class SubscalePart(Part):
+    """Students with several abilities, whose `shifts` and `ratios` lie in these places."""
+
+    def __init__(self, shifts: slice, ratios: slice, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.shifts, self.ratios = shifts, ratios
+
+    @property
+    def inputs(self) -> list[slice]:
+        return [*self.places, self.shifts, self.ratios]
+
+    def __call__(self, values: np.ndarray, back: np.ndarray) -> tuple[float, Shared]:
+        *priors, table, shifts, ratios = (values[place] for place in self.inputs)
+        shape_of, weights = self._students
+        value, counts, by_shapes, by_shifts, by_ratios, students = subscale_kernel.integrate(
+            table, self._nodes, *self._patterns, *priors, shape_of, shifts, ratios, weights
+        )
+        back[self.places.means] += students[1]
+        back[self.places.sds] += students[2]
+        back[self.shifts] += by_shifts
+        by_table = self.places.table, counts / (table + kernel.TINY)
+        return value, [(self.places.shapes, by_shapes), by_table, (self.ratios, by_ratios)]
 
 
 class FixedPart(Part):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from types import ModuleType
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Discrete
@@ -11,7 +12,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from irtsae.models.integral.compiling import source_key
+from irtsae.models.integral.compiling import FLAGS, source_key
 from irtsae.models.integral.kernel import SOURCES, Array
 from irtsae.models.integral.op import SharedPatterns, StudentLogLikelihoods
 from irtsae.models.integral.shape_kernel import draw_one
@@ -19,7 +20,7 @@ from irtsae.models.integral.shaped import ShapedRV
 from irtsae.models.items.curves import partial_credit_curves
 from irtsae.models.types import Numeric, Tensor
 
-_ITEM_NDIMS = (1, 1, 1, 2, 2)  # of slope, b, c, d and has_step
+ITEM_NDIMS = (1, 1, 1, 2, 2)  # of slope, b, c, d and has_step
 
 
 def _score_probabilities(items: list[Numeric], theta: Numeric, xp: ModuleType) -> Numeric:
@@ -29,9 +30,22 @@ def _score_probabilities(items: list[Numeric], theta: Numeric, xp: ModuleType) -
     return xp.concatenate([known[:1], known[1:2] + c[:, None], known[2:]])
 
 
-def _shared(values: tuple[Numeric, ...], ndims: tuple[int, ...]) -> list[Numeric]:
+def shared(values: tuple[Numeric, ...], ndims: tuple[int, ...]) -> list[Numeric]:
     """Parameters that all students share, less the axes that PyTensor adds for broadcasting."""
     return [v[(0,) * (v.ndim - ndim)] for v, ndim in zip(values, ndims, strict=True)]
+
+
+def cell_table(items: list[Tensor], nodes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The table of probabilities, each item's and score's row of it, and each item's top score."""
+    n_items, n_steps = items[-1].shape
+    table = _score_probabilities(items, nodes, pt).reshape((-1, nodes.shape[0]))
+    return table, pt.arange(n_items)[:, None] + n_items * pt.arange(n_steps + 1), items[-1].sum(1)
+
+
+def draw_scores(rng: np.random.Generator, theta: Array, items: list[Array]) -> Array:
+    """Students by items, for `theta` as students, or as items by students."""
+    chances = _score_probabilities(items, theta, np)
+    return (rng.random(chances.shape[1:]) < chances[:0:-1].cumsum(axis=0)).sum(axis=0).T
 
 
 class ItemResponsesRV(RandomVariable):
@@ -45,24 +59,33 @@ class ItemResponsesRV(RandomVariable):
         mean, sd, shapes, shape_of, weight, given, *items, _, size = arguments
         batch = np.broadcast_shapes(mean.shape, sd.shape, weight.shape, given.shape[:-1])
         theta = ShapedRV.rng_fn(rng, mean, sd, shapes, shape_of, batch if size is None else size)
-        chances = _score_probabilities(_shared(tuple(items), _ITEM_NDIMS), theta.ravel(), np)
-        scores = (rng.random(chances.shape[1:]) < chances[:0:-1].cumsum(axis=0)).sum(axis=0)
-        return np.where(given, scores.T.reshape(*theta.shape, -1), -1).astype(np.int8)
+        scores = draw_scores(rng, theta.ravel(), shared(tuple(items), ITEM_NDIMS))
+        return np.where(given, scores.reshape(*theta.shape, -1), -1).astype(np.int8)
 
 
 def _draw_student(
     rng: np.random.Generator, mean: float, sd: float, shapes: Array, shape_of: int, weight: float,
     given: Array, slope: Array, b: Array, c: Array, d: Array, has_step: Array, nodes: Array,
 ) -> Array:  # fmt: skip
-    """`rng_fn` for Numba. The score whose logit plus Gumbel noise is highest has the right law."""
+    """`rng_fn` for Numba."""
     x = draw_one(rng, shapes[shape_of].copy()) if len(shapes) else rng.normal(0.0, 1.0)
-    theta, scores = mean + sd * x, np.empty(len(given), np.int8)
+    return answer(rng, np.full(len(given), mean + sd * x), given, slope, b, c, d, has_step)
+
+
+@numba.njit(**FLAGS)
+def answer(
+    rng: np.random.Generator, theta: Array, given: Array, slope: Array, b: Array, c: Array, d: Array,
+    has_step: Array,
+) -> Array:  # fmt: skip
+    """One student's scores, with a `theta` for each item. The score whose logit plus Gumbel noise
+    is highest has the right law."""
+    scores = np.empty(len(given), np.int8)
     for i in range(len(given)):
         scores[i] = -1
         if given[i]:
             logit, best, scores[i] = 0.0, -np.log(rng.standard_exponential()), 0
             for k in range(d.shape[1]):
-                logit += slope[i] * (theta - b[i] + d[i, k])
+                logit += slope[i] * (theta[i] - b[i] + d[i, k])
                 noisy = logit - np.log(rng.standard_exponential())
                 if has_step[i, k] and noisy > best:
                     best, scores[i] = noisy, k + 1
@@ -101,11 +124,9 @@ class ItemResponses(Discrete):
 
     def logp(value: Tensor, *parameters: Tensor) -> Tensor:
         mean, sd, shapes, shape_of, weight, _, *rest = parameters
-        shapes, *items, nodes = _shared((shapes, *rest), (2, *_ITEM_NDIMS, 1))
+        shapes, *items, nodes = shared((shapes, *rest), (2, *ITEM_NDIMS, 1))
         sd, shape_of = (pt.broadcast_to(each, mean.shape) for each in (sd, shape_of))
-        top, (n_items, n_steps) = items[-1].sum(axis=1), items[-1].shape
-        table = _score_probabilities(items, nodes, pt).reshape((-1, nodes.shape[0]))
-        cell_of = pt.arange(n_items)[:, None] + n_items * pt.arange(n_steps + 1)
+        table, cell_of, top = cell_table(items, nodes)
         patterns = SharedPatterns()(pt.minimum(value, top), cell_of)
         log_likelihood = StudentLogLikelihoods()(
             table, mean, sd, shapes, shape_of, nodes, *patterns

@@ -21,16 +21,16 @@ Array = np.ndarray
 _TILE = 32  # students per pass: independent work for the processor to overlap
 _THREE = 3 * WIDTH  # the usual grid; one walk over a student's patterns serves three vectors
 _MANY_PATTERNS = 14
-_TINY = 1e-300
-_SHAPE_RUN = 32  # students whose sums for one shape are kept in the working precision
+TINY = 1e-300
+SHAPE_RUN = 32  # students whose sums for one shape are kept in the working precision
 LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 # Of all the code that is compiled into these functions.
 SOURCES = (__file__, lanes.__file__, shape_kernel.__file__, shape_solver.__file__)
-_inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)
+inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)
 _entry = cached_entry(*SOURCES)
 
 
-@_inner
+@inner
 def aligned(size: int, like: Array) -> Array:
     """Zeros that start on a cache line, so that no vector straddles two."""
     room = np.zeros(size + WIDTH, like.dtype)
@@ -38,8 +38,8 @@ def aligned(size: int, like: Array) -> Array:
     return room[skip : skip + size]
 
 
-@_inner
-def _log_probabilities(
+@inner
+def log_probabilities(
     table: Array, nodes: Array, parents: Array, cells: Array
 ) -> tuple[Array, Array]:
     """Each pattern's log-probability at each node, and what rounding took from each cell."""
@@ -47,7 +47,7 @@ def _log_probabilities(
     per_unit = 2.0**14 if nodes.itemsize == 4 else 2.0**60
     logs, rounding = aligned(len(table), nodes), np.empty(len(table))
     for k in range(len(table)):
-        exact = lanes.log(table[k] + _TINY)
+        exact = lanes.log(table[k] + TINY)
         rounded = np.rint(exact * per_unit) * (1 / per_unit)
         logs[k], rounding[k] = rounded, exact - rounded
     pattern_logs = aligned(len(parents) * n_nodes, nodes)
@@ -60,7 +60,7 @@ def _log_probabilities(
 
 
 @numba.njit(inline="always")
-def _prior(
+def write_prior(
     nodes: Array, mean: float, inverse_sd: float, shapes: Array, row: int,
     out: Array, at: int,
 ) -> None:  # fmt: skip
@@ -82,7 +82,7 @@ def _prior(
 
 
 @numba.njit(inline="always")
-def _log_posterior(
+def log_posterior(
     pattern_logs: Array, n_nodes: int, members: Array, first: int, last: int,
     priors: Array, prior: int, out: Array, at: int,
 ) -> float:  # fmt: skip
@@ -114,7 +114,7 @@ def _log_posterior(
 
 
 @numba.njit(inline="always")
-def _add_terms(
+def add_terms(
     sums: Array, at: int, n_nodes: int, priors: Array, prior: int, density: Array, start: int,
     weight: float,
 ) -> None:  # fmt: skip
@@ -134,7 +134,7 @@ def _add_terms(
 
 
 @numba.njit(inline="always")
-def _empty_sums(sums: Array, by_shapes: Array, row: int) -> None:
+def empty_sums(sums: Array, by_shapes: Array, row: int) -> None:
     for m in range(row * ROW, (row + 1) * ROW):
         summed = load(sums, m * WIDTH)
         by_shapes[m] += lanes.total(summed)
@@ -142,7 +142,7 @@ def _empty_sums(sums: Array, by_shapes: Array, row: int) -> None:
 
 
 @numba.njit(inline="always")
-def _add_counts(
+def add_counts(
     counts: Array, n_nodes: int, members: Array, first: int, last: int,
     density: Array, at: int, weight: float, negligible: float,
 ) -> None:  # fmt: skip
@@ -167,7 +167,7 @@ def _add_counts(
                 store(counts, place, load(counts, place) + part)
 
 
-@_inner
+@inner
 def _integrate_students(
     pattern_logs: Array, nodes: Array, starts: Array, members: Array, means: Array, sds: Array,
     shapes: Array, shape_of: Array, weights: Array, slopes: bool, counts: Array, students: Array,
@@ -195,12 +195,12 @@ def _integrate_students(
             own = shape_of[j] if shaped else 0
             if not (means[j] == mean and sds[j] == sd and own == row):
                 prior, mean, sd, row = prior + 4 * n_nodes, means[j], sds[j], own
-                _prior(nodes, mean, inverse_sds[t], rounded, row, priors, prior)
+                write_prior(nodes, mean, inverse_sds[t], rounded, row, priors, prior)
             prior_of[t] = prior
         for t in range(size):
             j = np.uint64(tile + t)
             first, last = starts[j], starts[j + np.uint64(1)]
-            peaks[t] = _log_posterior(
+            peaks[t] = log_posterior(
                 pattern_logs, n_nodes, members, first, last, priors, prior_of[t], work, t * n_nodes
             )
         for t in range(size):
@@ -224,7 +224,7 @@ def _integrate_students(
         for t in range(size if len(counts) else 0):
             j = np.uint64(tile + t)
             first, last = starts[j], starts[j + np.uint64(1)]
-            _add_counts(
+            add_counts(
                 counts, n_nodes, members, first, last, work, t * n_nodes, masses[t], negligible
             )
         for t in range(size if shaped else 0):
@@ -233,19 +233,19 @@ def _integrate_students(
             students[0, j] += shapes[row * ROW] + LOG_ROOT_TAU
             if not len(counts):
                 continue
-            _add_terms(
+            add_terms(
                 sums, row * ROW * WIDTH, n_nodes, priors, prior_of[t], work, t * n_nodes, masses[t]
             )
             runs[row] += 1
-            if runs[row] % _SHAPE_RUN == 0:
-                _empty_sums(sums, by_shapes, row)
+            if runs[row] % SHAPE_RUN == 0:
+                empty_sums(sums, by_shapes, row)
     for row in range(len(runs)):
-        _empty_sums(sums, by_shapes, row)
+        empty_sums(sums, by_shapes, row)
     return by_shapes
 
 
-@_inner
-def _counts_by_cell(counts: Array, size: int, nodes: Array, parents: Array, cells: Array) -> Array:
+@inner
+def counts_by_cell(counts: Array, size: int, nodes: Array, parents: Array, cells: Array) -> Array:
     """Pass the patterns' counts down to their cells."""
     n_nodes = len(nodes)
     by_cell = aligned(size, nodes)
@@ -261,7 +261,7 @@ def _counts_by_cell(counts: Array, size: int, nodes: Array, parents: Array, cell
     return expected
 
 
-@_inner
+@inner
 def total(values: Array) -> float:
     """Of contiguous doubles, as is `dot`."""
     whole, result = len(values) // WIDTH * WIDTH, 0.0
@@ -275,7 +275,7 @@ def total(values: Array) -> float:
     return result
 
 
-@_inner
+@inner
 def dot(left: Array, right: Array) -> float:
     whole, result = len(left) // WIDTH * WIDTH, 0.0
     if whole:
@@ -288,8 +288,8 @@ def dot(left: Array, right: Array) -> float:
     return result
 
 
-@_inner
-def _weighted_total(
+@inner
+def weighted_total(
     logs: Array, weights: Array, nodes: Array, shapes: Array, by_shapes: Array
 ) -> float:
     """Add the constants to the students' `logs`. Their sum gets back what rounding a shape took."""
@@ -303,15 +303,15 @@ def _weighted_total(
     return value
 
 
-@_inner
-def _to_derivatives(by_mean: Array, by_sd: Array, sds: Array, weights: Array) -> None:
+@inner
+def to_derivatives(by_mean: Array, by_sd: Array, sds: Array, weights: Array) -> None:
     """From E[ψ] and E[ψ x], in place."""
     for j in range(len(weights)):
         per_sd = weights[j] / sds[j]
         by_mean[j], by_sd[j] = by_mean[j] * per_sd, (by_sd[j] - 1) * per_sd
 
 
-@_inner
+@inner
 def _masses(logs: Array, density: Array, out: Array) -> None:
     """The area under the density from each node to the next, in spacings."""
     next_logs, next_density = logs[1:], density[1:]
@@ -319,6 +319,25 @@ def _masses(logs: Array, density: Array, out: Array) -> None:
         rise, step = next_logs[k] - logs[k], next_density[k] - density[k]
         curved, straight = step / rise, density[k] + step * np.float32(0.5)
         out[k] = straight if abs(rise) < np.float32(1e-2) else curved
+
+
+@inner
+def quantile(
+    logs: Array, density: Array, nodes: Array, p: float, masses: Array, by_vector: Array
+) -> float:
+    """Of a `density` whose `logs` are linear between nodes. The last two arrays are for work."""
+    _masses(logs, density, masses)
+    for k in range(len(by_vector)):
+        by_vector[k] = lanes.total(load(masses, k * WIDTH))
+    left, k = p * total(by_vector), 0
+    while k < len(nodes) - WIDTH and by_vector[k // WIDTH] <= left:
+        left, k = left - by_vector[k // WIDTH], k + WIDTH
+    while k < len(nodes) - 2 and masses[k] <= left:
+        left, k = left - masses[k], k + 1
+    part, rise = min(left / masses[k], 1.0), min(np.float64(logs[k + 1] - logs[k]), 700.0)
+    if abs(rise) > 1e-6:
+        part = np.log1p(part * np.expm1(rise)) / rise
+    return nodes[k] + part * (nodes[k + 1] - nodes[k])
 
 
 @_entry
@@ -356,14 +375,14 @@ def integrate(
     with x = (θ - mean) / sd. With `slopes` the last two are E[ψ] and E[ψ x]. Unless `counted`,
     only the students' rows are of use.
     """
-    pattern_logs, rounding = _log_probabilities(table, nodes, parents, cells)
+    pattern_logs, rounding = log_probabilities(table, nodes, parents, cells)
     counts, students = aligned(len(pattern_logs), nodes), np.empty((3, len(means)))
     by_shapes = _integrate_students(
         pattern_logs, nodes, starts, members, means, sds, shapes, shape_of, weights, slopes,
         counts if counted else counts[:0], students,
     )  # fmt: skip
-    expected = _counts_by_cell(counts, len(table), nodes, parents, cells)
-    value = _weighted_total(students[0], weights, nodes, shapes, by_shapes)
+    expected = counts_by_cell(counts, len(table), nodes, parents, cells)
+    value = weighted_total(students[0], weights, nodes, shapes, by_shapes)
     return value + dot(expected, rounding), expected, by_shapes, students
 
 
@@ -377,31 +396,20 @@ def draw(
     The log-density is taken as linear between nodes. For a near-normal posterior that leaves the
     moments right, which a jitter around the nodes would not.
     """
-    pattern_logs, _ = _log_probabilities(table, nodes, parents, cells)
+    pattern_logs, _ = log_probabilities(table, nodes, parents, cells)
     n_nodes, rounded = len(nodes), shapes.astype(nodes.dtype)
     logs, density = aligned(n_nodes, nodes), aligned(n_nodes, nodes)
     prior, masses = aligned(4 * n_nodes, nodes), aligned(n_nodes, nodes)
     by_vector, result = np.empty(n_nodes // WIDTH), np.empty(len(means))
     for j in range(len(means)):
         row = shape_of[j] if len(shapes) else 0
-        _prior(nodes, means[j], 1 / sds[j], rounded, row, prior, 0)
-        peak = _log_posterior(
+        write_prior(nodes, means[j], 1 / sds[j], rounded, row, prior, 0)
+        peak = log_posterior(
             pattern_logs, n_nodes, members, starts[j], starts[j + 1], prior, 0, logs, 0
         )
         for k in range(0, n_nodes, WIDTH):
             store(density, k, lanes.exp(load(logs, k) - peak))
-        _masses(logs, density, masses)
-        for k in range(len(by_vector)):
-            by_vector[k] = lanes.total(load(masses, k * WIDTH))
-        left, k = uniforms[j] * total(by_vector), 0
-        while k < n_nodes - WIDTH and by_vector[k // WIDTH] <= left:
-            left, k = left - by_vector[k // WIDTH], k + WIDTH
-        while k < n_nodes - 2 and masses[k] <= left:
-            left, k = left - masses[k], k + 1
-        part, rise = min(left / masses[k], 1.0), min(np.float64(logs[k + 1] - logs[k]), 700.0)
-        if abs(rise) > 1e-6:
-            part = np.log1p(part * np.expm1(rise)) / rise
-        result[j] = nodes[k] + part * (nodes[k + 1] - nodes[k])
+        result[j] = quantile(logs, density, nodes, uniforms[j], masses, by_vector)
     return result
 
 
@@ -417,6 +425,6 @@ def differentiate(
         slopes, slopes,
     )  # fmt: skip
     for k in range(len(table)):
-        by_table[k] /= table[k] + _TINY
-    _to_derivatives(students[1], students[2], sds, weights)
+        by_table[k] /= table[k] + TINY
+    to_derivatives(students[1], students[2], sds, weights)
     return value, by_table, students[1], students[2], by_shapes

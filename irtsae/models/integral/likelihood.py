@@ -12,6 +12,7 @@ from irtsae.models.integral.patterns import Patterns, compress
 from irtsae.models.integral.shapes import NORMAL, Shapes
 from irtsae.models.items.curves import information, probability_table
 from irtsae.models.items.item_set import ItemParameters, ItemSet
+from irtsae.models.types import Numeric
 
 # The trapezoid rule on a normal curve errs by 2 exp(-2π² (sd / spacing)²): 2e-5 at this ratio.
 _SPACING_IN_SDS = 1.3
@@ -20,6 +21,25 @@ _SPACING_IN_LOGITS = 1.5
 # No grid follows a slope past this, or one item could make every integral a hundred times dearer.
 STEEPEST = 16.0
 _STUDENTS_FOR_GRID = 2000
+
+
+class Profile(NamedTuple):
+    """How K subscales lie around the ability that a `Population` describes, Σ `weights[k]` θ_k:
+
+        θ_jk = mean_j + offsets[j, k] + σ_j (loadings[k] x_j + specifics[k] ε_jk)
+
+    x has the student's shape, and the ε are standard normal.
+    """
+
+    offsets: Numeric
+    loadings: Numeric
+    specifics: Numeric
+    weights: np.ndarray
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the residuals, over σ²."""
+        return np.outer(self.loadings, self.loadings) + np.diag(self.specifics**2)
 
 
 class Population(NamedTuple):
@@ -32,6 +52,12 @@ class Population(NamedTuple):
     means: np.ndarray
     sigma: float | np.ndarray
     shapes: Shapes = NORMAL
+    profile: Profile | None = None
+
+    @property
+    def subscale_means(self) -> np.ndarray:
+        """Students by subscales."""
+        return self.means[:, None] + (self.profile.offsets if self.profile else 0.0)
 
     @property
     def variance(self) -> float:
@@ -40,7 +66,9 @@ class Population(NamedTuple):
 
     def select(self, students: np.ndarray) -> "Population":
         sigma = self.sigma[students] if isinstance(self.sigma, np.ndarray) else self.sigma
-        return Population(self.items, self.means[students], sigma, self.shapes.select(students))
+        profile = self.profile and self.profile._replace(offsets=self.profile.offsets[students])
+        shapes = self.shapes.select(students)
+        return Population(self.items, self.means[students], sigma, shapes, profile)
 
 
 @dataclass(frozen=True)
@@ -66,6 +94,7 @@ class Slopes(NamedTuple):
     by_mean: np.ndarray
     by_sd: np.ndarray
     by_shapes: np.ndarray
+    by_offsets: np.ndarray | None = None
 
 
 class Likelihood:
@@ -121,7 +150,8 @@ class Likelihood:
     def spacing(self, state: Population) -> float:
         """A spacing that resolves the narrowest student posterior and the steepest item."""
         step = -(-len(self.responses) // _STUDENTS_FOR_GRID)
-        longest = np.diff(self.patterns.starts).argmax()
+        starts = self.patterns.starts
+        longest = np.diff(starts[:: (len(starts) - 1) // len(self.responses)]).argmax()
         given = np.vstack([self.responses[::step], self.responses[longest]]) >= 0
         theta = np.linspace(state.items.b.min() - 1, state.items.b.max() + 1, 60)
         constant = self.items.scaling_constant

@@ -12,16 +12,13 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from irtsae.models.integral import kernel, shape_kernel, shape_solver
 from irtsae.models.integral.compiling import source_key
 from irtsae.models.integral.kernel import Array
-from irtsae.models.integral.patterns import compress
+from irtsae.models.integral.patterns import compress, compress_subscales
 from irtsae.models.types import Numeric, Tensor
 
 type Shape = tuple[Tensor, ...]
 type Outputs = tuple[Array, Array, Array, Array, Array]
 
-_VARYING = 4  # the inputs that have derivatives
-_WEIGHTS = 6
 _PATTERN_DTYPES = ("int32", "int32", "int64", "int32")
-_DTYPES = ("float64",) * _VARYING + ("int32", "float64", "float64", *_PATTERN_DTYPES)
 # PyTensor's cache does not see source code, so the key must.
 _KEY = source_key(__file__, *kernel.SOURCES)
 
@@ -35,22 +32,32 @@ class AbilityIntegral(Op):
     """
 
     __props__ = ()
+    ndims: tuple[int, ...] = (2, 1, 1, 2)  # of the first inputs, which have derivatives
+
+    @property
+    def varying(self) -> int:
+        return len(self.ndims)
+
+    def evaluate(self, *inputs: Array) -> tuple[Array, ...]:
+        return _evaluate(*inputs)
 
     def make_node(self, *inputs: Numeric | float) -> Apply:
-        typed = [pt.cast(value, dtype) for value, dtype in zip(inputs, _DTYPES, strict=True)]
-        return Apply(self, typed, [pt.dscalar(), pt.dmatrix(), *pt.dvectors(2), pt.dmatrix()])
+        dtypes = ("float64",) * self.varying + ("int32", "float64", "float64", *_PATTERN_DTYPES)
+        typed = [pt.cast(value, dtype) for value, dtype in zip(inputs, dtypes, strict=True)]
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * n) for n in (0, *self.ndims)]
+        return Apply(self, typed, outputs)
 
     def perform(
         self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]
     ) -> None:
-        for output, value in zip(outputs, _evaluate(*inputs), strict=True):
+        for output, value in zip(outputs, self.evaluate(*inputs), strict=True):
             output[0] = value
 
     def infer_shape(self, node: Apply, shapes: Sequence[Shape]) -> list[Shape]:
-        return [(), *shapes[:_VARYING]]
+        return [(), *shapes[: self.varying]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[position < _VARYING] * len(node.outputs) for position in range(len(node.inputs))]
+        return [[k < self.varying] * len(node.outputs) for k in range(len(node.inputs))]
 
     def pullback(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
@@ -59,36 +66,41 @@ class AbilityIntegral(Op):
             first = [cotangents[0] * gradient for gradient in outputs[1:]]
         else:
             first = [
-                grad_not_implemented(self, k, inputs[k], "no Hessian") for k in range(_VARYING)
+                grad_not_implemented(self, k, inputs[k], "no Hessian") for k in range(self.varying)
             ]
-        return first + [DisconnectedType()() for _ in inputs[_VARYING:]]
+        return first + [DisconnectedType()() for _ in inputs[self.varying :]]
 
 
 class StudentLogLikelihoods(Op):
     """Each student's log-likelihood. The inputs are `AbilityIntegral`'s, less the weights."""
 
     __props__ = ()
+    integral = AbilityIntegral()
+
+    def evaluate(self, *inputs: Array) -> Array:
+        return _by_student(*inputs)
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        dtypes = _DTYPES[:_WEIGHTS] + _DTYPES[_WEIGHTS + 1 :]
+        dtypes = ("float64",) * self.integral.varying + ("int32", "float64", *_PATTERN_DTYPES)
         typed = [pt.cast(value, dtype) for value, dtype in zip(inputs, dtypes, strict=True)]
         return Apply(self, typed, [pt.dvector(shape=typed[1].type.shape)])
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
-        outputs[0][0] = _by_student(*inputs)
+        outputs[0][0] = self.evaluate(*inputs)
 
     def infer_shape(self, node: Apply, shapes: list[Shape]) -> list[Shape]:
         return [shapes[1]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[position < _VARYING] for position in range(len(node.inputs))]
+        return [[k < self.integral.varying] for k in range(len(node.inputs))]
 
     def pullback(
         self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
     ) -> list[Tensor]:
         """The gradient of a weighted sum, with the cotangent for its weights."""
-        _, *gradients = AbilityIntegral()(*inputs[:_WEIGHTS], cotangents[0], *inputs[_WEIGHTS:])
-        return gradients + [DisconnectedType()() for _ in inputs[_VARYING:]]
+        weights_at = -len(_PATTERN_DTYPES)
+        _, *gradients = self.integral(*inputs[:weights_at], cotangents[0], *inputs[weights_at:])
+        return gradients + [DisconnectedType()() for _ in inputs[len(gradients) :]]
 
 
 class ShapeRows(Op):
@@ -123,16 +135,18 @@ class _ByCoefficients(Op):
 
 
 class SharedPatterns(Op):
-    """`compress`. For observed responses PyTensor runs it once, as it compiles."""
+    """`compress` or, given each item's subscale, `compress_subscales`. For observed responses
+    PyTensor runs it once, as it compiles."""
 
     __props__ = ()
 
-    def make_node(self, responses: Tensor, cell_of: Tensor) -> Apply:
-        inputs = [pt.cast(responses, "int8"), pt.cast(cell_of, "int64")]
+    def make_node(self, responses: Tensor, *of_items: Tensor) -> Apply:
+        inputs = [pt.cast(responses, "int8"), *(pt.cast(own, "int64") for own in of_items)]
         return Apply(self, inputs, [pt.vector(dtype=dtype) for dtype in _PATTERN_DTYPES])
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
-        for output, value in zip(outputs, compress(*inputs), strict=True):
+        found = compress(*inputs) if len(inputs) == 2 else compress_subscales(*inputs)
+        for output, value in zip(outputs, found, strict=True):
             output[0] = value
 
 

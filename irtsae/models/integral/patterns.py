@@ -68,6 +68,27 @@ def compress(responses: np.ndarray, cell_of: np.ndarray) -> Patterns:
     )
 
 
+def compress_subscales(responses: np.ndarray, cell_of: np.ndarray, of_item: np.ndarray) -> Patterns:
+    """`compress` within each of K subscales. Student j's part in subscale k is "student" j K + k."""
+    count, first = int(of_item.max()) + 1, 0
+    parents, cells, owners, members = [], [], [], []
+    for k in range(count):
+        own = compress(responses[:, of_item == k], cell_of[of_item == k])
+        skipped = int(k > 0)  # all share the empty pattern
+        parents.append(np.where(own.parents > 0, own.parents + first, 0)[skipped:])
+        cells.append(own.cells[skipped:])
+        owners.append((count * np.arange(len(responses)) + k).repeat(np.diff(own.starts)))
+        members.append(own.members + first)
+        first += len(own.parents) - 1
+    owner = np.concatenate(owners)
+    return Patterns(
+        np.concatenate(parents).astype(np.int32),
+        np.concatenate(cells).astype(np.int32),
+        np.r_[0, np.bincount(owner, minlength=count * len(responses)).cumsum()].astype(np.int64),
+        np.concatenate(members).astype(np.int32)[owner.argsort(kind="stable")],
+    )
+
+
 def student_logs(patterns: Patterns, table: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """Some students at a time, and their log-likelihoods at each node."""
     parents, cells, starts, members = patterns

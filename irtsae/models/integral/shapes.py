@@ -1,8 +1,10 @@
 """Shapes of ability on NumPy arrays: densities, distribution functions and draws."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from irtsae.models.integral.shape_kernel import REACH, ROW, terms_at
 from irtsae.models.integral.shape_solver import standardise
@@ -43,8 +45,13 @@ class Shapes(NamedTuple):
         rows = self.rows.astype(x.dtype)[self.row_of]
         return sum(rows[:, m, None] * term for m, term in enumerate(terms)) - wall + _LOG_ROOT_TAU
 
-    def below(self) -> np.ndarray:
-        """Each row's distribution function at `EDGES`; one row for the normal."""
+    def below(self, loading: float = 1.0) -> np.ndarray:
+        """Each row's distribution function at `EDGES`; one row for the normal.
+
+        With a `loading` ρ it is that of ρ x + √(1 − ρ²) ε, for a standard normal ε.
+        """
+        if not self.normal and round(loading, 3) < 1:
+            return self._masses() @ _blurring(round(loading, 3))
         return np.pad(self._masses().cumsum(axis=1), ((0, 0), (1, 0)))
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -67,6 +74,12 @@ class Shapes(NamedTuple):
     def _masses(self) -> np.ndarray:
         masses = np.exp(-0.5 * _MIDDLES[None] ** 2 if self.normal else self.rows @ _TERMS - _WALL)
         return masses / masses.sum(axis=1, keepdims=True)
+
+
+@lru_cache(32)
+def _blurring(loading: float) -> np.ndarray:
+    """Cells by edges."""
+    return ndtr((EDGES - loading * _MIDDLES[:, None]) / np.sqrt(1 - loading**2))
 
 
 NORMAL = Shapes(np.zeros((0, ROW)), np.zeros(0, np.int32))

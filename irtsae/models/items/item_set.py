@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from irtsae.models.items.subscaling import Subscaling
+
 
 class ItemParameters(NamedTuple):
     """Slopes, difficulties, guessing, and steps (items by steps; step k sits at b - d_k)."""
@@ -27,6 +29,16 @@ class ItemSet:
     fixed: ItemParameters
     shared_slope: np.ndarray
     scaling_constant: float
+    subscales: Subscaling | None = None
+
+    @property
+    def n_subscales(self) -> int:
+        return self.subscales.count if self.subscales else 1
+
+    @property
+    def subscale_of(self) -> np.ndarray:
+        """Each item's position among the subscales; 0 where there are none."""
+        return self.subscales.of_item if self.subscales else np.zeros(len(self.names), int)
 
     @cached_property
     def binary(self) -> np.ndarray:
@@ -91,7 +103,7 @@ class ItemSet:
         return np.repeat(self.free("d"), self.max_scores[self.free("d")] - 1)
 
     def take(self, positions: np.ndarray) -> "ItemSet":
-        """The items at these positions."""
+        """The items at these positions, as one scale."""
         a, b, c, d = (values[positions] for values in self.fixed)
         max_scores = self.max_scores[positions]
         return ItemSet(

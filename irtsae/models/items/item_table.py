@@ -5,16 +5,19 @@ import pandas as pd
 
 from irtsae.data.assessment import Assessment
 from irtsae.data.files.labels import fold
+from irtsae.data.files.names import require_columns
 from irtsae.data.files.tables import Source, Table, read_table
 from irtsae.data.responses.checks import check_items
 from irtsae.errors import IrtsaeError, listing, number, require_choice, warn
 from irtsae.models.items.item_set import ItemParameters, ItemSet
+from irtsae.models.items.subscaling import Subscaling, Weights, read_subscaling
 from irtsae.models.items.table_columns import Columns, is_iea, read_columns
 from irtsae.models.items.table_forms import standard_form
 from irtsae.models.items.table_rows import item_columns, match_rows
 
 BINARY_MODELS = ("3pl", "2pl", "rasch")
 _FARTHEST_DIFFICULTY = 20
+_LEAST_FREE_ITEMS = 3  # with fewer, a subscale's slopes cannot be told from its correlations
 _ENOUGH_RESPONSES = 100  # to expect every score of an item among them
 _MODEL_COLUMNS = ("model", "itemtype", "item type", "item_type", "irt model", "irt_model")
 
@@ -24,21 +27,28 @@ def item_set(
     item_model: str = "3pl",
     item_table: Source | None = None,
     scaling_constant: float = 1.0,
+    subscales: str | None = None,
+    subscale_weights: Weights | None = None,
 ) -> ItemSet:
     """Settle each item's model and fixed parameters, and check that the rest can be estimated."""
     require_choice("item_model", item_model, BINARY_MODELS)
     scaling_constant = number("scaling_constant", scaling_constant, "1 or, say, 1.7", 0)
-    given, source, scaling_constant = _given_values(data, item_table, item_model, scaling_constant)
+    _check_subscale_keywords(item_table, subscales, subscale_weights)
+    given, source, scaling_constant, subscaling = _given_values(
+        data, item_table, item_model, scaling_constant, subscales, subscale_weights
+    )
     steps = _without_padding(data, given, source)
     models, max_scores = _models(data, given, steps, item_model, source)
     a, b, c = (given[name].to_numpy(copy=True) for name in "abc")
     _check_values(given, steps, models, max_scores, source)
 
-    # Rasch items, and partial-credit items in a Rasch test, have one slope between them.
+    # Rasch items, and partial-credit items in a Rasch test, have one slope in a subscale.
     rasch = (models == "rasch") | ((models == "gpcm") & (item_model == "rasch"))
-    stated = np.unique(a[rasch & ~np.isnan(a)])
-    if len(stated) == 1 or not np.isnan(b[rasch]).all():
-        a[rasch & np.isnan(a)] = stated[0] if len(stated) == 1 else 1.0
+    scale_of = subscaling.of_item if subscaling else np.zeros(data.n_items, int)
+    for own in (rasch & (scale_of == k) for k in np.unique(scale_of)):
+        stated = np.unique(a[own & ~np.isnan(a)])
+        if len(stated) == 1 or not np.isnan(b[own]).all():
+            a[own & np.isnan(a)] = stated[0] if len(stated) == 1 else 1.0
     c[models != "3pl"] = 0.0
     if steps.shape[1]:  # the one step of a right/wrong item is part of its difficulty
         b -= np.where(max_scores == 1, np.nan_to_num(steps[:, 0]), 0)
@@ -48,27 +58,45 @@ def item_set(
         d[item, : max_scores[item]] = known[: max_scores[item]] if len(known) else np.nan
     fixed = ItemParameters(a, b, c, d)
     items = ItemSet(
-        list(data.item_names), models, max_scores, fixed, rasch & np.isnan(a), scaling_constant
-    )
+        list(data.item_names), models, max_scores, fixed, rasch & np.isnan(a), scaling_constant,
+        subscaling,
+    )  # fmt: skip
     check_items(data.responses, data.item_names, items.estimated)
-    _check_anchors(data, items, source)
+    check_scales(data, items, source)
     return items
 
 
+def _check_subscale_keywords(item_table: Source | None, column: object, weights: object) -> None:
+    require_columns(subscales=column)
+    if column is not None and item_table is None:
+        raise IrtsaeError(
+            f"subscales={column!r} names a column of the item table, and there is none. Give "
+            f"item_table, with the columns 'item' and {column!r}."
+        )
+    if column is None and weights is not None:
+        raise IrtsaeError("subscale_weights needs subscales, a column of the item table.")
+
+
 def _given_values(
-    data: Assessment, item_table: Source | None, item_model: str, constant: float
-) -> tuple[pd.DataFrame, str, float]:
-    """The table's entries for each item of the test (blank if none), its name and its constant."""
+    data: Assessment, item_table: Source | None, item_model: str, constant: float,
+    subscales: str | None, weights: Weights | None,
+) -> tuple[pd.DataFrame, str, float, Subscaling | None]:  # fmt: skip
+    """The table's entries for each item of the test (blank if none), its name, its constant and its
+    subscales."""
     if item_table is None:
         blank = {"model": "", "a": np.nan, "b": np.nan, "c": np.nan}
-        return pd.DataFrame(blank, data.item_names), "the test", constant
+        return pd.DataFrame(blank, data.item_names), "the test", constant, None
     table = read_table(_with_row_names(item_table), role="the item table")
     naming = item_columns(table, data.item_names)
     rows, items = match_rows(table, naming[0], data.item_names)
     typing = [name for name in table.frame.columns if fold(name) in _MODEL_COLUMNS]
     models = _stated_models(table, typing, rows)
     _warn_of_unused_models(table, rows, models)
-    columns = read_columns(table, rows, items, naming + typing)
+    known, subscaling = naming + typing, None
+    if subscales is not None:
+        known.append(table.column(subscales))
+        subscaling = read_subscaling(table, known[-1], rows, items, data.item_names, weights)
+    columns = read_columns(table, rows, items, known, optional=subscales is not None)
     max_scores = data.max_scores[pd.Index(data.item_names).get_indexer(items)]
     assumed = np.where(models == "", item_model, models)
     given, constant = standard_form(columns, assumed, max_scores, constant, iea=is_iea(table))
@@ -76,7 +104,7 @@ def _given_values(
     if is_iea(table) or _is_complete(columns):
         given["model"] = _published_models(given, columns)
     given = _one_row_each(given, table.name).reindex(data.item_names)
-    return given.fillna({"model": ""}), table.name, constant
+    return given.fillna({"model": ""}), table.name, constant, subscaling
 
 
 def _with_row_names(source: Source) -> Source:
@@ -171,9 +199,33 @@ def _without_padding(data: Assessment, given: pd.DataFrame, source: str) -> np.n
     return np.where(padding, np.nan, steps)
 
 
-def _check_anchors(data: Assessment, items: ItemSet, source: str) -> None:
+def check_scales(data: Assessment, items: ItemSet, source: str) -> None:
+    """Each subscale needs items enough, and all must get their origin and unit in one way."""
+    answered, subscales = (data.responses >= 0).any(axis=0), items.subscales
+    if subscales is None or subscales.count == 1:
+        return _check_anchors(answered, items, source)
+    kinds: dict[str, list[str]] = {}
+    for k, label in enumerate(subscales.labels):
+        own, seen = items.take(subscales.items_of(k)), answered[subscales.items_of(k)]
+        if seen.sum() < (least := _LEAST_FREE_ITEMS if own.estimated.any() else 1):
+            raise IrtsaeError(
+                f"Subscale {label!r} in column {subscales.column!r} of {source} has {seen.sum()} "
+                f"item(s) that anybody answered, and needs {least}. Join it to another subscale, "
+                "or leave its items out."
+            )
+        _check_anchors(seen, own, f"In subscale {label!r}, {source}")
+        kind = "nothing" if own.free_scale else "slopes" if own.free_location else "difficulties"
+        kinds.setdefault(kind, []).append(label)
+    if len(kinds) > 1:
+        found = "; ".join(f"{kind} in {listing(labels)}" for kind, labels in kinds.items())
+        raise IrtsaeError(
+            f"{source} fixes {found}. A composite needs subscales whose scales are set alike, so "
+            "fix items in every subscale or in none, or fit them apart."
+        )
+
+
+def _check_anchors(answered: np.ndarray, items: ItemSet, source: str) -> None:
     """Fixed values set the scale only through items that somebody answered."""
-    answered = (data.responses >= 0).any(axis=0)
     a, b = items.fixed.a, items.fixed.b
     for name, values in (("b", b), ("a", a)):
         fixed = ~np.isnan(values)

@@ -75,8 +75,11 @@ def is_iea(table: Table) -> bool:
     return any(IEA_SLOPE.match(fold(name)) for name in table.frame.columns)
 
 
-def read_columns(table: Table, rows: np.ndarray, items: pd.Index, known: list[str]) -> Columns:
-    """The parameters in `rows`, which belong to `items`. `known` columns serve another purpose."""
+def read_columns(
+    table: Table, rows: np.ndarray, items: pd.Index, known: list[str], optional: bool = False
+) -> Columns:
+    """The parameters in `rows`, which belong to `items`. `known` columns serve another purpose, and
+    if that is reason enough for the table, parameters are `optional`."""
     found, unused = Columns(table.name, items), []
     roles = _roles(table)
     # Where a role has two columns, the one under irtsae's own name comes first.
@@ -95,11 +98,13 @@ def read_columns(table: Table, rows: np.ndarray, items: pd.Index, known: list[st
                     "same parameter, and differ. Remove one."
                 )
             unused.append(name)
-    if not any(re.match(r"b\d*$|d$|d0|intercept|a?xsi", role) for role in found.values):
+    expected = bool(found.values) or not optional
+    if expected and not any(re.match(r"b\d*$|d$|d0|intercept|a?xsi", r) for r in found.values):
         # Nothing fixes the origin, and any column of numbers may have been meant to.
         others = table.frame.drop(columns=[*known, *found.names.values(), *unused])
         unused += [name for name in others if _has_numbers(others[name].iloc[rows])]
-    _report(table, unused, fixes_nothing=not found.values and "model" not in map(fold, known))
+    idle = expected and not found.values and "model" not in map(fold, known)
+    _report(table, unused, fixes_nothing=idle)
     return found
 
 

@@ -107,13 +107,21 @@ def _parameter(builder: Builder, items: ItemSet, name: str) -> tuple[Tensor, Est
     values = builder.data(np.nan_to_num(getattr(items.fixed, name)))
     if name == "a" and items.shared_slope.any():
         shared = builder.data(items.shared_slope.astype(float))
-        values = values + shared * builder.parameter("rasch_slope")
+        values = values + shared * _shared_slopes(builder, items)
     if len(free):
         dims = builder.dimension(f"{name}_item", [items.names[item] for item in free])
         variable = builder.parameter(name, variable_name(items, name), dims)
         estimated = Estimated(variable, free, builder.data(free))
         values = values[estimated.selector].set(variable)
     return builder.report(name, values, "item"), estimated
+
+
+def _shared_slopes(builder: Builder, items: ItemSet) -> Tensor:
+    """One for the test, or each item's from one for its subscale."""
+    if items.subscales is None or items.n_subscales == 1:
+        return builder.parameter("rasch_slope")
+    dims = builder.dimension("subscale", items.subscales.labels)
+    return builder.parameter("rasch_slope", dims=dims)[items.subscales.of_item]
 
 
 def _steps(builder: Builder, items: ItemSet) -> tuple[Tensor, Estimated | None]:

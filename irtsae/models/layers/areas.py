@@ -153,6 +153,10 @@ class Areas(Layer):
         """γ_d in scores."""
         return draw["area_model_mean" if self._finite else "area_mean"]
 
+    def named(self, means: np.ndarray, model_means: np.ndarray) -> Draw:
+        """Draws in which `means` and `model_means` would find these."""
+        return {"area_mean": means} | ({"area_model_mean": model_means} if self._finite else {})
+
     def sd(self, draw: Draw) -> np.ndarray:
         """σ_u in scores."""
         return draw["sigma_u"]

@@ -1,7 +1,7 @@
 """The layers of one model, and how they fit together."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from irtsae.models.items.item_set import ItemSet
 from irtsae.models.layers.areas import Areas, AreaVariables
 from irtsae.models.layers.context import Context, ContextVariables
 from irtsae.models.layers.layer import Layer, NewAreas, Outside, Stored, Variables
+from irtsae.models.layers.profiles import Composite, Profiles, ProfileVariables
 from irtsae.models.layers.regions import Regions, RegionVariables
 from irtsae.models.layers.sample import Sample, SampleVariables, stacked_slopes
 from irtsae.models.layers.schools import Schools, SchoolVariables
@@ -22,6 +23,7 @@ from irtsae.models.layers.space import Space, SpaceVariables
 from irtsae.models.layers.spread import Spread, SpreadVariables
 from irtsae.models.layers.students import AbilityPrior, Students, StudentVariables
 from irtsae.models.layers.subgroups import Subgroups, SubgroupVariables
+from irtsae.models.layers.subscales import Subscales, SubscaleVariables
 from irtsae.models.layers.tails import Tails, TailVariables
 from irtsae.models.layers.time import Time, TimeVariables
 from irtsae.models.priors import Prior
@@ -68,11 +70,18 @@ class LayerVariables:
     space: SpaceVariables | None
     tails: TailVariables | None
     time: TimeVariables | None
+    profiles: ProfileVariables | None
+    subscales: SubscaleVariables | None
     group_offset: Term
     group_level: Tensor
 
     def __iter__(self) -> Iterator[Variables]:
         return (part for part in vars(self).values() if isinstance(part, Variables))
+
+    @property
+    def residual_sd(self) -> Term:
+        """σ or, with subscales, the composite's."""
+        return self.students.sd * self.subscales.composite if self.subscales else self.students.sd
 
     def ability_prior(self, builder: Builder, group_level: Tensor, unit: Term) -> AbilityPrior:
         """Each student's prior around `group_level`, with all else in `unit`."""
@@ -80,7 +89,7 @@ class LayerVariables:
 
         design = self.students.design
         means, within = group_level[builder.data(design.group_index)], self._within(builder, unit)
-        sd = pt.as_tensor(self.students.sd / unit, dtype="float64")
+        sd = pt.as_tensor(self.residual_sd / unit, dtype="float64")
         sds = self.spread.sds(sd) if self.spread else pt.broadcast_to(sd, means.shape)
         rows, index = builder.data(NORMAL.rows), np.zeros(design.data.n_students, np.int32)
         if self.shape:
@@ -89,8 +98,9 @@ class LayerVariables:
         return AbilityPrior(means, sds, rows, builder.data(index))
 
     def variance_within_groups(self, builder: Builder) -> Term:
-        """Of ability in the weighted sample, where σ is 1."""
+        """Of ability in the weighted sample, where σ is 1; with all that subscales add to it."""
         residual = self.spread.mean_square if self.spread else 1.0
+        residual = residual + self.subscales.added_variance if self.subscales else residual
         if self.subgroups is None:
             return residual + self.students.explained_variance(builder)
         weights = self.students.design.data.weights
@@ -104,7 +114,9 @@ class LayerVariables:
         """Add the quantities that users read: in scores, and per unit of each covariate."""
         self.areas.report_means(builder, scales)
         builder.report("group_mean", scales.score(self.group_level), "group")
-        for variables in self:
+        if self.subscales:
+            self.subscales.report_means(builder, scales, self.areas.level, self.group_level)
+        for variables in replace(self, students=replace(self.students, sd=self.residual_sd)):
             variables.report_sds(builder, scales)
         for variables in self:
             variables.report_coefficients(builder, scales)
@@ -113,7 +125,8 @@ class LayerVariables:
 @dataclass(frozen=True)
 class Layers:
     """The students; the layers that give their groups a level, from the largest unit down;
-    those that say how ability varies within a group; and those that areas borrow through."""
+    those that say how ability varies within a group; those that areas borrow through; and those
+    that part that ability, the composite, into subscales."""
 
     options: Options
     students: Students
@@ -128,6 +141,8 @@ class Layers:
     space: Space | None
     tails: Tails | None
     time: Time | None
+    profiles: Profiles | None
+    subscales: Subscales | None
 
     @classmethod
     def of(cls, design: Design, items: ItemSet, options: Options) -> "Layers":
@@ -143,6 +158,7 @@ class Layers:
         shape = Shape(design) if options.shape == "flexible" else None
         regions, neighbours, context, area_effects = design.structure
         times = design.data.times if design.has_area_layer else None
+        scales = items.subscales if items.n_subscales > 1 else None
         return cls(
             options, students, areas, schools, sample, subgroups, spread, shape,
             Context(design) if context else None,
@@ -150,6 +166,8 @@ class Layers:
             Space(design, neighbours) if neighbours else None,
             Tails(design) if area_effects == "student-t" else None,
             Time(design, times) if times else None,
+            Profiles(design, scales, not items.free_location) if scales else None,
+            Subscales(design, scales, not items.free_scale) if scales else None,
         )  # fmt: skip
 
     def __iter__(self) -> Iterator[Layer]:
@@ -185,9 +203,16 @@ class Layers:
             offset = offset + (luck[schools.parent] if schools else luck)
         level = sample.level if sample else areas.level[areas.sampled]
         level = level[schools.parent] + offset + schools.deviations if schools else level + offset
+        profiles = subscales = None
+        if self.profiles and self.subscales:
+            covariance = students.covariance(builder, subgroups.within if subgroups else None)
+            composite = Composite(areas.level, level, covariance)
+            profiles = self.profiles.build(builder, composite, context)
+            mean_square = spread.mean_square if spread else 1.0
+            subscales = self.subscales.build(builder, students, profiles, mean_square)
         return LayerVariables(
             students, areas, schools, sample, subgroups, spread, shape, context, regions, space,
-            tails, time, offset, level,
+            tails, time, profiles, subscales, offset, level,
         )  # fmt: skip
 
     def reported(self) -> dict[str, str]:
@@ -214,6 +239,21 @@ class Layers:
             return sd
         by_area = self.spread.area_ratios(draw)[self.spread.design.sampled_area_index]
         return sd * by_area * self.spread.subgroup_ratios(draw)
+
+    def points_per_unit(self, draw: Draw) -> np.ndarray:
+        """Turns a difference on the inner scale into one in scores."""
+        ratio = self.subscales.composite_ratio(draw) if self.subscales else 1.0
+        return self.students.sd(draw) / self.students.inner_sd(draw) / ratio
+
+    def of_subscale(self, draws: Draw, k: int) -> Draw:
+        """The draws, with one subscale's means, slopes and SD in place of the composite's."""
+        if self.subscales is None:
+            return draws
+        own = self.subscales.moments(draws, k)
+        return {
+            **draws, "group_mean": own.group_means, **self.students.named(own.slopes, own.sd),
+            **self.areas.named(own.means, own.model_means),
+        }  # fmt: skip
 
     def area_shapes(self, draw: Draw) -> Shapes:
         return self.shape.of_areas(draw) if self.shape else NORMAL

@@ -52,6 +52,16 @@ class StudentVariables(Variables):
             return 0.0
         return quadratic(builder.data(self.design.within_covariance), self.slopes)
 
+    def covariance(self, builder: Builder, others: Tensor | None) -> Tensor | None:
+        """Within groups, of each term with the students' means, to which `others` is added."""
+        if self.slopes is None:
+            return None
+        design, weights = self.design, self.design.data.weights
+        found = builder.data(design.within_covariance) @ self.slopes
+        if others is None:
+            return found
+        return found + builder.data(design.student_covariates.T * weights / weights.sum()) @ others
+
     def abilities(
         self, builder: Builder, prior: AbilityPrior, scales: Scales
     ) -> tuple[Tensor, Tensor]:
@@ -133,6 +143,10 @@ class Students(Layer):
     def sd(self, draw: Draw) -> np.ndarray:
         """σ in scores."""
         return draw["sigma"]
+
+    def named(self, slopes: np.ndarray | None, sd: np.ndarray) -> Draw:
+        """Draws in which `slopes` and `sd` would find these."""
+        return {"sigma": sd} | ({} if slopes is None else {"Gamma": slopes})
 
     def inner_slopes(self, draw: Draw) -> np.ndarray:
         """Γ on the inner scale, per SD of each term."""

@@ -18,7 +18,10 @@ _FIRST_SAMPLE_VARIANCE = 0.1  # of one school or student, before any is estimate
 
 
 class Evidence(NamedTuple):
-    """What the responses say in one `state`. Multiplying by `unit` takes θ to the inner scale."""
+    """What the responses say in one `state`. Multiplying by `unit` takes θ to the inner scale.
+
+    `offset_information` is that on each group's means in its subscales, in θ.
+    """
 
     state: Population
     unit: float
@@ -26,6 +29,7 @@ class Evidence(NamedTuple):
     slopes: Slopes
     weights: np.ndarray
     group_precision: np.ndarray
+    offset_information: np.ndarray | None = None
 
     def information(self, order: int) -> np.ndarray:
         """Each student's, on a standardised moment: weight times reliability to that power."""

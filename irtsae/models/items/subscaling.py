@@ -1,0 +1,95 @@
+"""Which subscale or subject each item measures, and what each weighs in the composite."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from irtsae.data.files.labels import as_label, sort_labels, warn_of_twins
+from irtsae.data.files.tables import Table
+from irtsae.errors import IrtsaeError, listing
+
+type Weights = str | Mapping[object, float] | pd.Series
+
+MOST_SUBSCALES = 12
+
+
+class Subscaling(NamedTuple):
+    """`of_item` is each item's position in `labels`, which come from `column`. The `weights` sum
+    to 1."""
+
+    column: str
+    labels: list[str]
+    of_item: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def count(self) -> int:
+        return len(self.labels)
+
+    def items_of(self, subscale: int) -> np.ndarray:
+        return np.flatnonzero(self.of_item == subscale)
+
+    def describe(self) -> str:
+        parts = zip(self.labels, np.bincount(self.of_item), self.weights, strict=True)
+        return ", ".join(f"{name} ({n} items, weight {w:.3g})" for name, n, w in parts)
+
+
+def read_subscaling(
+    table: Table, column: str, rows: np.ndarray, named: pd.Index, items: Sequence[str],
+    weights: Weights | None,
+) -> Subscaling:  # fmt: skip
+    """From the `rows` of an item table, which are those of the items `named`."""
+    where, cells = f"Column {column!r} of {table.name}", table.frame[column].iloc[rows]
+    stated = pd.DataFrame({"item": named, "label": [_label(cell) for cell in cells]})
+    stated = stated[stated["label"] != ""].drop_duplicates()
+    if (again := stated["item"].duplicated()).any():
+        raise IrtsaeError(
+            f"{where} puts {listing(stated['item'][again].unique())} in more than one subscale. "
+            "An item measures one here, so choose it."
+        )
+    own = stated.set_index("item")["label"].reindex(items)
+    if own.isna().any():
+        raise IrtsaeError(
+            f"{where} gives no subscale for {listing(own.index[own.isna()])}. Give every item one, "
+            "or leave those items out of the test."
+        )
+    labels = sort_labels(own)
+    if len(labels) > MOST_SUBSCALES:
+        raise IrtsaeError(
+            f"{where} has {len(labels)} subscales ({listing(labels)}), and a fit takes at most "
+            f"{MOST_SUBSCALES}. Join some, or name another column."
+        )
+    warn_of_twins(labels, column, "subscales")
+    return Subscaling(column, labels, pd.Index(labels).get_indexer(own), _shares(weights, labels))
+
+
+def _label(cell: object) -> str:
+    return "" if pd.isna(cell) else as_label(cell)
+
+
+def _shares(weights: Weights | None, labels: list[str]) -> np.ndarray:
+    """In the order of `labels`."""
+    if weights is None:
+        return np.full(len(labels), 1 / len(labels))
+    example = ",".join(f"{label}={1 + (k == 0)}" for k, label in enumerate(labels))
+    try:
+        if isinstance(weights, str):
+            pairs = [tuple(text.rsplit("=", 1)) for text in weights.split(",")]
+        else:
+            pairs = list(weights.items())
+        given = pd.Series([float(w) for _, w in pairs], [as_label(name) for name, _ in pairs])
+    except (AttributeError, TypeError, ValueError):
+        given = pd.Series(dtype=float)
+    if sorted(given.index) != sorted(labels):
+        raise IrtsaeError(
+            f"subscale_weights is {weights!r}. Give one number for each of {listing(labels, 12)} "
+            f"by name, in a mapping or as in {example!r}."
+        )
+    if not (np.isfinite(given).all() and (given >= 0).all() and given.sum() > 0):
+        raise IrtsaeError(
+            f"subscale_weights is {weights!r}. None may be negative or missing, and one must be "
+            "above 0."
+        )
+    return given[labels].to_numpy() / given.sum()
