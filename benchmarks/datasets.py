@@ -104,6 +104,22 @@ def pisa2009(
     return irtsae.JointModel(data, student_formula="female + hisei + migra", item_model=item_model)
 
 
+def italy(root: Path = DATA) -> irtsae.Assessment:
+    """The students and items of TAM's two subjects: booklet 3, in mathematics and reading."""
+    students = pd.read_csv(root / "pisa2009_12countries" / "students.csv.gz")
+    own = students[(students["country"] == "ITA") & (students["booklet"] == 3)]
+    return irtsae.Assessment(own, "PM*,PR*")
+
+
+def germany_in_three_subjects(root: Path = DATA) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The students of 2012, and each item's subject."""
+    folders = root / "pisa2012_deu_math", root / "pisa2012_deu_read_science"
+    first, second = (pd.read_csv(folder / "students.csv.gz") for folder in folders)
+    items = pd.concat(pd.read_csv(folder / "items.csv") for folder in folders)
+    subjects = items[["item", "subject"]].fillna({"subject": "math"})
+    return first.merge(second.drop(columns="SCHOOLID"), on="StIDStd"), subjects
+
+
 def pisa2012(
     root: Path = DATA, *, student_formula: str | None = None
 ) -> tuple[irtsae.JointModel, pd.DataFrame]:

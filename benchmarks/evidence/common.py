@@ -177,7 +177,7 @@ def _summary(rows: pd.DataFrame) -> Row:
         "mse_ratio_mcse": standard_error(rows["mse"] - ratio * rows["squared_error"]) / true_mse,
         "length": rows["length"].mean(),
     }
-    for other in ("direct", "pasted", "plain"):
+    for other in ("direct", "pasted", "plain", "separate"):
         if f"{other}_error" in rows and rows[f"{other}_error"].notna().all():
             ratio, error = error_ratio(rows["squared_error"], rows[f"{other}_error"])
             summary |= {f"rmse_over_{other}": ratio, f"rmse_over_{other}_mcse": error}

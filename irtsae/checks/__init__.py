@@ -7,6 +7,7 @@ from irtsae.checks.area_validation import loo_areas
 from irtsae.checks.areas import area_layer
 from irtsae.checks.contextual import context
 from irtsae.checks.cross_validation import log_likelihood, loo
+from irtsae.checks.dimensions import dimensionality
 from irtsae.checks.drift import item_drift
 from irtsae.checks.item_fit import item_fit
 from irtsae.checks.local_dependence import local_dependence
@@ -20,6 +21,7 @@ __all__ = [
     "Check",
     "area_layer",
     "context",
+    "dimensionality",
     "item_drift",
     "item_fit",
     "local_dependence",

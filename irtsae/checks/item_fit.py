@@ -9,7 +9,9 @@ from irtsae.checks.replicates import chosen_draws, mean_state, score_counts, sum
 from irtsae.checks.result import LEVEL, Check, require_count, require_fit, require_share
 from irtsae.errors import listing
 from irtsae.inference.estimates.replicates import replicate, total_scores
+from irtsae.inference.estimates.subscale_views import each_alone
 from irtsae.inference.fit import Fit
+from irtsae.models.integral.grid import Grid
 from irtsae.models.items.curves import score_probabilities
 from irtsae.models.specification import Specification
 
@@ -89,14 +91,22 @@ def item_proportions(fit: Fit) -> pd.DataFrame:
 
 
 def _counts_along_ability(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes of θ, and observed and expected counts as items by scores by nodes."""
-    spec, state = fit.model.specification, mean_state(fit)
-    items = spec.items
-    grid = spec.likelihood.generous_grid(state).finer()
-    counts = spec.likelihood.integrate(state, grid, spec.design.student_weights).counts
-    exists = np.arange(items.cell_of.shape[1]) <= items.max_scores[:, None]
-    observed = counts[items.cell_of] * exists[:, :, None]
-    curves = score_probabilities(items, state.items, grid.nodes)
+    """Nodes of θ, and observed and expected counts as items by scores by nodes.
+
+    With subscales, θ is that of the item's own, as its items alone show it.
+    """
+    items, scales = fit.model.specification.items, []
+    for own, (spec, draws) in each_alone(fit.model.specification, fit.draws):
+        scales.append((own, spec, spec.population(draws.means(spec.state_names()))))
+    grids = [spec.likelihood.generous_grid(state) for _, spec, state in scales]
+    low, high, spacing = np.transpose([(each.low, each.high, each.spacing) for each in grids])
+    grid = Grid.covering(low.min(), high.max(), spacing.min() / 2)
+    observed = np.zeros((*items.cell_of.shape, len(grid.nodes)))
+    for own, spec, state in scales:
+        counts = spec.likelihood.integrate(state, grid, spec.design.student_weights).counts
+        observed[own, : spec.items.cell_of.shape[1]] = counts[spec.items.cell_of]
+    observed *= (np.arange(items.cell_of.shape[1]) <= items.max_scores[:, None])[:, :, None]
+    curves = score_probabilities(items, mean_state(fit).items, grid.nodes)
     return grid.nodes, observed, curves * observed.sum(axis=1, keepdims=True)
 
 

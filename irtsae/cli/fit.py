@@ -78,6 +78,12 @@ def fit(
     item_table: Annotated[
         Path | None, option("FILE", "Columns item and any of model, a, b, c, d1, d2, ...")
     ] = None,
+    subscales: Annotated[
+        Column, option("COL", "Of the item table: each item's subscale or subject.")
+    ] = None,
+    subscale_weights: Annotated[
+        str | None, option("A=1,B=2", "Of the subscales in the composite. By default equal.")
+    ] = None,
     scaling_constant: Annotated[float, option("D", "1.7 for most published items.")] = 1.0,
     dependent_items: Annotated[
         str,
@@ -161,7 +167,7 @@ def fit(
     inputs = [students, areas, item_table, responses, booklets, subgroup_sizes, neighbours]
     out = prepare_results(
         out,
-        result_files(out, regions, time),
+        result_files(out, regions, time, subscales),
         inputs,
         overwrite=overwrite or resuming.unfinished(out),
     )
@@ -199,6 +205,7 @@ def fit(
         merge_items=merge_items, spread=spread, shape=shape, subgroups=subgroups,
         subgroup_sizes=sizes, context=context, regions=regions, neighbours=borders,
         area_effects=area_effects, impute_area_covariates=impute_area_covariates,
+        subscales=subscales, subscale_weights=subscale_weights,
     )  # fmt: skip
     print(model, file=sys.stderr)
     sample = partial(

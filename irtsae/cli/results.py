@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
     from irtsae.inference.fit import Fit
     from irtsae.report.maps import Map
+    from irtsae.report.tables import SlowTables
 
 NOT_CONVERGED = 3
 RESULT_FILES = (
@@ -27,17 +28,22 @@ RESULT_FILES = (
 _HEADS = {
     "regions.csv": (b"region,n,estimate,", b"region,time,n,"),
     "changes.csv": (b"area,from_time,",),
+    **dict.fromkeys(
+        ("subscales.csv", "profiles.csv", "subscale_levels.csv", "subscale_comparison.csv"),
+        (b"area,subscale,n,", b"area,time,subscale,n,"),
+    ),
+    "correlations.csv": (b"among,subscale,other,",),
 }
 
 
-def result_files(folder: Path, regions: object, time: object) -> list[str]:
-    """Those that a fit with these `regions` and `time` writes, and those of an earlier fit."""
-    names = list(RESULT_FILES)
-    for (name, heads), written in zip(_HEADS.items(), (regions, time), strict=True):
+def result_files(folder: Path, regions: object, time: object, subscales: object) -> list[str]:
+    """Those that a fit with these keywords writes, and those of an earlier fit."""
+    names, asked = list(RESULT_FILES), {"regions.csv": regions, "changes.csv": time}
+    for name, heads in _HEADS.items():
         file, head = folder.expanduser() / name, b""
         with suppress(OSError), file.open("rb") as stream:
             head = stream.read(40).removeprefix(BOM_UTF8)
-        names += [name] * bool(written or head.startswith(heads))
+        names += [name] * bool(asked.get(name, subscales) or head.startswith(heads))
     return names
 
 
@@ -92,7 +98,9 @@ def write_results(
     fit.save(folder / "fit.nc", overwrite=True)
     print(f"The fit is saved in {folder / 'fit.nc'}.", file=sys.stderr)
     # Nothing from an earlier run may pass for part of this one.
-    for name in result_files(folder, fit.model.regions, fit.model.data.time)[1:]:
+    for name in result_files(folder, fit.model.regions, fit.model.data.time, fit.model.subscales)[
+        1:
+    ]:
         (folder / name).unlink(missing_ok=True)
     write_table(fit.areas(max_se=max_se), folder / "areas.csv")
     if fit.model.data.cluster is not None:
@@ -121,6 +129,8 @@ def write_results(
         write_table(slow.gaps, folder / "gaps.csv")
         if slow.subgroup_levels is not None:
             write_table(slow.subgroup_levels, folder / "subgroup_levels.csv")
+    if fit.model.subscales:
+        _write_subscales(slow, folder)
     comparison = None
     if fit.model.data.area is not None:
         try:
@@ -129,10 +139,26 @@ def write_results(
             warn(f"comparison.csv is not written. {error}")
         else:
             write_table(comparison.table, folder / "comparison.csv")
+            if fit.model.subscales:
+                write_table(comparison.subscales(), folder / "subscale_comparison.csv")
     command = shlex.join(["irtsae", *arguments])
     write_page(slow, folder / "report.html", comparison, command, drawn, cores)
     print(f"Results are in {folder}; start with report.html.", file=sys.stderr)
     return comparison
+
+
+def _write_subscales(tables: "SlowTables", folder: Path) -> None:
+    from irtsae.data.files.output import write_table
+    from irtsae.inference.estimates.publishing import warn_of_suppression
+
+    model = tables.fit.model
+    warn_of_suppression(tables.subscales, tables.limit, model.scale[1], "subscale means")
+    write_table(tables.subscales, folder / "subscales.csv")
+    if len(model.subscales) > 1:
+        write_table(tables.profiles, folder / "profiles.csv")
+        write_table(tables.correlations, folder / "correlations.csv")
+    if tables.subscale_levels is not None:
+        write_table(tables.subscale_levels, folder / "subscale_levels.csv")
 
 
 def exit_unless_converged(fit: "Fit") -> None:

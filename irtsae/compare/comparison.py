@@ -1,8 +1,8 @@
 """The posterior beside the EBLUP, area by area."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
@@ -12,12 +12,13 @@ from irtsae.compare.area_route import VARIANCES, AreaRoute, area_route, check_ro
 from irtsae.compare.decomposition import LEAST_DRAWS, decompose
 from irtsae.compare.fay_herriot.result import FayHerriotResult
 from irtsae.compare.moments import Imputations, in_batches, in_the_limit, of_values
-from irtsae.compare.verdict import headline, verdict
+from irtsae.compare.verdict import headline, subscale_verdict, verdict
 from irtsae.data.ids import area_names, with_area_ids
 from irtsae.display import Summarised, Summary
-from irtsae.errors import IrtsaeError, IrtsaeWarning, require_choice, whole
+from irtsae.errors import IrtsaeError, IrtsaeWarning, require_choice, warn, whole
 from irtsae.inference.estimates.areas import area_estimates
-from irtsae.inference.estimates.plausible import CONDITIONINGS, ability_moments
+from irtsae.inference.estimates.plausible import CONDITIONINGS, ability_moments, draw_abilities
+from irtsae.inference.estimates.subscale_views import View, alone, stacked, subscaling
 from irtsae.inference.fit import Fit
 
 # The fewest and most posterior states to average over. "areas" divides by an information that some
@@ -62,6 +63,14 @@ class Comparison(Summarised):
     variance: str
     plausible_values: int | None
     _route: AreaRoute | None = None
+    _subscales: pd.DataFrame | None = None
+
+    def subscales(self) -> pd.DataFrame:
+        """Each subscale beside the EBLUP from its own items: the rows of `Fit.subscales`, with the
+        columns of `table` but for the split of the posterior variance."""
+        if self._subscales is None:
+            raise IrtsaeError("This fit has one ability, whose comparison is in .table.")
+        return self._subscales.copy()
 
     def changes(self) -> pd.DataFrame:
         """The EBLUP's changes between times, to set beside `Fit.changes`. It has the same target,
@@ -144,8 +153,12 @@ def compare_with_eblup(
         For drawn `plausible_values` only. By default the fit's own.
     """
     _check(fit, variance, method, plausible_values)
-    values = _imputations(fit, plausible_values, conditioning, [variance], random_seed)[variance]
-    route = area_route(fit.model.specification, values, conditioning, variance, method)
+
+    def route_of(view: View) -> AreaRoute:
+        values = _imputations(view, plausible_values, conditioning, [variance], random_seed)
+        return area_route(view.spec, values[variance], conditioning, variance, method)
+
+    route = route_of(whole_fit := View(fit.model.specification, fit.draws))
     posterior = area_estimates(fit.model.specification, fit.draws)
     table = _beside(posterior, route).join(decompose(fit.draws.values, fit.model.specification))
     table["mse_ratio_mcse"] = table["mse_ratio"] * np.hypot(
@@ -153,9 +166,12 @@ def compare_with_eblup(
     )
     table = table[_FIRST + [name for name in table if name not in _FIRST]]
     words = verdict(fit, table, route, drawn=plausible_values is not None)
-    table = with_area_ids(table, fit.model.data)
+    table, subscales = with_area_ids(table, fit.model.data), None
+    if fit.model.subscales:
+        subscales, more = _of_subscales(whole_fit, route_of, route, variance, method)
+        words = " ".join(filter(None, [words, subscale_verdict(subscales), *more]))
     settings = conditioning, variance, plausible_values
-    return Comparison(table, words, route.fay_herriot, *settings, route)
+    return Comparison(table, words, route.fay_herriot, *settings, route, subscales)
 
 
 def compare_methods(
@@ -173,7 +189,8 @@ def compare_methods(
     rows: list[dict[str, object]] = []
     tables, posterior = [], area_estimates(fit.model.specification, fit.draws)
     for conditioning in ("areas", "joint", "covariates"):
-        values = _imputations(fit, plausible_values, conditioning, VARIANCES, random_seed)
+        view = View(fit.model.specification, fit.draws)
+        values = _imputations(view, plausible_values, conditioning, VARIANCES, random_seed)
         for variance in VARIANCES:
             key = {"conditioning": conditioning, "variance": variance}
             try:
@@ -212,13 +229,17 @@ def _check(fit: Fit, variance: str, method: str, plausible_values: object) -> No
 
 
 def _imputations(
-    fit: Fit, n: int | None, conditioning: str, variances: Sequence[str], random_seed: int | None
+    view: View, n: int | None, conditioning: str, variances: Sequence[str], random_seed: int | None
 ) -> dict[str, Imputations]:
-    spec, draws = fit.model.specification, fit.draws
-    if n is not None:
-        table = fit.plausible_values(n, conditioning=conditioning, random_seed=random_seed)
-        return of_values(spec, table.iloc[:, -n:].to_numpy(), variances)
+    spec, draws = view
     require_choice("conditioning", conditioning, CONDITIONINGS)
+    if n is not None:
+        rng, drawn = (
+            draws.generator(random_seed),
+            (spec.population(draws[k]) for k in draws.spread(n)),
+        )
+        theta = [draw_abilities(spec.likelihood, spec.design, s, conditioning, rng) for s in drawn]
+        return of_values(spec, spec.scale[0] + spec.scale[1] * np.column_stack(theta), variances)
     if random_seed is not None:
         whole("random_seed", random_seed, 0)
     count = int(np.clip(_STUDENTS_TIMES_STATES // spec.data.n_students, *_STATES[conditioning]))
@@ -227,6 +248,35 @@ def _imputations(
     states = ((spec.population(draws[k]) for k in batch) for batch in positions)
     batches = (ability_moments(spec.likelihood, spec.design, s, conditioning) for s in states)
     return in_the_limit(spec, batches, variances)
+
+
+def _of_subscales(
+    fit: View,
+    route_of: Callable[[View], AreaRoute],
+    composite: AreaRoute,
+    variance: str,
+    method: str,
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table of `Comparison.subscales`, and what is said of a subscale but not of all."""
+    tables, said = {}, []
+    for k, label in enumerate(subscaling(fit.spec).labels):
+        view = alone(*fit, k)
+        try:
+            check_route(view.spec, variance, method)
+            with warnings.catch_warnings(action="ignore", category=IrtsaeWarning):
+                route = route_of(view) if fit.spec.layers.subscales else composite
+        except IrtsaeError as error:
+            blank = composite.table.assign(**dict.fromkeys(composite.table.columns[2:], np.nan))
+            route = replace(composite, table=blank, cautions=(f"There is no EBLUP. {error}",))
+        for text in (*route.cautions, *route.notes):
+            if text not in (*composite.cautions, *composite.notes):
+                said.append(f"In {label!r}: {text}")
+                if text in route.cautions:
+                    warn(said[-1])
+        table = _beside(area_estimates(*view), route)
+        table = table[[name for name in dict.fromkeys([*_FIRST, *table]) if name in table]]
+        tables[label] = with_area_ids(table, fit.spec.data)
+    return stacked(tables), said
 
 
 def _beside(posterior: pd.DataFrame, route: AreaRoute) -> pd.DataFrame:

@@ -200,6 +200,11 @@ def two_stage(
     """
     if not isinstance(model, JointModel):
         raise IrtsaeError("two_stage takes an irtsae.JointModel(data, ...) first.")
+    if model.specification.layers.subscales:
+        raise IrtsaeError(
+            "two_stage fits one ability, and this model has subscales. Give it each subscale's "
+            "items in turn, or use irtsae.sample and then compare_with_eblup(fit).subscales()."
+        )
     _check_arguments(conditioning, variance, priors, tolerance)
     if plausible_values is not None:
         whole("plausible_values", plausible_values, 2)

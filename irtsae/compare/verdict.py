@@ -47,6 +47,18 @@ def verdict(fit: Fit, table: pd.DataFrame, route: AreaRoute, drawn: bool) -> str
     return " ".join([*sentences, *reasons, *route.notes])
 
 
+def subscale_verdict(table: pd.DataFrame) -> str:
+    """On the table of `Comparison.subscales`."""
+    ratios = table.dropna(subset="mse_ratio").groupby("subscale", sort=False)["mse_ratio"].median()
+    if len(ratios) < 2:
+        return ""
+    found = ", ".join(f"{ratio:.2f} in {label!r}" for label, ratio in ratios.items())
+    return (
+        "A subscale's EBLUP uses its own items, and the posterior the others' too: the ratio of "
+        f"their MSEs is {found}."
+    )
+
+
 def _model_reasons(fit: Fit) -> list[str]:
     design, reasons = fit.model.specification.design, []
     if not design.unknown_means.all():

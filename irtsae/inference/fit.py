@@ -1,8 +1,8 @@
 """The result of sampling, and everything that is read from it."""
 
 import os
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from numbers import Integral
 
 import numpy as np
@@ -24,7 +24,12 @@ from irtsae.inference.estimates.distribution_tables import Measure, distribution
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.new_areas import predicted_table
 from irtsae.inference.estimates.new_students import score_table
-from irtsae.inference.estimates.plausible import CONDITIONINGS, draw_abilities, plausible_table
+from irtsae.inference.estimates.plausible import (
+    CONDITIONINGS,
+    draw_abilities,
+    draw_subscales,
+    plausible_table,
+)
 from irtsae.inference.estimates.publishing import (
     flagged,
     se_limit,
@@ -34,11 +39,14 @@ from irtsae.inference.estimates.publishing import (
 )
 from irtsae.inference.estimates.regions import region_table
 from irtsae.inference.estimates.subgroups import SubgroupMeans
+from irtsae.inference.estimates.subscale_views import by_subscale
+from irtsae.inference.estimates.subscales import correlation_table, profile_table, subscale_table
 from irtsae.inference.estimates.summaries import area_columns, interval, summarise
 from irtsae.inference.storage import read_fit, write_fit
 from irtsae.models.items.item_set import ItemParameters
 from irtsae.models.items.variables import item_values
 from irtsae.models.joint import JointModel
+from irtsae.models.specification import Specification
 
 
 class Fit(Summarised):
@@ -48,6 +56,9 @@ class Fit(Summarised):
     Methods that draw at random give the same result each time, unless given a ``random_seed``.
     Tables of areas end with the user's own area column, in its own type, to merge on. With times,
     they have a row for each area and time, and a column ``time`` after ``area``.
+
+    With subscales the tables are of their composite. Where a method takes ``subscales=True``, that
+    gives each subscale's rows instead, with a column ``subscale``.
 
     Attributes
     ----------
@@ -105,14 +116,45 @@ class Fit(Summarised):
         warn_of_suppression(table, self._limit(max_se), self.model.scale[1])
         return table
 
-    def clusters(self, *, prob: float = 0.95, max_se: float | None = None) -> pd.DataFrame:
+    def subscales(self, *, prob: float = 0.95, max_se: float | None = None) -> pd.DataFrame:
+        """Each area's mean in each subscale: ``area, subscale``, the other columns of `areas`, and
+        the number of its students who ``answered`` there. The model needs ``subscales``.
+
+        Under the model's weights, an area's subscales average to its row of `areas`.
+        """
+        table = subscale_table(self.model.specification, self.draws, prob, max_se)
+        warn_of_suppression(table, self._limit(max_se), self.model.scale[1], "subscale means")
+        return table
+
+    def profiles(self, reference: str | None = None, *, prob: float = 0.95) -> pd.DataFrame:
+        """Each area's mean in each subscale, less its composite or its mean in the `reference`.
+
+        The columns are ``area, subscale, n, estimate, mse, lower, upper, se``, and the
+        ``probability`` that the difference is above 0. With free items every subscale has the same
+        mean over all students, so a strength is one relative to theirs.
+        """
+        return profile_table(self.model.specification, self.draws, reference, prob)
+
+    def correlations(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Of the true abilities in each pair of subscales: ``among, subscale, other, estimate, mse,
+        lower, upper, se``.
+
+        They are ``among`` all "students" of the weighted sample; their "residuals", given group and
+        covariates; the "schools" within an area; and the "areas", at one time.
+        """
+        return correlation_table(self.model.specification, self.draws, prob)
+
+    def clusters(
+        self, *, prob: float = 0.95, max_se: float | None = None, subscales: bool = False
+    ) -> pd.DataFrame:
         """Each sampled school's mean: ``area, cluster``, then the other columns of `areas`.
 
         The target is the mean of the school's population, of which its tested students are a
         sample. ``reliability`` is among all the schools. The fit needs ``cluster``.
         """
-        table = cluster_table(self.model.specification, self.draws, prob, self._limit(max_se))
-        warn_of_suppression(table, self._limit(max_se), self.model.scale[1], "schools")
+        limit = self._limit(max_se)
+        table = self._table(lambda *view: cluster_table(*view, prob, limit), subscales)
+        warn_of_suppression(table, limit, self.model.scale[1], "schools")
         return with_cluster_ids(table, self.model.data)
 
     def predict(
@@ -167,8 +209,9 @@ class Fit(Summarised):
         return score_table(spec, self.draws, new_students, areas, prob, plausible_values, rng)
 
     def aggregate(
-        self, by: aggregates.Grouping = None, *, prob: float = 0.95, max_se: float | None = None
-    ) -> pd.DataFrame:
+        self, by: aggregates.Grouping = None, *, prob: float = 0.95, max_se: float | None = None,
+        subscales: bool = False,
+    ) -> pd.DataFrame:  # fmt: skip
         """Means of groups of areas, weighted by population size or else by sampling weight.
 
         ``reliability`` is among these groups: low if they are alike, and NaN for a single one.
@@ -185,10 +228,19 @@ class Fit(Summarised):
                 "With estimated difficulties the overall mean is the scale's origin, and says "
                 "nothing about the population. Fix published items with item_table."
             )
-        groups, draws = aggregates.aggregate(self._area_means, data, by)
-        between = variance_between_at_times(draws, groups.time)
-        table = groups.rows.join(flagged(summarise(draws, prob), between, self._limit(max_se)))
-        return with_time_ids(aggregates.with_group_column(table, data, by), data)
+        groups, means = aggregates.aggregate(self._area_means, data, by)
+
+        def table(spec: Specification, draws: Draws) -> pd.DataFrame:
+            own = means
+            if spec.subscale is not None:
+                own = groups.means(
+                    spec.layers.areas.means(draws.values), aggregates.area_weights(data)
+                )
+            between = variance_between_at_times(own, groups.time)
+            return groups.rows.join(flagged(summarise(own, prob), between, self._limit(max_se)))
+
+        found = aggregates.with_group_column(self._table(table, subscales), data, by)
+        return with_time_ids(found, data)
 
     def regions(self, *, prob: float = 0.95, max_se: float | None = None) -> pd.DataFrame:
         """Each region's mean: ``region``, the other columns of `areas`, ``effect, effect_se``.
@@ -201,8 +253,9 @@ class Fit(Summarised):
         return region_table(self.model.specification, self.draws, prob, self._limit(max_se))
 
     def changes(
-        self, by: aggregates.Grouping = None, *, whole: bool = False, prob: float = 0.95
-    ) -> pd.DataFrame:
+        self, by: aggregates.Grouping = None, *, whole: bool = False, prob: float = 0.95,
+        subscales: bool = False,
+    ) -> pd.DataFrame:  # fmt: skip
         """Each area's change between each pair of times. The data need ``time``.
 
         The columns are ``area, from_time, to_time, estimate, mse, lower, upper, se``, the
@@ -221,9 +274,11 @@ class Fit(Summarised):
             raise IrtsaeError("Give changes either `by` for groups or whole=True, not both.")
         if self._changes.caution:
             warn(self._changes.caution)
+        changes = partial(Changes, drift=self._changes.drift)
         if not whole and by is None:
-            return self._changes.of_areas(prob)
-        table = self._changes.of_groups(aggregates.checked_groups(self.model.data, by), prob)
+            return self._table(lambda *view: changes(*view).of_areas(prob), subscales)
+        groups = aggregates.checked_groups(self.model.data, by)
+        table = self._table(lambda *view: changes(*view).of_groups(groups, prob), subscales)
         return aggregates.with_group_column(table, self.model.data, by)
 
     def differences(
@@ -290,7 +345,7 @@ class Fit(Summarised):
 
     def levels(
         self, cuts: Sequence[float], *, prob: float = 0.95, random_seed: int | None = None,
-        subgroups: bool = False,
+        subgroups: bool = False, subscales: bool = False,
     ) -> pd.DataFrame:  # fmt: skip
         """The share of each area's students at each proficiency level.
 
@@ -298,7 +353,7 @@ class Fit(Summarised):
         upper, se``. Level 0 lies below the first of the increasing scores in `cuts`. With
         `subgroups` the rows are each subgroup's, with ``variable, subgroup`` after ``area``.
         """
-        return self._measured(Measure.levels(cuts), subgroups, prob, random_seed)
+        return self._measured(Measure.levels(cuts), subgroups, subscales, prob, random_seed)
 
     def percentiles(
         self,
@@ -307,23 +362,28 @@ class Fit(Summarised):
         prob: float = 0.95,
         random_seed: int | None = None,
         subgroups: bool = False,
+        subscales: bool = False,
     ) -> pd.DataFrame:
         """Percentiles of scores: ``area, n, percent, estimate, mse, lower, upper, se``."""
-        return self._measured(Measure.percentiles(percents), subgroups, prob, random_seed)
+        return self._measured(
+            Measure.percentiles(percents), subgroups, subscales, prob, random_seed
+        )
 
     def spreads(
-        self, *, prob: float = 0.95, random_seed: int | None = None, subgroups: bool = False
-    ) -> pd.DataFrame:
+        self, *, prob: float = 0.95, random_seed: int | None = None, subgroups: bool = False,
+        subscales: bool = False,
+    ) -> pd.DataFrame:  # fmt: skip
         """The SD of scores in each area: ``area, n, estimate, mse, lower, upper, se``.
 
         It is the whole SD, with what covariates and schools add to the residual one.
         """
-        return self._measured(Measure.spreads(), subgroups, prob, random_seed)
+        return self._measured(Measure.spreads(), subgroups, subscales, prob, random_seed)
 
     def items(self) -> pd.DataFrame:
         """Posterior means ``item, model, a, b, c, d1, ...`` in units of θ, then their ``_se``.
 
-        The table can be given back as ``item_table``, with the same scaling constant.
+        The table can be given back as ``item_table``, with the same scaling constant. Any column
+        of subscales comes last.
         """
         items = self.model.specification.items
         draws = item_values(items, self.draws.values)
@@ -331,7 +391,11 @@ class Fit(Summarised):
         parts = list(zip(draws, free, items.fixed, strict=True))
         means = items.table(ItemParameters(*(np.where(f, x.mean(axis=0), v) for x, f, v in parts)))
         errors = items.table(ItemParameters(*(x.std(axis=0) * f for x, f, _ in parts)))
-        return pd.concat([means, errors.iloc[:, 2:].add_suffix("_se")], axis=1)
+        table = pd.concat([means, errors.iloc[:, 2:].add_suffix("_se")], axis=1)
+        if scales := items.subscales:
+            name = "subscale" if scales.column in table else scales.column
+            table[name] = np.array(scales.labels)[scales.of_item]
+        return table
 
     def coefficients(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Both regressions and the SDs: ``parameter, term, estimate, mse, lower, upper, se``.
@@ -356,7 +420,9 @@ class Fit(Summarised):
     ) -> pd.DataFrame:  # fmt: skip
         """Draws of each student's score: the student's id or ``row``, ``area``, ``pv1``, ...
 
-        Each set comes from another posterior draw. Rows are in the students' order.
+        Each set comes from another posterior draw. Rows are in the students' order. With subscales
+        those columns are the composite's. Under "joint" conditioning, ``pv1_<subscale>``, ...
+        follow: the values of one number are drawn together, and so correlate as abilities do.
 
         Parameters
         ----------
@@ -375,6 +441,9 @@ class Fit(Summarised):
             (spec.population(draws[k]) for k in draws.spread(n)),
             draws.generator(random_seed),
         )
+        if spec.items.subscales and conditioning == "joint":
+            values = [draw_subscales(spec.likelihood, state, rng) for state in states]
+            return plausible_table(spec, np.stack(values, axis=1), own_ids)
         values = [
             draw_abilities(spec.likelihood, spec.design, s, conditioning, rng) for s in states
         ]
@@ -427,10 +496,21 @@ class Fit(Summarised):
         return SubgroupMeans(self.model.specification, self.draws)
 
     def _measured(
-        self, measure: Measure, subgroups: bool, prob: float, seed: int | None
+        self, measure: Measure, subgroups: bool, subscales: bool, prob: float, seed: int | None
     ) -> pd.DataFrame:
-        spec = self.model.specification
-        return distribution_tables(spec, self.draws, [measure], subgroups, prob, seed)[0]
+        if subgroups and subscales:
+            raise IrtsaeError(
+                "Subgroups are estimated on the composite only, so give subgroups=True or "
+                "subscales=True. For subgroups in one subscale, fit its items alone."
+            )
+        return self._table(
+            lambda *view: distribution_tables(*view, [measure], subgroups, prob, seed)[0], subscales
+        )
+
+    def _table(self, table: Callable[..., pd.DataFrame], subscales: bool) -> pd.DataFrame:
+        """The `table` of a specification and its draws: the composite's, or each subscale's."""
+        spec, draws = self.model.specification, self.draws
+        return by_subscale(spec, draws, table) if subscales else table(spec, draws)
 
     def _summary(self) -> Summary:
         sizes, report = self.idata["posterior"].sizes, self._diagnostics

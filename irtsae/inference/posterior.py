@@ -8,6 +8,7 @@ import xarray as xr
 
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.finite import finite_means
+from irtsae.inference.estimates.finite_subscales import finite_subscale_means
 from irtsae.inference.sampler.chains import Chains
 from irtsae.inference.sampler.density import Density
 from irtsae.inference.sampler.preparation import Prepared
@@ -17,6 +18,7 @@ from irtsae.inference.sampler.quadrature import (
     strained_states,
     without_rare_shapes,
 )
+from irtsae.models.integral.grid import Grid
 from irtsae.models.specification import Specification
 from irtsae.models.types import Draw
 from irtsae.version import VERSION
@@ -44,21 +46,27 @@ def label_draws(
     if density.graph.integrated is not None:
         posterior.attrs |= _grid_report(spec, Draws(posterior), prepared)
     if spec.data.population_sizes is not None:
-
-        def finite(given: xr.Dataset) -> np.ndarray:
-            draws = Draws(given)
-            found = np.empty_like(spec.layers.areas.model_means(draws.values))
-            for own, draw in zip(found, draws, strict=True):
-                own[:] = finite_means(spec, draw, prepared.grid, rng)
-            return found
-
-        posterior = spec.layers.areas.with_finite_means(posterior, finite)
+        posterior = _with_finite_means(spec, posterior, prepared.grid, rng)
     steps = chains.statistics["n_steps"].astype(np.uint64)
     found = chains.statistics | {"n_steps": steps, "depth": np.log2(steps).astype(np.uint64) + 1}
     statistics = {name: (("chain", "draw"), found[name]) for name in _STATISTICS}
     index = {dim: posterior[dim].values for dim in ("chain", "draw")}
     groups = {"posterior": posterior, "sample_stats": xr.Dataset(statistics, coords=index)}
     return xr.DataTree.from_dict(groups)
+
+
+def _with_finite_means(
+    spec: Specification, posterior: xr.Dataset, grid: Grid, rng: np.random.Generator
+) -> xr.Dataset:
+    areas, subscales = spec.layers.areas, spec.layers.subscales
+    draws = Draws(areas.with_model_means(posterior))
+    found = np.empty_like((subscales or areas).model_means(draws.values))
+    for own, draw in zip(found, draws, strict=True):
+        own[:] = (finite_subscale_means if subscales else finite_means)(spec, draw, grid, rng)
+    if subscales:
+        posterior = subscales.with_finite_means(posterior, found)
+        found = found @ subscales.subscaling.weights.astype(found.dtype)
+    return areas.with_finite_means(posterior, found)
 
 
 def labelled(model: pm.Model, values: Draw, n_chains: int) -> xr.Dataset:

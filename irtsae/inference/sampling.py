@@ -136,7 +136,9 @@ def _rounds_in_memory(model: JointModel, chains: int, draws: int) -> int:
         2 * data.n_areas * (len(layers.of_structure) + model.specification.design.latent.sum())
     )
     per_draw += 4 * data.n_students * sampled
-    working = 600 * (int((data.responses >= 0).sum()) if sampled else data.n_students)
+    count = model.specification.items.n_subscales
+    per_draw += 3 * count * (data.n_areas + model.specification.design.n_groups) * (count > 1)
+    working = 600 * (int((data.responses >= 0).sum()) if sampled else count * data.n_students)
     working, stored = working * min(chains, 4), 12 * per_draw * chains * draws
     require_memory(
         stored + working,

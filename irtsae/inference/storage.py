@@ -18,6 +18,7 @@ from irtsae.data.files.output import atomic_path, check_target
 from irtsae.errors import IrtsaeError
 from irtsae.inference.estimates.draws import Draws
 from irtsae.models.items.item_set import ItemParameters, ItemSet
+from irtsae.models.items.subscaling import Subscaling
 from irtsae.models.joint import JointModel, restored_model
 from irtsae.models.layers.layer import Stored
 from irtsae.models.layers.stack import stored_design, stored_options
@@ -25,10 +26,10 @@ from irtsae.models.priors import from_plain
 from irtsae.models.specification import Specification
 from irtsae.version import VERSION
 
-# Format 2 adds priors with values by name; 3 the spread, the shape and subgroups; and 4 times and
-# the layers that areas borrow through. All are optional entries, so earlier formats read as they
-# are.
-FORMAT_VERSION = 4
+# Format 2 adds priors with values by name; 3 the spread, the shape and subgroups; 4 times and the
+# layers that areas borrow through; and 5 subscales. All are optional entries, so earlier formats
+# read as they are.
+FORMAT_VERSION = 5
 _OWN = "irtsae"  # the group that holds all that ArviZ does not need
 
 
@@ -116,7 +117,19 @@ def model_dataset(model: JointModel) -> xr.Dataset:
         "max_scores": (("item",), items.max_scores),
         "shared_slope": (("item",), items.shared_slope.astype(np.int8)),
     }
+    if scales := items.subscales:
+        facts["subscales"] = [scales.column, scales.labels, scales.weights.tolist()]
+        arrays["item_subscale"] = ("item",), scales.of_item
     return xr.Dataset(arrays, attrs={"specification": json.dumps(facts, default=vars)})
+
+
+def _subscaling(facts: Mapping[str, Any], stored: xr.Dataset) -> Subscaling | None:
+    if "subscales" not in facts:
+        return None
+    (column, labels, weights), of_item = facts["subscales"], stored["item_subscale"].values
+    if not (np.array_equal(np.unique(of_item), range(len(labels))) and len(weights) == len(labels)):
+        raise ValueError("its items do not match its subscales")
+    return Subscaling(column, labels, of_item, np.array(weights))
 
 
 def _model_from_dataset(stored: xr.Dataset, data: Assessment) -> JointModel:
@@ -128,6 +141,7 @@ def _model_from_dataset(stored: xr.Dataset, data: Assessment) -> JointModel:
         ItemParameters(fixed[:, 0], fixed[:, 1], fixed[:, 2], fixed[:, 3:]),
         stored["shared_slope"].values.astype(bool),
         float(facts["scaling_constant"]),
+        _subscaling(facts, stored),
     )
     arrays = {str(name): (tuple(map(str, v.dims)), v.values) for name, v in stored.items()}
     design = stored_design(data, layers := Stored(facts, arrays))

@@ -59,6 +59,13 @@ class Specification:
     def data(self) -> Assessment:
         return self.design.data
 
+    @property
+    def subscale_weights(self) -> np.ndarray:
+        """Of the subscales in the ability that is spoken of."""
+        if self.subscale is not None:
+            return np.eye(self.items.n_subscales)[self.subscale]
+        return self.items.subscales.weights if self.items.subscales else np.ones(1)
+
     def default_priors(self) -> dict[str, Default]:
         """Of every parameter that this model has."""
         priors = variables.item_priors(self.items)
@@ -92,10 +99,9 @@ class Specification:
         return float(profile.weights @ profile.loadings)
 
     def _residuals(self, draw: Draw) -> Profile:
-        assert self.layers.subscales and self.items.subscales
-        weights, k = self.items.subscales.weights, self.subscale
-        weights = weights if k is None else np.eye(len(weights))[k]
-        return self.layers.subscales.residuals(draw, float(self.layers.students.sd(draw)), weights)
+        assert self.layers.subscales
+        sd = float(self.layers.students.sd(draw))
+        return self.layers.subscales.residuals(draw, sd, self.subscale_weights)
 
     def student_means(self, draw: Draw) -> np.ndarray:
         """The means of those priors alone."""
@@ -120,8 +126,8 @@ class Specification:
         """Where a search can start: from the items' mean scores alone."""
         values = starting_values(self.items, self.data.responses)
         n, count, profile = self.data.n_students, self.items.n_subscales, None
-        if self.items.subscales and count > 1:
-            loadings, weights = np.ones(count), self.items.subscales.weights
+        if count > 1:
+            loadings, weights = np.ones(count), self.subscale_weights
             profile = Profile(np.zeros((n, count)), loadings, _ROUGH_SPECIFIC * loadings, weights)
         return Population(values, np.zeros(n), 1.0, profile=profile)
 

@@ -11,6 +11,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import irtsae.checks as suite
+from irtsae.checks.dimensions import can_be_split
 from irtsae.checks.item_fit import item_proportions
 from irtsae.checks.spatial import moran_check
 from irtsae.checks.suite import structure_checks
@@ -29,7 +30,7 @@ _CURVE_FRAME = (0.24, 0.2, 0.71, 0.69)
 # The slow checks. Each has its own random stream, and those that call PyMC share a thread.
 _SIDE_BY_SIDE = (
     ["Prior predictive", "Prior sensitivity"], ["Local dependence"], ["Posterior predictive"],
-    ["Item fit"],
+    ["Item fit"], ["Dimensionality"],
 )  # fmt: skip
 
 
@@ -44,6 +45,8 @@ def checks(
         "Local dependence": suite.local_dependence,
         "Prior sensitivity": suite.prior_sensitivity,
     }
+    if can_be_split(fit):
+        runs["Dimensionality"] = suite.dimensionality
     if fit.model.specification.design.has_area_layer:
         runs["Area layer"] = partial(suite.area_layer, comparison=comparison)
     runs |= structure_checks(fit, comparison)
@@ -51,7 +54,7 @@ def checks(
         runs["Spatial autocorrelation"] = partial(_on_the_map, comparison=comparison, drawn=drawn)
 
     def in_turn(names: Iterable[str]) -> dict[str, Section]:
-        return {name: _outcome(name, runs[name], fit) for name in names}
+        return {name: _outcome(name, runs[name], fit) for name in names if name in runs}
 
     # Each check restores the limit that it found, so overlapping ones must all find the same.
     with threadpool_limits(1), ThreadPoolExecutor(cores) as pool:

@@ -18,6 +18,7 @@ from irtsae.report import (
     spread_section,
     structure_sections,
     subgroup_section,
+    subscale_section,
 )
 from irtsae.report.inputs import charted_time, comparison_table, require_fit
 from irtsae.report.maps import Map, report_map
@@ -43,8 +44,8 @@ def write_report(
     """Write a self-contained HTML report of a fit, and return its path.
 
     The verdict comes first, then the data, the estimates, any changes, the spreads and shape, any
-    subgroups, the comparison, the diagnostics and checks, and how to reproduce the run. It holds
-    every area's and subgroup's estimate, and no student's record.
+    subgroups and subscales, the comparison, the diagnostics and checks, and how to reproduce the
+    run. It holds every area's and subgroup's estimate, and no student's record.
 
     Parameters
     ----------
@@ -111,6 +112,7 @@ def _render(
         changes=structure_sections.changes(tables),
         spreads=spread_section.spreads(tables),
         subgroups=subgroup_section.subgroups(tables),
+        subscales=subscale_section.subscales(tables, comparison),
         comparison=None if comparison is None else sections.comparison(comparison),
         diagnostics=sections.diagnostics(fit),
         checks=outcomes,

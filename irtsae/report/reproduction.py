@@ -81,13 +81,15 @@ def _model_line(model: JointModel) -> str:
     }
     design, counted = model.specification.design, _counted(model)
     options |= {
+        "subscales": (scales := model.specification.items.subscales) and scales.column,
+        "subscale_weights": model.subscales,
         "context": model.context,
         "regions": model.regions,
         "area_effects": model.area_effects != "normal" and model.area_effects,
         "impute_area_covariates": design.area_terms.imputed is not None,
     }
     tables = {
-        "item table": item_model is None,
+        "item table": item_model is None or scales,
         "subgroups' shares": counted,
         "neighbours": design.structure.neighbours,
     }

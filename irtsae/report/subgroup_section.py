@@ -12,7 +12,8 @@ from irtsae.inference.estimates.publishing import suppression_caution
 from irtsae.models.subgroup_terms import Subgrouping
 from irtsae.report.blocks import picture, rows
 from irtsae.report.sections import level_rows, score_columns
-from irtsae.report.subgroup_plots import draw_gaps, draw_subgroups, height, of_variable
+from irtsae.report.series_plots import height
+from irtsae.report.subgroup_plots import draw_gaps, draw_subgroups, of_variable, series_of
 from irtsae.report.tables import SlowTables
 
 
@@ -31,15 +32,16 @@ def _variable(tables: SlowTables, part: Subgrouping) -> Section:
     means, gaps = (with_area_names(of_variable(t, part)) for t in (tables.subgroups, tables.gaps))
     columns = ["area", "subgroup", "n", "share", *scores, "imprecise"]
     columns += ["reliability"] * (fit.model.data.n_areas > 1)
+    series = series_of(part)
     gap_columns = ["area", "subgroup", "reference", *scores, "probability"]
     return Section(
         name=part.variable,
         headline=f"{_counts(part, means)} {_shares(part)}",
         means=rows(means[columns], scores | {"share": 2, "reliability": 2}),
-        means_picture=picture(partial(draw_subgroups, part, means, 0.95), height(means)),
+        means_picture=picture(partial(draw_subgroups, part, means, 0.95), height(means, series)),
         findings=_findings(part, gaps, scores["estimate"]),
         gaps=rows(gaps[gap_columns], scores | {"probability": 2}),
-        gaps_picture=picture(partial(draw_gaps, fit, part, gaps, 0.95), height(gaps)),
+        gaps_picture=picture(partial(draw_gaps, fit, part, gaps, 0.95), height(gaps, series)),
         levels=None if levels is None else level_rows(of_variable(levels, part), "subgroup"),
     )
 

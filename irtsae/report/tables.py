@@ -11,6 +11,7 @@ from irtsae.inference.estimates.changes import Changes
 from irtsae.inference.estimates.distribution_tables import Measure, distribution_tables
 from irtsae.inference.estimates.publishing import se_limit
 from irtsae.inference.estimates.subgroups import SubgroupMeans
+from irtsae.inference.estimates.subscales import subscale_table
 from irtsae.inference.fit import Fit
 
 
@@ -48,6 +49,24 @@ class SlowTables:
         if self.cuts is None:
             return None
         return self.fit.levels(self.cuts, prob=self.prob, subgroups=True)
+
+    @cached_property
+    def subscales(self) -> pd.DataFrame:
+        return subscale_table(self.fit.model.specification, self.fit.draws, self.prob, self.max_se)
+
+    @cached_property
+    def profiles(self) -> pd.DataFrame:
+        return self.fit.profiles(prob=self.prob)
+
+    @cached_property
+    def correlations(self) -> pd.DataFrame:
+        return self.fit.correlations(prob=self.prob)
+
+    @cached_property
+    def subscale_levels(self) -> pd.DataFrame | None:
+        if self.cuts is None or not self.fit.model.subscales:
+            return None
+        return self.fit.levels(self.cuts, prob=self.prob, subscales=True)
 
     @cached_property
     def changes(self) -> pd.DataFrame | None:

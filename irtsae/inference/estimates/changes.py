@@ -8,7 +8,7 @@ from irtsae.data.ids import with_site_ids
 from irtsae.errors import IrtsaeError
 from irtsae.inference.estimates.aggregates import Groups, area_weights
 from irtsae.inference.estimates.draws import Draws
-from irtsae.inference.estimates.drift import LEAST_RESPONSES, item_drift, linking_variances
+from irtsae.inference.estimates.drift import LEAST_RESPONSES, Drift, item_drift, linking_variances
 from irtsae.inference.estimates.summaries import summarise_normals
 from irtsae.models.specification import Specification
 
@@ -19,14 +19,14 @@ _FEW_LINKS = 5  # degrees of freedom
 class Changes:
     """`linking` is times by times: the variance, in scores, that the items' drift adds."""
 
-    def __init__(self, spec: Specification, draws: Draws) -> None:
+    def __init__(self, spec: Specification, draws: Draws, drift: Drift | None = None) -> None:
         if (times := spec.data.times) is None:
             raise IrtsaeError(
                 "This fit has one time. Name the column of years, as in Assessment(..., "
                 "time='year') or --time year, and fit again."
             )
         self._spec, self._draws, self._times = spec, draws, times.labels
-        drift = item_drift(spec, draws, spec.data.time_index, len(times))
+        self.drift = drift = drift or item_drift(spec, draws, spec.data.time_index, len(times))
         self.linking, self._links = linking_variances(spec, drift), drift.variance()[1]
 
     @property

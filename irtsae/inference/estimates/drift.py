@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.special import softmax
 
 from irtsae.inference.estimates.draws import Draws
+from irtsae.inference.estimates.subscale_views import each_alone
 from irtsae.models.integral.likelihood import Population
 from irtsae.models.items.curves import information, score_probabilities
 from irtsae.models.specification import Specification
@@ -24,20 +25,22 @@ _PRIOR_SD = 3.0  # keeps the shift finite for an item that a whole group gets ri
 
 class Drift(NamedTuple):
     """Groups by items, in units of θ; NaN where too few had the item. `weights` are the items'
-    parts in the group's mean, and are 0 only where nobody had one."""
+    parts in the group's mean, and are 0 only where nobody had one. Each subscale has a mean of its
+    own."""
 
     shifts: np.ndarray
     errors: np.ndarray
     counts: np.ndarray
     weights: np.ndarray
+    subscale_of: np.ndarray
 
     def variance(self) -> tuple[float, int]:
         """Of the true shifts about each item's and each group's mean, and its degrees of
         freedom."""
         cells = np.nonzero(~np.isnan(self.shifts))
-        x = np.hstack(
-            [np.eye(size)[index] for size, index in zip(self.shifts.shape, cells, strict=True)]
-        )
+        (groups, items), count = self.shifts.shape, self.subscale_of.max() + 1
+        means = count * cells[0] + self.subscale_of[cells[1]]
+        x = np.hstack([np.eye(count * groups)[means], np.eye(items)[cells[1]]])
         if not len(x):
             return np.nan, 0
         basis, values, _ = np.linalg.svd(x, full_matrices=False)
@@ -53,6 +56,14 @@ class Drift(NamedTuple):
 
 def item_drift(spec: Specification, draws: Draws, group: np.ndarray, count: int) -> Drift:
     """`group` is each student's, from 0 to `count`, or -1 for none."""
+    found = np.empty((4, count, spec.data.n_items))
+    for own, view in each_alone(spec, draws):
+        found[:, :, own] = _of_one_scale(*view, group, count)
+    shifts, errors, counts, weights = found
+    return Drift(shifts, errors, counts.astype(int), weights, spec.items.subscale_of)
+
+
+def _of_one_scale(spec: Specification, draws: Draws, group: np.ndarray, count: int) -> np.ndarray:
     state, rng = spec.population(draws.means(spec.state_names())), np.random.default_rng(0)
     grid, found = spec.likelihood.generous_grid(state), []
     for k in range(count):
@@ -62,28 +73,35 @@ def item_drift(spec: Specification, draws: Draws, group: np.ndarray, count: int)
             students = np.sort(rng.choice(students, _MOST_STUDENTS, replace=False))
         shifts, errors, weights = _in_group(spec, state, students, grid.nodes)
         found.append((shifts, errors, counts, weights))
-    return Drift(*map(np.array, zip(*found, strict=True)))
+    return np.swapaxes(found, 0, 1)
 
 
 def linking_variances(spec: Specification, drift: Drift) -> np.ndarray:
     """Times by times: the variance, in scores, that drifting items give the change between them.
 
     A time's mean is off by the weighted mean of its items' drifts, less what the estimates of
-    common difficulties absorb. With L equal common items that is 2τ² / L, as in PISA.
+    common difficulties absorb. With L equal common items that is 2τ² / L, as in PISA. A
+    composite has its subscales' errors, which are independent.
     """
-    variance, n_times = drift.variance()[0], len(drift.weights)
-    time, item = np.nonzero(drift.weights)
-    free = np.isnan(spec.items.fixed.b)
+    free, squares = np.isnan(spec.items.fixed.b), 0.0
+    for k, weight in enumerate(spec.subscale_weights):
+        own = drift.subscale_of == k
+        squares += weight**2 * _linking_squares(drift.weights[:, own], free[own])
+    return spec.scale[1] ** 2 * drift.variance()[0] * np.asarray(squares)
+
+
+def _linking_squares(parts: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """For a drift of variance 1, in items with these `parts` in each time's mean."""
+    (time, item), n_times = np.nonzero(parts), len(parts)
     cells = np.arange(len(time))
     of_times = sparse.csr_array((np.ones(len(time)), (cells, time)), shape=(len(time), n_times))
     of_items = sparse.csr_array((1.0 * free[item], (cells, item)), shape=(len(time), len(free)))
-    x, weights = sparse.hstack([of_times, of_items]).tocsr(), drift.weights[time, item]
+    x, weights = sparse.hstack([of_times, of_items]).tocsr(), parts[time, item]
     weighted = sparse.diags_array(weights) @ x
     effects = (
         weighted @ np.linalg.pinv((x.T @ weighted).toarray(), 1e-11, hermitian=True)[:, :n_times]
     )
-    squares = ((effects[:, :, None] - effects[:, None]) ** 2).sum(axis=0)
-    return spec.scale[1] ** 2 * variance * squares
+    return ((effects[:, :, None] - effects[:, None]) ** 2).sum(axis=0)
 
 
 def _in_group(

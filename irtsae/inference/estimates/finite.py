@@ -23,9 +23,16 @@ def untested_levels(spec: Specification, draw: Draw) -> tuple[np.ndarray, np.nda
 
     Both are in units of θ, and leave out the students' own deviations.
     """
+    design, expected = spec.design, untested_means(spec, draw)
+    if spec.data.population_sizes is None or not design.clustered:
+        return expected, np.zeros(spec.data.n_areas)
+    return expected, _between_schools(spec, draw) * school_shares(design)
+
+
+def untested_means(spec: Specification, draw: Draw) -> np.ndarray:
     design, data, sd, level = spec.design, spec.data, spec.scale[1], spec.area_levels(draw)
     if data.population_sizes is None:
-        return level, np.zeros(data.n_areas)
+        return level
     tested, area = design.tested_shares, design.sampled_areas[design.group_parent]
     rest = np.maximum(1 - tested, 1 / data.population_sizes)
 
@@ -36,15 +43,16 @@ def untested_levels(spec: Specification, draw: Draw) -> tuple[np.ndarray, np.nda
         area, design.group_shares * (design.group_covariates @ slopes), len(level)
     )
     limit = _FARTHEST_REST * np.linalg.norm(slopes)
-    expected = level - np.clip(offsets * tested / rest, -limit, limit)
-    if not design.clustered:
-        return expected, np.zeros(data.n_areas)
+    return level - np.clip(offsets * tested / rest, -limit, limit)
 
-    schools = np.bincount(area, minlength=data.n_areas)
-    largest = data.population_sizes / np.maximum(schools, 1)
-    size = np.minimum(_school_size(design), largest)
-    between = _between_schools(spec, draw)
-    return expected, between * np.minimum(size / (rest * data.population_sizes), 1)
+
+def school_shares(design: Design) -> np.ndarray:
+    """The share of each area's untested students that one school holds."""
+    sizes = design.data.population_sizes
+    assert sizes is not None
+    schools = np.bincount(design.sampled_areas[design.group_parent], minlength=len(sizes))
+    size = np.minimum(_school_size(design), sizes / np.maximum(schools, 1))
+    return np.minimum(size / (np.maximum(1 - design.tested_shares, 1 / sizes) * sizes), 1)
 
 
 def unsampled_variances(spec: Specification, draws: Draws, sizes: np.ndarray) -> np.ndarray:
@@ -71,12 +79,18 @@ def per_student(spec: Specification, draw: Draw) -> np.ndarray:
     """The variance, in θ, that one untested student adds to the sum of each area's abilities."""
     design, students, sd = spec.design, spec.layers.students, spec.scale[1]
     slopes = students.slopes(draw) * design.student_scale / sd * design.unknown_means
+    squares = spread_squares(spec, draw)
+    return squares * (students.sd(draw) / sd) ** 2 + slopes @ design.within_covariance @ slopes
+
+
+def spread_squares(spec: Specification, draw: Draw) -> np.ndarray:
+    """(σ_d / σ)² in each area; its expectation in an unsampled one."""
     squares = np.ones(spec.data.n_areas)
     if spread := spec.layers.spread:
-        logs, tau = spread.predicted(draw, sd)
+        logs, tau = spread.predicted(draw, spec.scale[1])
         squares = np.exp(2 * logs + 2 * tau**2)
-        squares[design.sampled_areas] = spread.area_ratios(draw) ** 2
-    return squares * (students.sd(draw) / sd) ** 2 + slopes @ design.within_covariance @ slopes
+        squares[spec.design.sampled_areas] = spread.area_ratios(draw) ** 2
+    return squares
 
 
 def finite_means(

@@ -106,7 +106,8 @@ class Mixtures:
         variance = np.maximum(variance - taken, variance / 4)
         mean, shape = origin + unit * means, spec.layers.shape
         shapes = shape.drawn_for_areas(draw, self._rng) if shape else NORMAL
-        below, row_of = self._own_shapes.blended(shapes.below(), shapes.row_of, self._rng)
+        below = shapes.below(spec.shape_loading(draw))
+        below, row_of = self._own_shapes.blended(below, shapes.row_of, self._rng)
         return Mixture(
             mean, np.sqrt(residual_sd**2 + unit**2 * variance),
             mean[:, None] + unit * np.sqrt(variance)[:, None] * points, weights, residual_sd,

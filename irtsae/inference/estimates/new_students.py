@@ -47,6 +47,11 @@ def score_table(
     prob: float, n_values: int, rng: np.random.Generator,
 ) -> pd.DataFrame:  # fmt: skip
     """What `Fit.score` returns."""
+    if spec.layers.subscales:
+        raise IrtsaeError(
+            "A fit with subscales cannot score new students. Add them to the data and fit again, "
+            "or fit one subscale with item_table=fit.items() and score them with that."
+        )
     ends, (origin, unit) = np.array(tails(prob)), spec.scale
     if not (isinstance(n_values, Integral) and 0 <= n_values <= len(draws)):
         raise IrtsaeError(f"plausible_values is {n_values!r}. Ask for 0 to {len(draws):,}.")

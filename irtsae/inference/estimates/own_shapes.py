@@ -63,7 +63,7 @@ def _residuals(
         state, shapes = spec.population(draw), spec.layers.area_shapes(draw)
         theta = draw_abilities(spec.likelihood, spec.design, state, "joint", rng)
         cells.append(_COARSE[1:-1].searchsorted((theta - state.means) / state.sigma).astype("i1"))
-        below.append(shapes.below()[shapes.row_of[areas], ::_MERGED])
+        below.append(shapes.below(spec.shape_loading(draw))[shapes.row_of[areas], ::_MERGED])
     return np.column_stack(cells), np.diff(np.mean(below, axis=0)).clip(1e-12)
 
 

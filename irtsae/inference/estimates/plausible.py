@@ -16,6 +16,7 @@ from irtsae.models.group_likelihood import LEAST_RELIABILITY, score_and_informat
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.likelihood import Likelihood, Population, Posteriors
 from irtsae.models.integral.shapes import NORMAL
+from irtsae.models.integral.subscale_likelihood import SubscaleLikelihood
 from irtsae.models.specification import Specification
 
 CONDITIONINGS = ("joint", "areas", "covariates")
@@ -74,6 +75,16 @@ def draw_abilities(
     return theta + follows * moves[design.group_index]
 
 
+def draw_subscales(
+    likelihood: Likelihood, state: Population, rng: np.random.Generator
+) -> np.ndarray:
+    """Students by subscales, drawn jointly."""
+    grid = likelihood.generous_grid(state)
+    if isinstance(likelihood, SubscaleLikelihood):
+        return likelihood.draw_jointly(state, grid, rng)
+    return likelihood.draw(state, grid, rng)[:, None]
+
+
 def ability_moments(
     likelihood: Likelihood, design: Design, states: Iterable[Population], conditioning: str
 ) -> Iterator[Abilities]:
@@ -98,9 +109,16 @@ def ability_moments(
 
 
 def plausible_table(spec: Specification, theta: np.ndarray, own_ids: bool = False) -> pd.DataFrame:
-    """Draws of θ (students by draws) in scores, beside each student's id and area."""
-    data, (mean, sd) = spec.data, spec.scale
-    table = pd.DataFrame(mean + sd * theta, columns=[f"pv{k + 1}" for k in range(theta.shape[1])])
+    """Draws of θ in scores, beside each student's id and area.
+
+    `theta` is students by draws, or by draws by subscales; their composite then comes first.
+    """
+    data, (mean, sd), scales = spec.data, spec.scale, spec.items.subscales
+    names = [f"pv{k + 1}" for k in range(theta.shape[1])]
+    if scales and theta.ndim == 3:
+        names += [f"{name}_{label}" for label in scales.labels for name in names]
+        theta = np.hstack([theta @ scales.weights, *np.moveaxis(theta, 2, 0)])
+    table = pd.DataFrame(mean + sd * theta, columns=names)
     if data.times is not None:
         table.insert(0, "time", np.array(data.times.labels, dtype=object)[data.time_index])
     table.insert(
@@ -118,7 +136,8 @@ def _without_levels(design: Design, state: Population) -> Population:
     weighted = x * weights[:, None]
     fitted = x @ np.linalg.lstsq(weighted.T @ x, weighted.T @ state.means)[0]
     left_over = np.average((state.means - fitted) ** 2, weights=weights)
-    return Population(state.items, fitted, float(np.sqrt(state.variance + left_over)))
+    sigma = float(np.sqrt(state.variance + left_over))
+    return state._replace(means=fitted, sigma=sigma, shapes=NORMAL)
 
 
 def _following(

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from irtsae.inference.estimates.draws import Draws
 from irtsae.models.integral.grid import Grid
-from irtsae.models.integral.likelihood import Likelihood
+from irtsae.models.integral.subscale_likelihood import likelihood_of
 from irtsae.models.specification import Specification
 
 _CELLS = 8_000_000  # log-likelihoods held at once: 64 MB
@@ -37,7 +37,7 @@ def by_student(
     draws, grid, students = Draws(posterior), _grid(spec, posterior), answering(spec)
     n_chunks = min(-(-len(students) * len(draws) // _CELLS), len(students))
     for rows in np.array_split(students, n_chunks):
-        likelihood = Likelihood(spec.data.responses[rows], spec.items)
+        likelihood = likelihood_of(spec.data.responses[rows], spec.items)
         values = np.empty((len(draws), len(rows)))
         with threadpool_limits(1):
             for k, state in enumerate(map(spec.population, draws)):

@@ -6,6 +6,7 @@ import numpy as np
 
 from irtsae.models.integral.likelihood import Population
 from irtsae.models.items.curves import score_probabilities
+from irtsae.models.items.item_set import ItemParameters, ItemSet
 from irtsae.models.specification import Specification
 from irtsae.models.types import Draw
 
@@ -20,13 +21,30 @@ def blocks(n_students: int) -> Iterator[slice]:
 
 def replicate(spec: Specification, state: Population, rng: np.random.Generator) -> np.ndarray:
     """New abilities, and new responses to the items that each student was given (else -1)."""
-    real = spec.data.responses
-    theta = state.means + state.sigma * state.shapes.draw(len(real), rng)
+    real, profile = spec.data.responses, state.profile
+    general = state.shapes.draw(len(real), rng)
+    if profile is None:
+        return _answers(spec.items, state.items, state.means + state.sigma * general, real, rng)
+    responses = np.empty(real.shape, np.int8)
+    for k, means in enumerate(state.subscale_means.T):
+        residuals = rng.normal(profile.loadings[k] * general, profile.specifics[k])
+        own = np.flatnonzero(spec.items.subscale_of == k)
+        items, (a, b, c, d) = spec.items.take(own), (values[own] for values in state.items)
+        values = ItemParameters(a, b, c, d[:, : items.fixed.d.shape[1]])
+        theta = means + state.sigma * residuals
+        responses[:, own] = _answers(items, values, theta, real[:, own], rng)
+    return responses
+
+
+def _answers(
+    items: ItemSet, values: ItemParameters, theta: np.ndarray, real: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:  # fmt: skip
     nodes = np.linspace(theta.min(), theta.max() + 1e-9, _NODES)
     nearest = np.rint((theta - nodes[0]) / (nodes[1] - nodes[0])).astype(np.intp)
     # Prior draws can overflow the chance of a wrong answer, which is not used.
     with np.errstate(over="ignore", invalid="ignore"):
-        above_zero = score_probabilities(spec.items, state.items, nodes)[:, :0:-1]
+        above_zero = score_probabilities(items, values, nodes)[:, :0:-1]
     at_least = np.rint(above_zero.cumsum(axis=1) * (_LEVELS - 1)).astype(np.uint16)
     thresholds = np.ascontiguousarray(at_least.transpose(1, 2, 0))
     responses = np.zeros(real.shape, np.int8)
@@ -51,8 +69,7 @@ def with_new_areas(spec: Specification, draw: Draw, rng: np.random.Generator) ->
         ratios = tails.ratios_at(draw, rng.random(spec.data.n_sites))
         new = new._replace(own=new.own * ratios[design.sampled_sites])
     shift = new.mean + np.sqrt(new.variance) * z - new.fitted
-    students = spec.layers.students
-    to_theta = students.sd(draw) / spec.scale[1] / students.inner_sd(draw)
+    to_theta = spec.layers.points_per_unit(draw) / spec.scale[1]
     moved = to_theta * shift[design.group_parent[design.group_index]]
     return state._replace(means=state.means + moved)
 

@@ -65,6 +65,12 @@ def item_values(items: ItemSet, draw: Draw) -> ItemParameters:
     return ItemParameters(a, draw["b"], draw["c"], d)
 
 
+def of_items(items: ItemSet, draws: Draw, positions: np.ndarray) -> Draw:
+    """Draws of the parameters of `items`, which are at these `positions` in a longer test's."""
+    found = {name: draws[name][:, positions] for name in reported_names(items)}
+    return found | ({"d": found["d"][..., : items.fixed.d.shape[1]]} if "d" in found else {})
+
+
 class Estimated(NamedTuple):
     """A random variable, with the item of each element, and what picks those items in the graph."""
 

@@ -5,7 +5,7 @@ time. With one area there is only β_0, and a mean for each time. Where the item
 free, β_0 is 0 on the inner scale.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -173,14 +173,14 @@ class Areas(Layer):
         mean = draws["beta_0"][:, None] + self.slopes(draws) @ values.T
         return mean, np.broadcast_to(self.sd(draws)[:, None] ** 2, mean.shape)
 
-    def with_finite_means(
-        self, posterior: "xr.Dataset", finite_means: Callable[["xr.Dataset"], np.ndarray]
-    ) -> "xr.Dataset":
-        """The posterior with its `finite_means` as the target, and the model means beside them."""
-        model_means = posterior["area_mean"]
-        posterior = posterior.assign(area_model_mean=model_means)
-        finite = finite_means(posterior).reshape(model_means.shape)
-        return posterior.assign(area_mean=model_means.copy(data=finite))
+    def with_model_means(self, posterior: "xr.Dataset") -> "xr.Dataset":
+        """The graph's draws, with γ_d where `model_means` looks for it in a finite population."""
+        return posterior.assign(area_model_mean=posterior["area_mean"])
+
+    def with_finite_means(self, posterior: "xr.Dataset", means: np.ndarray) -> "xr.Dataset":
+        """Those draws with these `means` as the target, and the model means beside them."""
+        finite = posterior["area_mean"].copy(data=means.reshape(posterior["area_mean"].shape))
+        return self.with_model_means(posterior).assign(area_mean=finite)
 
     def new_areas(self, draw: Draw, above: NewAreas) -> NewAreas:
         sampled = self.design.sampled_areas

@@ -1,0 +1,47 @@
+"""The plot of each area's profile across the subscales."""
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from irtsae.inference.estimates.subscale_views import subscaling
+from irtsae.inference.fit import Fit
+from irtsae.report import style
+from irtsae.report.inputs import Only, chosen, require_fit
+from irtsae.report.series_plots import Series, draw_series, zero_line
+
+
+def profiles(
+    fit: Fit, reference: str | None = None, *, prob: float = 0.95, only: Only = None,
+    ax: Axes | None = None,
+) -> Axes:  # fmt: skip
+    """Each area's subscales against its composite, with their intervals: `Fit.profiles`.
+
+    Up to 60 areas and 180 intervals are named, in order of the first subscale; beyond that each
+    subscale's areas are drawn by rank.
+
+    Parameters
+    ----------
+    reference
+        A subscale to take the composite's place.
+    prob
+        The probability of the equal-tailed intervals.
+    only
+        The areas to show; by default all.
+    """
+    require_fit(fit)
+    return draw_profiles(fit, chosen(fit.profiles(reference, prob=prob), only), reference, prob, ax)
+
+
+def series_of(fit: Fit) -> Series:
+    scales = subscaling(fit.model.specification)
+    return Series("subscale", scales.column, scales.labels, scales.count)
+
+
+def draw_profiles(
+    fit: Fit, table: pd.DataFrame, reference: str | None, prob: float, ax: Axes | None
+) -> Axes:
+    """`profiles`, from a table that is already computed."""
+    base = "composite" if reference is None else f"mean in {style.shorten(reference)}"
+    label = f"Distance from the area's {base},\nin scores, with {100 * prob:g}% interval"
+    order, series = table.groupby("area", sort=False)["estimate"].first(), series_of(fit)
+    return zero_line(draw_series(series, table, order, label, ax), table, series)

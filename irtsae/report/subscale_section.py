@@ -1,0 +1,91 @@
+"""The report's section on subscales: their means, the areas' profiles, and their correlations."""
+
+from functools import partial
+from types import SimpleNamespace as Section
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from irtsae.data.ids import with_area_names
+from irtsae.inference.estimates.publishing import suppression_caution
+from irtsae.report.blocks import picture, rows
+from irtsae.report.inputs import charted
+from irtsae.report.sections import level_rows, score_columns
+from irtsae.report.series_plots import height
+from irtsae.report.subscale_plots import draw_profiles, series_of
+from irtsae.report.tables import SlowTables
+
+if TYPE_CHECKING:
+    from irtsae.compare.comparison import Comparison
+
+_COMPARED = [
+    "area",
+    "subscale",
+    "n",
+    "estimate",
+    "mse",
+    "direct",
+    "eblup",
+    "eblup_mse",
+    "mse_ratio",
+]
+
+
+def subscales(tables: SlowTables, comparison: "Comparison | None") -> Section | None:
+    fit, levels, scores = tables.fit, tables.subscale_levels, score_columns(tables.fit)
+    if len(fit.model.subscales) < 2:
+        return None
+    means, profiles = with_area_names(tables.subscales), tables.profiles
+    columns = ["area", "subscale", "n", "answered", *scores, "imprecise"]
+    columns += ["reliability"] * (fit.model.data.n_sites > 1)
+    drawn, free = charted(profiles, fit.model.data), fit.model.specification.items.free_location
+    # The one area's mean in each subscale is then that subscale's origin.
+    empty = free and fit.model.data.n_areas == 1
+    correlations = tables.correlations.drop(columns="mse")
+    return Section(
+        weights=", ".join(f"{name} {100 * w:.3g}%" for name, w in fit.model.subscales.items()),
+        free=free,
+        empty=empty,
+        headline=_headline(correlations),
+        suppression=suppression_caution(means, tables.limit, fit.model.scale[1], "subscale means"),
+        means=rows(means[columns], scores | {"reliability": 2}),
+        findings=_findings(drawn, scores["estimate"]),
+        picture=not empty
+        and picture(partial(draw_profiles, fit, drawn, None, 0.95), height(drawn, series_of(fit))),
+        profiles=rows(
+            with_area_names(profiles)[["area", "subscale", *scores, "probability"]],
+            scores | {"probability": 2},
+        ),
+        correlations=rows(correlations, dict.fromkeys(scores, 2)),
+        levels=None if levels is None else level_rows(levels, "subscale"),
+        comparison=comparison and rows(with_area_names(comparison.subscales())[_COMPARED]),
+    )
+
+
+def _headline(correlations: pd.DataFrame) -> str:
+    found = []
+    for among in ("students", "areas"):
+        values = correlations.loc[correlations["among"] == among, "estimate"]
+        ends = dict.fromkeys(f"{value:.2f}" for value in values.agg(["min", "max"]))
+        found += [f"{' to '.join(ends)} among {among}"] * bool(len(values))
+    return f"The subscales correlate {', and '.join(found)}."
+
+
+def _findings(profiles: pd.DataFrame, digits: int) -> list[str]:
+    """A sentence on each subscale."""
+    found = []
+    for name, own in profiles.groupby("subscale", sort=False):
+        if len(own) == 1:
+            gap, low, high = (
+                f"{own[c].iloc[0]:+z,.{digits}f}" for c in ("estimate", "lower", "upper")
+            )
+            found.append(f"{name}: {gap}, with a 95% interval from {low} to {high}.")
+            continue
+        above, below = (
+            f"{side.sum():,}" if side.any() else "none"
+            for side in (own["lower"] > 0, own["upper"] < 0)
+        )
+        found.append(
+            f"{name} is clearly a strength in {above} of {len(own):,} areas, and a weakness in {below}."
+        )
+    return found
