@@ -24,7 +24,9 @@ class Correlated(NamedTuple):
     def assessment(self, **options: object) -> irtsae.Assessment:
         return irtsae.Assessment(self.students, list(self.items["item"]), "area", **options)
 
-    def model(self, fixed: bool = False, data: object = None, **options: object) -> irtsae.JointModel:
+    def model(
+        self, fixed: bool = False, data: object = None, **options: object
+    ) -> irtsae.JointModel:
         table = self.items if fixed else self.items[["item", "domain"]]
         return irtsae.JointModel(
             data or self.assessment(), item_table=table, subscales="domain", **options
@@ -76,7 +78,9 @@ def in_schools(
 
     means, school = 500 + effects(35, areas), np.arange(areas * schools).repeat(students)
     rare, female = (rng.random(areas * schools) < 0.5)[school], rng.integers(2, size=len(school))
-    scores = means[school // schools] + effects(35, areas * schools)[school] + effects(80, len(school))
+    scores = (
+        means[school // schools] + effects(35, areas * schools)[school] + effects(80, len(school))
+    )
     scores += np.outer(rare - 0.2, [-50, -10, -20]) + np.outer(female - 0.5, [-15, 40, 0])
     answers, table = with_answers(scores, items, rng, partial_credit=2, unseen=0.3)
     answers = answers.assign(area=[f"T{d:03}" for d in school // schools], school=school)

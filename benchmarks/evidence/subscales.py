@@ -71,26 +71,33 @@ def replicate(root: Path, case: str, rng: np.random.Generator) -> list[common.Ro
         apart.append(own.areas()["estimate"])
     errors, profiles = np.transpose(apart) - means, means - composite[:, None]
     rows = [
-        score(fit.subscales(), means.ravel(), quantity="means", separate_error=(errors**2).mean()),
-        score(
-            fit.profiles(), profiles.ravel(), quantity="profiles", separate_error=errors.var(axis=1).mean()
-        ),
-        score(
-            fit.areas(), composite, quantity="composite", separate_error=(errors.mean(axis=1) ** 2).mean()
-        ),
-    ]  # fmt: skip
+        score(table, truth.ravel(), quantity=quantity, separate_error=squares.mean())
+        for quantity, table, truth, squares in (
+            ("means", fit.subscales(), means, errors**2),
+            ("profiles", fit.profiles(), profiles, errors.var(axis=1)),
+            ("composite", fit.areas(), composite, errors.mean(axis=1) ** 2),
+        )
+    ]
     if (below := true_shares(name, root, means, sd)) is not None:
         shares = common.in_percent(fit.levels(common.CUTS, subscales=True))
-        rows.append(score(shares, 100 * np.diff(below, prepend=0, append=1).ravel(), quantity="level shares"))
+        rows.append(
+            score(
+                shares, 100 * np.diff(below, prepend=0, append=1).ravel(), quantity="level shares"
+            )
+        )
     return rows
 
 
 def true_shares(name: str, root: Path, means: np.ndarray, sd: np.ndarray) -> np.ndarray | None:
-    """Below each cut: areas by subscales by cuts. Saber's scores fall in heaps, and are left out."""
+    """Below each cut: areas by subscales by cuts. None for Saber, whose scores are heaped."""
     if name == "Germany":
         scores = population(name, root).set_index("area")
         return np.dstack([(scores < cut).groupby("area").mean() for cut in common.CUTS])
-    return None if np.isnan(sd).any() else ndtr((np.array(common.CUTS) - means[..., None]) / sd[:, None])
+    return (
+        None
+        if np.isnan(sd).any()
+        else ndtr((np.array(common.CUTS) - means[..., None]) / sd[:, None])
+    )
 
 
 def main() -> None:

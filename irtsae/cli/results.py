@@ -98,9 +98,8 @@ def write_results(
     fit.save(folder / "fit.nc", overwrite=True)
     print(f"The fit is saved in {folder / 'fit.nc'}.", file=sys.stderr)
     # Nothing from an earlier run may pass for part of this one.
-    for name in result_files(folder, fit.model.regions, fit.model.data.time, fit.model.subscales)[
-        1:
-    ]:
+    names = result_files(folder, fit.model.regions, fit.model.data.time, fit.model.subscales)
+    for name in names[1:]:
         (folder / name).unlink(missing_ok=True)
     write_table(fit.areas(max_se=max_se), folder / "areas.csv")
     if fit.model.data.cluster is not None:

@@ -153,7 +153,7 @@ class Fit(Summarised):
         sample. ``reliability`` is among all the schools. The fit needs ``cluster``.
         """
         limit = self._limit(max_se)
-        table = self._table(lambda *view: cluster_table(*view, prob, limit), subscales)
+        table = self._table(partial(cluster_table, prob=prob, limit=limit), subscales)
         warn_of_suppression(table, limit, self.model.scale[1], "schools")
         return with_cluster_ids(table, self.model.data)
 
@@ -503,9 +503,11 @@ class Fit(Summarised):
                 "Subgroups are estimated on the composite only, so give subgroups=True or "
                 "subscales=True. For subgroups in one subscale, fit its items alone."
             )
-        return self._table(
-            lambda *view: distribution_tables(*view, [measure], subgroups, prob, seed)[0], subscales
-        )
+
+        def table(spec: Specification, draws: Draws) -> pd.DataFrame:
+            return distribution_tables(spec, draws, [measure], subgroups, prob, seed)[0]
+
+        return self._table(table, subscales)
 
     def _table(self, table: Callable[..., pd.DataFrame], subscales: bool) -> pd.DataFrame:
         """The `table` of a specification and its draws: the composite's, or each subscale's."""

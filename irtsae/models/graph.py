@@ -33,7 +33,8 @@ class Graph:
 
     Abilities are either integrated out, in the observed variable `integrated`, or they are the
     variable `abilities`. Their `prior` is in θ in the first case, and on the inner scale in the
-    second. Any subscales lie along it by their `alignment`. `own` holds all that irtsae built, as against what a user adds.
+    second. Any subscales lie along it by their `alignment`. `own` holds all that irtsae built, as
+    against what a user adds.
     """
 
     specification: Specification

@@ -34,7 +34,7 @@ def profiles(
 
 def series_of(fit: Fit) -> Series:
     scales = subscaling(fit.model.specification)
-    return Series("subscale", scales.column, scales.labels, scales.count)
+    return Series("subscale", scales.column, scales.labels, scales.size)
 
 
 def draw_profiles(

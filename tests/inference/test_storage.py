@@ -94,6 +94,15 @@ def test_a_file_of_format_4_opens_whole():
     assert "5 pairs in 1 piece" in repr(fit.model) and len(fit.regions(max_se=100)) == 12
 
 
+def test_a_file_of_format_5_opens_whole():
+    fit = irtsae.load(FORMATS / "5.nc")
+    expected = pd.read_csv(FORMATS / "5.csv", dtype={"area": str, "time": str})
+    found = fit.subscales(max_se=100)
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, check_categorical=False)
+    assert fit.model.subscales == pytest.approx({"number": 2 / 3, "space": 1 / 3})
+    assert list(fit.items()["domain"]) == ["number", "space"] * 3
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_the_first_formats_open_as_the_plain_model(version):
     model = irtsae.load(FORMATS / f"{version}.nc").model

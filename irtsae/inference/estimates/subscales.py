@@ -1,5 +1,7 @@
 """Tables of the subscales: their means, each area's profile, and their correlations."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -22,9 +24,9 @@ def subscale_table(
     spec: Specification, draws: Draws, prob: float = 0.95, max_se: float | None = None
 ) -> pd.DataFrame:
     """What `Fit.subscales` returns."""
-    table = by_subscale(spec, draws, lambda *view: area_estimates(*view, prob, max_se))
+    table = by_subscale(spec, draws, partial(area_estimates, prob=prob, max_se=max_se))
     data, scales = spec.data, subscaling(spec)
-    seen = ((data.responses[:, scales.items_of(k)] >= 0).any(axis=1) for k in range(scales.count))
+    seen = ((data.responses[:, scales.items_of(k)] >= 0).any(axis=1) for k in range(scales.size))
     counts = np.column_stack(
         [np.bincount(data.area_index[own], None, data.n_areas) for own in seen]
     )
@@ -69,7 +71,7 @@ def correlation_table(spec: Specification, draws: Draws, prob: float = 0.95) -> 
 
 def _several(spec: Specification, wanted: str) -> list[str]:
     scales = subscaling(spec)
-    if scales.count == 1:
+    if scales.size == 1:
         raise IrtsaeError(
             f"Column {scales.column!r} of the item table puts all items in {scales.labels[0]!r}, "
             f"and one subscale has no {wanted}. Use fit.areas()."

@@ -79,15 +79,22 @@ class Density:
 
     def variables(self, pilot: Pilot, whitening: Whitening, z: np.ndarray) -> dict[str, np.ndarray]:
         """Every named variable at each row of `z`."""
-        known, n_own = self._known(pilot, whitening), len(self._names)
+        n_own = len(self._names)
         try:
-            results = tape_values(self._z, self._outputs, known, z)
+            results = self.expressions(self._outputs, pilot, whitening, z)
         except UnsupportedError:
+            known = self._known(pilot, whitening)
             rows = [self._compiled_variables(row, known) for row in z]
             results = [np.array(column) for column in zip(*rows, strict=True)]
         values = dict(zip(self._names, results[:n_own], strict=True))
         values |= self.additions.values(results[n_own:], len(z))
         return {name: values[name] for name in self._order}
+
+    def expressions(
+        self, outputs: list[Tensor], pilot: Pilot, whitening: Whitening, z: np.ndarray
+    ) -> list[np.ndarray]:
+        """Any expressions of the coordinates, at each row of `z`."""
+        return tape_values(self._z, outputs, self._known(pilot, whitening), z)
 
     def _split(self) -> tuple[Tensor, list[Tensor]]:
         """The tape's terms, without the ability integral; and that integral's inputs."""

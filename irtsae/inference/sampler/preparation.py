@@ -69,7 +69,11 @@ def prepare(
     if density.graph.abilities is not None or density.graph.added:
         return _prepare_from_plain_model(density, grid, workers, rng, watch)
     first_grid = grid or density.graph.specification.first_grid
-    shared = workers > 1 and density.graph.specification.data.n_students >= _STUDENTS_TO_SHARE
+    spec = density.graph.specification
+    work = spec.data.n_students * (
+        1 if spec.layers.subscales is None else 2 * spec.items.n_subscales
+    )
+    shared = workers > 1 and work >= _STUDENTS_TO_SHARE
     with ThreadPoolExecutor(workers) as pool:
         search = _Search(density, first_grid, rng, watch, pool if shared else None)
         return _in_stages(search, workers, refit_grid=grid is None)

@@ -90,7 +90,8 @@ def _parts(tape: Tape, inputs: list[Value], count: int) -> list[Part]:
     means, sds, shapes, *of_subscales = (_places(tape, value) for value in priors)
     fixed = not isinstance(table, Slots)
     shared = _run(shapes), slice(0, 0) if fixed else _run(_places(tape, table))
-    make, parts = partial(FixedPart, table) if fixed else Part, []
+    make: Callable[..., Part] = partial(FixedPart, table) if fixed else Part
+    parts = []
     for begin, end in pairwise(np.linspace(0, len(weights), count + 1).astype(int)):
         own = slice(begin, end)
         patterns = Patterns(parents, cells, starts[begin : end + 1], members)

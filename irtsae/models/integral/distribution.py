@@ -74,8 +74,8 @@ def _draw_student(
 
 @numba.njit(**FLAGS)
 def answer(
-    rng: np.random.Generator, theta: Array, given: Array, slope: Array, b: Array, c: Array, d: Array,
-    has_step: Array,
+    rng: np.random.Generator, theta: Array, given: Array, slope: Array, b: Array, c: Array,
+    d: Array, has_step: Array,
 ) -> Array:  # fmt: skip
     """One student's scores, with a `theta` for each item. The score whose logit plus Gumbel noise
     is highest has the right law."""

@@ -69,7 +69,7 @@ def compress(responses: np.ndarray, cell_of: np.ndarray) -> Patterns:
 
 
 def compress_subscales(responses: np.ndarray, cell_of: np.ndarray, of_item: np.ndarray) -> Patterns:
-    """`compress` within each of K subscales. Student j's part in subscale k is "student" j K + k."""
+    """`compress` within each of K subscales. Student j's part in subscale k has place j K + k."""
     count, first = int(of_item.max()) + 1, 0
     parents, cells, owners, members = [], [], [], []
     for k in range(count):

@@ -1,11 +1,11 @@
-"""One student's likelihood in one subscale, as a function of their general ability.
+"""Sixteen students' likelihoods in one subscale, as functions of their general ability.
 
 With the subscale's ability g + shift + ω ε, that is S(g) = E l(g + shift + ω ε). On an even grid it
 takes two steps: log l is interpolated to the shifted nodes, and l is then averaged over its
 neighbours with Gaussian *taps*. Both hold down to ω = 0.
 
-Each such pair of a student and a subscale has a *slot* in one flat array `work`. Places in a slot
-are counted in lengths of the grid, and the first four runs have one length of room on each side.
+A *run* is an array with one vector for each node or tap, and a lane for each student. Shifts and ω
+are in nodes.
 """
 
 import numba
@@ -13,209 +13,161 @@ import numpy as np
 
 from irtsae.models.integral import lanes
 from irtsae.models.integral.compiling import FLAGS
-from irtsae.models.integral.kernel import Array, aligned, inner, log_posterior
-from irtsae.models.integral.lanes import WIDTH, load, store
+from irtsae.models.integral.kernel import Array
+from irtsae.models.integral.lanes import WIDTH, Lanes, load, store
 
-# log l at the nodes; l at the shifted nodes; the derivative by S; the posterior at those nodes.
-LOGS, SHIFTED, BY_SMOOTH, POSTERIOR = 1, 4, 7, 10
-# d log l / d shift; S; the taps; their derivatives by ω²; the interpolation's weights.
-SLOPES, SMOOTH, TAPS, TAP_SLOPES, LAGRANGE = 12, 13, 14, 15, 16
-SLOT = 17
-_ZEROS = 3  # room beside SHIFTED, which nothing writes to
-_POINTS, _BELOW = 6, 2  # of the interpolation, and how many lie below its interval
-# In nodes: ω above which the grid shows a normal exactly, and below which only its middle.
-_RESOLVED, _UNSEEN = 1.2, 0.12
-_LANE = np.arange(WIDTH)
+POINTS, BELOW = 6, 2  # of the interpolation, and how many lie below its interval
+# By power of the shift's fraction, each point's weight.
+_LAGRANGE = np.linalg.inv(np.vander(np.arange(POINTS) - BELOW, increasing=True))
+_LEAST_VARIANCE = 0.0144  # of a Gaussian whose taps beside the middle one are not yet 0
+_MOST_LACK = 0.1  # of variance; only taps that the grid cuts short lack more
+_SMALL = 1e-20  # a floor that keeps products clear of slow subnormals
 
-
-def _lagrange_polynomials() -> Array:
-    """By power of the shift's fraction, and by lane: each point's weight, then its derivative."""
-    weights = np.linalg.inv(np.vander(np.arange(_POINTS) - _BELOW, increasing=True))
-    found = np.zeros((_POINTS, WIDTH))
-    found[:, :_POINTS] = weights
-    found[:-1, _POINTS : 2 * _POINTS] = weights[1:] * np.arange(1, _POINTS)[:, None]
-    return found.ravel()
-
-
-_CONSTANTS = np.r_[_lagrange_polynomials(), _LANE]
-# These allocate nothing, so their arrays' references need no counting.
+# These allocate nothing, so references to their arrays need no counting.
 borrowing = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **FLAGS)
 
 
-@inner
-def constants(like: Array) -> Array:
-    """What `shift` and `set_taps` read, in the working precision."""
-    found = aligned(len(_CONSTANTS), like)
-    for k in range(len(_CONSTANTS)):
-        found[k] = _CONSTANTS[k]
-    return found
+@borrowing
+def at(run: Array, k: int) -> Lanes:
+    return load(run, k * WIDTH)
 
 
 @borrowing
-def gather(
-    work: Array, slot: int, n: int, pattern_logs: Array, members: Array, first: int, last: int,
-    whole: int,
-) -> float:  # fmt: skip
-    """Sum the patterns into LOGS, less their peak, which is returned. Both ends are repeated as far
-    as a shift of `whole` nodes reads."""
-    at = slot + LOGS * n
-    peak = log_posterior(pattern_logs, n, members, first, last, work, slot + _ZEROS * n, work, at)
-    for k in range(at, at + n, WIDTH):
-        store(work, k, load(work, k) - peak)
-    zero = load(pattern_logs, 0)
-    for k in range(0, abs(whole) + _POINTS - _BELOW, WIDTH):
-        store(work, at - k - WIDTH, zero + work[np.uint64(at)])
-        store(work, at + n + k, zero + work[np.uint64(at + n - 1)])
-    return peak
+def put(run: Array, k: int, value: Lanes) -> None:
+    store(run, k * WIDTH, value)
 
 
 @borrowing
-def split(by: float, n: int) -> tuple[int, float]:
-    """A shift in nodes as a whole number and a fraction. One that leaves the grid stops there."""
-    most = n - _POINTS
-    held = min(max(by, -most), most) if by == by else 0.0
-    whole = np.floor(held)
-    return int(whole), by - by + held - whole
+def constant(zero: Lanes, value: float) -> Lanes:
+    """As the first operand of `maximum` or `minimum`, it lets a NaN in the second pass."""
+    return zero + value
 
 
 @borrowing
-def set_weights(work: Array, slot: int, n: int, known: Array, fraction: float) -> None:
-    weights = load(known, (_POINTS - 1) * WIDTH)
-    for power in range(_POINTS - 2, -1, -1):
-        weights = weights * fraction + load(known, power * WIDTH)
-    store(work, slot + LAGRANGE * n, weights)
-
-
-@borrowing
-def shift(work: Array, slot: int, n: int, whole: int) -> None:
-    """From LOGS to SHIFTED and SLOPES."""
-    weights, source = np.uint64(slot + LAGRANGE * n), slot + LOGS * n + whole - _BELOW
-    zero = load(work, slot + _ZEROS * n)
-    for k in range(0, n, WIDTH):
+def set_weights(fraction: Lanes, zero: Lanes, weights: Array) -> None:
+    """Each point's weight, and then their derivatives."""
+    for point in range(POINTS):
         value = slope = zero
-        for point in range(_POINTS):
-            logs = load(work, source + k + point)
-            value = value + logs * work[weights + np.uint64(point)]
-            slope = slope + logs * work[weights + np.uint64(_POINTS + point)]
-        store(work, slot + SHIFTED * n + k, lanes.exp(lanes.minimum(zero + 1.0, value)))
-        store(work, slot + SLOPES * n + k, slope)
+        for power in range(POINTS - 1, -1, -1):
+            slope = slope * fraction + value
+            value = value * fraction + _LAGRANGE[power, point]
+        put(weights, point, value)
+        put(weights, POINTS + point, slope)
 
 
 @borrowing
-def set_taps(work: Array, slot: int, n: int, known: Array, sd: float, reach: float) -> int:
-    """Write the taps from the middle one outwards, for ω = `sd` nodes; return the last one's place.
+def shift(logs: Array, weights: Array, zero: Lanes, n: int, shifted: Array, slopes: Array) -> None:
+    """From `logs`, which start `BELOW` nodes early, to l and d log l / d shift."""
+    for first, out in ((0, shifted), (POINTS, slopes)):
+        for k in range(n):
+            value = zero
+            for point in range(POINTS):
+                value = value + at(logs, k + point) * at(weights, first + point)
+            put(out, k, value)
+    one = constant(zero, 1.0)
+    for k in range(n):
+        put(shifted, k, lanes.exp(lanes.minimum(one, at(shifted, k))))
+
+
+@borrowing
+def shift_back(posterior: Array, weights: Array, zero: Lanes, n: int, by_logs: Array) -> None:
+    """The derivatives by `shift`'s logs. `posterior` must have zeros on both sides."""
+    for k in range(n + POINTS - 1):
+        value = zero
+        for point in range(POINTS):
+            value = value + at(posterior, k - point) * at(weights, point)
+        put(by_logs, k, value)
+
+
+@borrowing
+def set_taps(variance: Lanes, zero: Lanes, radius: int, taps: Array, slopes: Array) -> None:
+    """From the middle tap outwards, with their derivatives by the `variance` ω².
 
     A normal density at whole numbers has too little variance once ω is under a node. What it lacks
     is moved from the middle tap to its neighbours.
     """
-    radius, variance = min(int(min(reach * sd, n)) + 1, n - 1) if sd >= 0 else 1, sd * sd + 1e-12
-    taps, slopes = slot + TAPS * n, slot + TAP_SLOPES * n
-    mass = second = fourth = load(work, slot + _ZEROS * n)
-    for k in range(0, radius + 1, WIDTH):
-        square = load(known, _POINTS * WIDTH) + k
-        square = square * square
-        height = lanes.exp(square * (-0.5 / variance))
-        store(work, taps + k, height)
-        store(work, slopes + k, square)
-        mass, second = mass + height, second + height * square
-        fourth = fourth + height * square * square
-    if sd > _RESOLVED:  # these sums are then those of the integrals
-        share, found, rise = (2 * np.pi * variance) ** -0.5, variance, 1.0
-    else:
-        share = 1 / (2 * np.float64(lanes.total(mass)) - 1)
-        found = 2 * share * lanes.total(second)
-        rise = (2 * share * lanes.total(fourth) - found**2) / (2 * variance**2) * (sd > _UNSEEN)
-    per_square = 0.5 / variance**2 * (sd > _UNSEEN)
-    for k in range(0, radius + 1, WIDTH):
-        height = load(work, taps + k) * share
-        store(work, taps + k, height)
-        store(work, slopes + k, height * ((load(work, slopes + k) - found) * per_square))
-    for place, lack in ((taps, variance - found), (slopes, 1 - rise)):
-        work[np.uint64(place)] -= lack
-        work[np.uint64(place + 1)] += lack / 2
-    return radius
+    one, least = constant(zero, 1.0), constant(zero, 1e-14)
+    precision = one / lanes.maximum(constant(zero, _LEAST_VARIANCE), variance)
+    factor = lanes.exp(precision * -0.5)
+    growth = lanes.exp(precision * -1.0)
+    height, mass, second, fourth = one, constant(zero, 0.5), zero, zero
+    put(taps, 0, one)
+    for step in range(1, radius + 1):
+        height = lanes.maximum(least, height * factor)
+        factor = lanes.maximum(least, factor * growth)
+        put(taps, step, height)
+        part = height * step**2
+        mass, second, fourth = mass + height, second + part, fourth + part * step**2
+    found, share, rate = second / mass, (zero + 0.5) / mass, precision * precision * 0.5
+    for step in range(radius + 1):
+        height = at(taps, step) * share
+        put(taps, step, height)
+        put(slopes, step, height * (zero + step**2 - found) * rate)
+    lack = lanes.minimum(constant(zero, _MOST_LACK), variance - found)
+    for run, moved in ((taps, lack), (slopes, one - (fourth / mass - found * found) * rate)):
+        put(run, 0, at(run, 0) - moved)
+        put(run, 1, at(run, 1) + moved * 0.5)
 
 
 @borrowing
-def smooth(work: Array, slot: int, n: int, radius: int) -> None:
-    """From SHIFTED to SMOOTH."""
-    taps = np.uint64(slot + TAPS * n)
-    for k in range(0, n, WIDTH):
-        at = slot + SHIFTED * n + k
-        value = load(work, at) * work[taps]
+def smooth(shifted: Array, taps: Array, radius: int, n: int, out: Array) -> None:
+    """S. `shifted` must have zeros on both sides. Two nodes at a time share each tap."""
+    for k in range(0, n, 2):
+        low, high = at(shifted, k), at(shifted, k + 1)
+        first, second = low * at(taps, 0), high * at(taps, 0)
         for step in range(1, radius + 1):
-            both = load(work, at - step) + load(work, at + step)
-            value = value + both * work[taps + np.uint64(step)]
-        store(work, slot + SMOOTH * n + k, value)
+            tap, lower, higher = at(taps, step), at(shifted, k - step), at(shifted, k + 1 + step)
+            first, second = first + (lower + high) * tap, second + (low + higher) * tap
+            low, high = lower, higher
+        put(out, k, first)
+        put(out, k + 1, second)
 
 
 @borrowing
-def smooth_back(work: Array, slot: int, n: int, radius: int) -> tuple[float, float]:
-    """From BY_SMOOTH to POSTERIOR. Returns the derivatives by the shift and by ω², in nodes."""
-    taps, slopes = np.uint64(slot + TAPS * n), np.uint64(slot + TAP_SLOPES * n)
-    by_shift = by_variance = load(work, slot + _ZEROS * n)
-    for k in range(0, n, WIDTH):
-        at = slot + BY_SMOOTH * n + k
-        value, slope = load(work, at) * work[taps], load(work, at) * work[slopes]
+def smooth_back(
+    by_smooth: Array, shifted: Array, taps: Array, slopes: Array, radius: int, n: int,
+    posterior: Array,
+) -> Lanes:  # fmt: skip
+    """Write the `posterior` at the shifted nodes, and return the derivative by ω². `by_smooth`,
+    the derivatives by S, must have zeros on both sides."""
+    by_variance = at(by_smooth, -1)
+    for k in range(n):
+        value, slope = at(by_smooth, k) * at(taps, 0), at(by_smooth, k) * at(slopes, 0)
         for step in range(1, radius + 1):
-            both = load(work, at - step) + load(work, at + step)
-            value = value + both * work[taps + np.uint64(step)]
-            slope = slope + both * work[slopes + np.uint64(step)]
-        own = load(work, slot + SHIFTED * n + k)
-        store(work, slot + POSTERIOR * n + k, lanes.maximum(value * own, 1e-20))  # no subnormals
-        by_shift = by_shift + value * own * load(work, slot + SLOPES * n + k)
-        by_variance = by_variance + slope * own
-    return lanes.total(by_shift), lanes.total(by_variance)
+            both = at(by_smooth, k - step) + at(by_smooth, k + step)
+            value, slope = value + both * at(taps, step), slope + both * at(slopes, step)
+        put(posterior, k, lanes.maximum(value * at(shifted, k), _SMALL))
+        by_variance = by_variance + slope * at(shifted, k)
+    return by_variance
 
 
 @borrowing
-def shift_back(work: Array, slot: int, n: int, whole: int) -> None:
-    """From POSTERIOR to the derivatives by log l, which take the place of LOGS."""
-    weights, own, out = slot + LAGRANGE * n, slot + POSTERIOR * n, slot + LOGS * n
-    for k in range(0, n, WIDTH):
-        value = load(work, slot + _ZEROS * n)
-        for point in range(_POINTS):
-            part = load(work, own + k - whole + _BELOW - point)
-            value = value + part * work[np.uint64(weights + point)]
-        store(work, out + k, value)
-    # What was read beyond an end was the end's own value.
-    low, high = min(_BELOW - whole, n), max(n - whole + _BELOW - _POINTS + 1, 0)
-    for end, first, last, inmost in ((0, 0, low, low - 1), (n - 1, high, n, high)):
-        if first < last and work[np.uint64(own + inmost)] > 1e-9:
-            for k in range(first, last):
-                for point in range(_POINTS):
-                    if not 0 <= k + whole - _BELOW + point < n:
-                        work[out + end] += work[weights + point] * work[own + k]
+def conditional_moments(shifted: Array, taps: Array, radius: int, k: int) -> tuple[Lanes, Lanes]:
+    """The mean and variance of ω ε, given that g is at node k."""
+    first = second = at(shifted, -1)
+    mass = at(shifted, k) * at(taps, 0)
+    for step in range(1, radius + 1):
+        below, above = (
+            at(shifted, k - step) * at(taps, step),
+            at(shifted, k + step) * at(taps, step),
+        )
+        mass, first = mass + below + above, first + (above - below) * step
+        second = second + (above + below) * step**2
+    mean = first / mass
+    return mean, second / mass - mean * mean
 
 
 @borrowing
-def conditional_moments(work: Array, slot: int, n: int, radius: int) -> None:
-    """The mean and variance of ω ε given g, in nodes. They take the places of SLOPES and LOGS."""
-    taps = np.uint64(slot + TAPS * n)
-    for k in range(0, n, WIDTH):
-        at = slot + SHIFTED * n + k
-        first = second = load(work, slot + _ZEROS * n)
-        for step in range(1, radius + 1):
-            below, above = load(work, at - step), load(work, at + step)
-            weight = work[taps + np.uint64(step)] * step
-            first, second = (
-                first + (above - below) * weight,
-                second + (above + below) * (weight * step),
-            )
-        mass = load(work, slot + SMOOTH * n + k)
-        mean = first / mass
-        store(work, slot + SLOPES * n + k, mean)
-        store(work, slot + LOGS * n + k, second / mass - mean * mean)
-
-
-@borrowing
-def conditional_quantile(work: Array, slot: int, n: int, radius: int, node: int, p: float) -> int:
-    """That quantile of ω ε, in nodes, given that g is at `node`."""
-    taps, at, left = slot + TAPS * n, slot + SHIFTED * n + node, 0.0
-    for step in range(-radius, radius + 1):
-        left += p * work[taps + abs(step)] * work[at + step]
-    for step in range(-radius, radius):
-        left -= np.float64(work[taps + abs(step)]) * work[at + step]
+def conditional_quantile(
+    shifted: Array, node: int, taps: Array, radius: int, lane: int, p: float
+) -> int:
+    """That quantile of one student's ω ε, given that g is at `node`."""
+    low, high = max(-radius, -node), min(radius, len(shifted) // WIDTH - 1 - node)
+    left = 0.0
+    for step in range(low, high + 1):
+        left += p * taps[abs(step) * WIDTH + lane] * shifted[(node + step) * WIDTH + lane]
+    for step in range(low, high):
+        left -= np.float64(taps[abs(step) * WIDTH + lane]) * shifted[(node + step) * WIDTH + lane]
         if left <= 0:
             return step
-    return radius
+    return high

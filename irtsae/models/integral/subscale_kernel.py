@@ -11,98 +11,88 @@ subscales, flattened, and the patterns of `compress_subscales`.
 
 import numpy as np
 
-from irtsae.models.integral import kernel, lanes, smoothing
+from irtsae.models.integral import kernel, lanes, smoothing, subscale_pass
 from irtsae.models.integral.compiling import cached_entry
-from irtsae.models.integral.kernel import LOG_ROOT_TAU, SHAPE_RUN, Array, aligned, inner
-from irtsae.models.integral.lanes import WIDTH, load, store
+from irtsae.models.integral.kernel import LOG_ROOT_TAU, Array, aligned
+from irtsae.models.integral.lanes import WIDTH
 from irtsae.models.integral.shape_kernel import ROW
-from irtsae.models.integral.smoothing import BY_SMOOTH, LOGS, SLOPES, SLOT, SMOOTH
+from irtsae.models.integral.smoothing import BELOW, POINTS, at, borrowing, put
+from irtsae.models.integral.subscale_pass import (
+    ANSWERED,
+    BOUNDED,
+    BY_SMOOTH,
+    DENSITY,
+    GIVEN,
+    POSTERIOR,
+    PULL,
+    SHIFTED,
+    SLOPES,
+    SMOOTH,
+    TAP_SLOPES,
+    TAPS,
+    VARIANCE,
+    WEIGHTS,
+    Inputs,
+    Room,
+    X,
+    forward,
+    log_likelihood,
+    new_room,
+    zeros,
+)  # fmt: skip
 
-type Room = tuple[Array, Array, Array, Array, Array, Array]
-
-_SLOTS = 8  # in a pass: enough that a run's stores have settled before it is read at an offset
-_TOP, _FLOOR = 1e30, 1e-10  # products start high, to have forty orders of magnitude to fall
-_NEGLIGIBLE = 1e-14
-# The taps' reach in SDs: the second where the first could miss 1e-5 of a student's likelihood.
-_NEAR, _FAR, _UNLIKELY = 6.5, 10.0, 1e-5
-SOURCES = (__file__, smoothing.__file__, *kernel.SOURCES)
+SOURCES = (__file__, subscale_pass.__file__, smoothing.__file__, *kernel.SOURCES)
 _entry = cached_entry(*SOURCES)
 
 
-@inner
-def _room(nodes: Array, count: int) -> Room:
-    """For one pass: the slots; each one's whole shift and last tap, which is 0 if it has no
-    responses; and each student's prior, posterior, and its mass and log-scale."""
-    n, size = len(nodes), max(_SLOTS // count, 1)
-    work, places = aligned(size * count * SLOT * n, nodes), np.zeros((2, size * count), np.int64)
-    priors, density = aligned(4 * size * n, nodes), aligned(size * n, nodes)
-    return work, places, priors, density, np.empty((2, size)), smoothing.constants(nodes)
+@borrowing
+def _general_sums(room: Room, n: int, shaped: bool, sums: Array) -> None:
+    """The posterior means of −ψ and −ψ x, and then of a shape's terms but the constant."""
+    shared, zero = room.shared, zeros(room)
+    moment = product = s1 = s2 = s3 = s4 = s5 = s6 = zero
+    for node in range(n):
+        pulled = at(shared[DENSITY], node) * at(shared[PULL], node)
+        moment, product = moment + pulled, product + pulled * at(shared[X], node)
+    for node in range(n if shaped else 0):
+        p, x, u = at(shared[DENSITY], node), at(shared[X], node), at(shared[BOUNDED], node)
+        px, square = p * x, u * u
+        p2 = p * square
+        s1, s2, s3 = s1 + px, s2 + px * x, s3 + p * u
+        s4, s5, s6 = s4 + p2, s5 + p2 * u, s6 + p2 * square
+    for m, summed in enumerate((moment, product, s1, s2, s3, s4, s5, s6)):
+        put(sums, m, summed)
 
 
-@inner
-def _forward(
-    room: Room, pattern_logs: Array, nodes: Array, starts: Array, members: Array, means: Array,
-    sds: Array, shapes: Array, shape_of: Array, shifts: Array, ratios: Array, first: int, size: int,
-) -> None:  # fmt: skip
-    """Fill the room for `size` students from `first` on."""
-    work, places, priors, density, totals, known = room
-    n, count, per_node = len(nodes), len(ratios), 1 / np.float64(nodes[1] - nodes[0])
-    for t in range(size):
-        j, totals[1, t] = first + t, 0.0
-        row = shape_of[j] if len(shapes) else 0
-        kernel.write_prior(nodes, means[j], 1 / sds[j], shapes, row, priors, 4 * t * n)
-        for u in range(t * count, (t + 1) * count):
-            begin, end = starts[first * count + u], starts[first * count + u + 1]
-            places[1, u] = end > begin
-            if end > begin:
-                slot, (whole, part) = (
-                    u * SLOT * n,
-                    smoothing.split(shifts[first * count + u] * per_node, n),
-                )
-                totals[1, t] += smoothing.gather(
-                    work, slot, n, pattern_logs, members, begin, end, whole
-                )
-                smoothing.set_weights(work, slot, n, known, part)
-                places[0, u] = whole
-    for u in range(size * count):
-        if places[1, u]:
-            smoothing.shift(work, u * SLOT * n, n, places[0, u])
-    for reach in (_NEAR, _FAR):
-        for t in range(size):
-            for k in range(count):
-                u = t * count + k
-                if places[1, u]:
-                    sd = sds[first + t] * ratios[k] * per_node
-                    places[1, u] = smoothing.set_taps(work, u * SLOT * n, n, known, sd, reach)
-        for u in range(size * count):
-            if places[1, u]:
-                smoothing.smooth(work, u * SLOT * n, n, places[1, u])
-        least = _TOP
-        for t in range(size):
-            mass = load(pattern_logs, 0)
-            for k in range(0, n, WIDTH):
-                value = lanes.exp(load(priors, 4 * t * n + k)) * _TOP
-                for u in range(t * count, (t + 1) * count):
-                    if places[1, u]:
-                        value = value * load(work, (u * SLOT + SMOOTH) * n + k)
-                        value = lanes.maximum(load(pattern_logs, 0) + _FLOOR, value)
-                store(density, t * n + k, value)
-                mass = mass + value
-            totals[0, t] = lanes.total(mass)
-            least = min(least, totals[0, t])
-        if least > _UNLIKELY * _TOP:
-            break
-    for t in range(size):
-        for k in range(t * n, (t + 1) * n, WIDTH):
-            value = lanes.maximum(load(density, k), _NEGLIGIBLE * totals[0, t])
-            store(density, k, value * (1 / totals[0, t]))
+@borrowing
+def _backward(room: Room, k: int, n: int, sums: Array) -> None:
+    """The derivatives of one subscale: by its logs, in their place; and by the shift and ω²."""
+    own, by_smooth, posterior = room.own[k], room.shared[BY_SMOOTH], room.shared[POSTERIOR]
+    for node in range(n):
+        put(by_smooth, node, at(room.shared[DENSITY], node) / at(own[SMOOTH], node))
+    by_shift, by_variance = zeros(room), smoothing.smooth_back(
+        by_smooth, own[SHIFTED], own[TAPS], own[TAP_SLOPES], room.radii[k], n, posterior
+    )  # fmt: skip
+    for node in range(n):
+        by_shift = by_shift + at(posterior, node) * at(own[SLOPES], node)
+    smoothing.shift_back(posterior, own[WEIGHTS], zeros(room), n, room.logs)
+    put(sums, 0, by_shift)
+    put(sums, 1, by_variance)
 
 
-@smoothing.borrowing
-def _log_likelihood(totals: Array, t: int, sd: float, shapes: Array, row: int) -> float:
-    """Less the constants that `kernel.weighted_total` adds."""
-    found = lanes.log(totals[0, t] / (_TOP * sd)) + totals[1, t]
-    return found + shapes[row * ROW] + LOG_ROOT_TAU if len(shapes) else found
+@borrowing
+def _to_row(room: Room, lane: int, whole: int, n: int) -> None:
+    """From a lane of the logs' derivatives to the student's row. What was read beyond an end of the
+    grid was the end's own value."""
+    row, start, size = room.rows[lane], n + whole - BELOW, n + POINTS - 1
+    for node in range(n // WIDTH, 2 * n // WIDTH):
+        put(row, node, zeros(room))
+    for node in range(np.uint64(size)):
+        row[np.uint64(start) + node] = room.logs[node * np.uint64(WIDTH) + np.uint64(lane)]
+    for end, low, high in ((n, start, n), (2 * n - 1, 2 * n, start + size)):
+        beyond = row[np.uint64(end)]
+        for place in range(low, high):
+            beyond += row[np.uint64(place)]
+        row[np.uint64(end)] = beyond
 
 
 @_entry
@@ -113,75 +103,52 @@ def integrate(
 ) -> tuple[float, Array, Array, Array, Array, Array]:  # fmt: skip
     """The weighted log-likelihood, and its derivatives by the table's logs, shapes, shifts and
     ratios. Then three rows: each student's log-likelihood, and those by their mean and SD."""
-    pattern_logs, rounding = kernel.log_probabilities(table, nodes, parents, cells)
+    logs, rounding = kernel.log_probabilities(table, nodes, parents, cells)
+    given = Inputs(logs, nodes, starts, members, means, sds, shapes, shape_of, shifts, ratios)
     n, count, per_node = len(nodes), len(ratios), 1 / np.float64(nodes[1] - nodes[0])
-    room, rounded = _room(nodes, count), shapes.astype(nodes.dtype)
-    work, places, priors, density, totals, _ = room
-    counts, students = aligned(len(pattern_logs), nodes), np.empty((3, len(means)))
+    room, sums = new_room(nodes, count), aligned((ROW + 1) * WIDTH, nodes)
+    counts, students = aligned(len(logs), nodes), np.empty((3, len(means)))
     by_shapes, by_shifts, by_ratios = np.zeros(len(shapes)), np.zeros(len(shifts)), np.zeros(count)
-    sums, runs = aligned(len(shapes) * WIDTH, nodes), np.zeros(len(shapes) // ROW, np.int64)
-    psi_at, sign = (2 * n, -1.0) if len(shapes) else (n, 1.0)
-    for first in range(0, len(means), totals.shape[1]):
-        size = min(totals.shape[1], len(means) - first)
-        _forward(
-            room, pattern_logs, nodes, starts, members, means, sds, rounded, shape_of, shifts,
-            ratios, first, size,
-        )  # fmt: skip
-        for t in range(size):
-            j, moment, product = first + t, load(pattern_logs, 0), load(pattern_logs, 0)
-            for k in range(0, n, WIDTH):
-                own = load(density, t * n + k)
-                pulled = own * load(priors, 4 * t * n + psi_at + k)
-                moment, product = (
-                    moment + pulled,
-                    product + pulled * load(priors, (4 * t + 1) * n + k),
-                )
-                for u in range(t * count, (t + 1) * count):
-                    if places[1, u]:
-                        at = u * SLOT * n + k
-                        store(work, at + BY_SMOOTH * n, own / load(work, at + SMOOTH * n))
-            row, per_sd = shape_of[j] if len(shapes) else 0, weights[j] / sds[j]
-            students[0, j] = _log_likelihood(totals, t, sds[j], shapes, row)
-            students[1, j] = sign * lanes.total(moment) * per_sd
-            students[2, j] = (sign * lanes.total(product) - 1) * per_sd
-            if len(shapes):
-                kernel.add_terms(
-                    sums, row * ROW * WIDTH, n, priors, 4 * t * n, density, t * n, weights[j]
-                )
-                runs[row] += 1
-                if runs[row] % SHAPE_RUN == 0:
-                    kernel.empty_sums(sums, by_shapes, row)
-        for t in range(size):
-            j = first + t
-            for k in range(count):
-                u = t * count + k
-                if places[1, u]:
-                    by_shift, by_square = smoothing.smooth_back(work, u * SLOT * n, n, places[1, u])
-                    by_shifts[j * count + k] = by_shift * weights[j] * per_node
-                    by_sd = 2 * by_square * weights[j] * sds[j] * ratios[k] * per_node**2
+    for first in range(0, len(means), WIDTH):
+        forward(room, given, first)
+        _general_sums(room, n, len(shapes) > 0, sums)
+        size = min(WIDTH, len(means) - first)
+        for lane in range(size):
+            j = first + lane
+            students[0, j] = log_likelihood(room, given, first, lane)
+            students[1, j] = -sums[lane] * weights[j] / sds[j]
+            students[2, j] = -(sums[WIDTH + lane] + 1) * weights[j] / sds[j]
+            for m in range(ROW if len(shapes) else 0):
+                term = sums[(m + 1) * WIDTH + lane] if m else 1.0
+                by_shapes[shape_of[j] * ROW + m] += weights[j] * term
+        for k in range(count):
+            if not room.radii[k]:
+                continue
+            _backward(room, k, n, sums)
+            for lane in range(size):
+                _to_row(room, lane, room.wholes[k, lane], n)
+            for lane in range(size):
+                j, u = first + lane, (first + lane) * count + k
+                if starts[u + 1] > starts[u]:
+                    by_shifts[u] = sums[lane] * weights[j] * per_node
+                    by_sd = 2 * sums[WIDTH + lane] * weights[j] * sds[j] * ratios[k] * per_node**2
                     students[2, j] += by_sd * ratios[k]
                     by_ratios[k] += by_sd * sds[j]
-        for t in range(size):
-            for u in range(t * count, (t + 1) * count):
-                if places[1, u]:
-                    smoothing.shift_back(work, u * SLOT * n, n, places[0, u])
-                    begin, end = starts[first * count + u], starts[first * count + u + 1]
-                    at = (u * SLOT + LOGS) * n
-                    kernel.add_counts(
-                        counts, n, members, begin, end, work, at, weights[first + t], -1.0
+                    _add_counts(
+                        counts, n, members, starts[u], starts[u + 1], room, lane, weights[j]
                     )
-    for row in range(len(runs)):
-        kernel.empty_sums(sums, by_shapes, row)
     expected = kernel.counts_by_cell(counts, len(table), nodes, parents, cells)
     value = kernel.weighted_total(students[0], weights, nodes, shapes, by_shapes)
-    return (
-        value + kernel.dot(expected, rounding),
-        expected,
-        by_shapes,
-        by_shifts,
-        by_ratios,
-        students,
-    )
+    value += kernel.dot(expected, rounding)
+    return value, expected, by_shapes, by_shifts, by_ratios, students
+
+
+@borrowing
+def _add_counts(
+    counts: Array, n: int, members: Array, first: int, last: int, room: Room, lane: int,
+    weight: float,
+) -> None:  # fmt: skip
+    kernel.add_counts(counts, n, members, first, last, room.rows[lane], n, weight, -1.0)
 
 
 @_entry
@@ -196,66 +163,79 @@ def posteriors(
     Given `uniforms`, as students by one more than the subscales, the residuals are a draw instead,
     and there are no covariances. A subscale with no responses then lacks its own part, ω ε.
     """
-    pattern_logs, _ = kernel.log_probabilities(table, nodes, parents, cells)
+    logs, _ = kernel.log_probabilities(table, nodes, parents, cells)
+    given = Inputs(logs, nodes, starts, members, means, sds, shapes, shape_of, shifts, ratios)
     n, count, spacing = len(nodes), len(ratios), np.float64(nodes[1] - nodes[0])
-    room, rounded = _room(nodes, count), shapes.astype(nodes.dtype)
-    work, places, _, density, totals, _ = room
-    logs, masses, by_vector = aligned(n, nodes), aligned(n, nodes), np.empty(n // WIDTH)
+    room, sums = new_room(nodes, count), aligned(count * (count + 1) * WIDTH, nodes)
+    work, by_vector = aligned(3 * n, nodes).reshape((3, n)), np.empty(n // WIDTH)
     found, residuals = np.empty(len(means)), np.empty((len(means), count))
     covariances = np.empty((0 if len(uniforms) else len(means), count, count))
-    for first in range(0, len(means), totals.shape[1]):
-        size = min(totals.shape[1], len(means) - first)
-        _forward(
-            room, pattern_logs, nodes, starts, members, means, sds, rounded, shape_of, shifts,
-            ratios, first, size,
-        )  # fmt: skip
-        for t in range(size):
-            j, own = first + t, density[t * n : (t + 1) * n]
-            row = shape_of[j] if len(shapes) else 0
-            found[j] = _log_likelihood(totals, t, sds[j], shapes, row)
-            if not len(uniforms):
-                _moments(
-                    work, places[1], t * count, own, nodes, means[j], sds[j], ratios, residuals[j],
-                    covariances[j],
-                )  # fmt: skip
-                continue
-            for k in range(n):
-                logs[k] = lanes.log(np.float64(own[k]))
-            general = kernel.quantile(logs, own, nodes, uniforms[j, count], masses, by_vector)
-            node = min(max(round((general - nodes[0]) / spacing), 0), n - 1)
+    for first in range(0, len(means), WIDTH):
+        forward(room, given, first)
+        if not len(uniforms):
+            _moments(room, n, sums)
+        for lane in range(min(WIDTH, len(means) - first)):
+            j = first + lane
+            found[j] = log_likelihood(room, given, first, lane)
+            if len(uniforms):
+                _draw(room, nodes, lane, uniforms[j], work, by_vector, residuals[j])
             for k in range(count):
-                u = t * count + k
-                steps = smoothing.conditional_quantile(
-                    work, u * SLOT * n, n, places[1, u], node, uniforms[j, k]
-                )
-                residuals[j, k] = general - means[j] + spacing * steps
+                if len(uniforms):
+                    residuals[j, k] -= means[j]
+                    continue
+                residuals[j, k] = nodes[0] + spacing * sums[k * WIDTH + lane] - means[j]
+                for other in range(k + 1):
+                    value = spacing**2 * sums[((k + 1) * count + other) * WIDTH + lane]
+                    covariances[j, k, other] = covariances[j, other, k] = value
     return found + np.log(spacing) - LOG_ROOT_TAU, residuals, covariances
 
 
-@inner
-def _moments(
-    work: Array, radii: Array, first: int, density: Array, nodes: Array, mean: float, sd: float,
-    ratios: Array, residuals: Array, covariances: Array,
-) -> None:  # fmt: skip
-    """Of one student, whose slots start at `first`. Given g, the subscales are independent."""
-    n, spacing, zero = len(nodes), nodes[1] - nodes[0], load(nodes, 0) * 0.0
-    for k in range(len(ratios)):
-        slot, radius, moment, inside = (first + k) * SLOT * n, radii[first + k], zero, zero
-        if radius:
-            smoothing.conditional_moments(work, slot, n, radius)
-        for at in range(0, n, WIDTH):
-            own = load(nodes, at) - mean
-            if radius:
-                own = own + load(work, slot + SLOPES * n + at) * spacing
-                inside = inside + load(density, at) * load(work, slot + LOGS * n + at)
-            store(work, slot + SLOPES * n + at, own)
-            moment = moment + load(density, at) * own
-        residuals[k] = lanes.total(moment)
+@borrowing
+def _moments(room: Room, n: int, sums: Array) -> None:
+    """In nodes from the first: the subscales' means, then the lower half of their covariances.
+
+    Given g they are independent. Their means given g take the place of the slopes.
+    """
+    count, zero, density = len(room.radii), zeros(room), room.shared[DENSITY]
+    for k in range(count):
+        own, mean, inside = room.own[k], zero, zero
+        answered = at(own[GIVEN], ANSWERED)
+        for node in range(n):
+            moved = variance = zero
+            if room.radii[k]:
+                moved, variance = smoothing.conditional_moments(
+                    own[SHIFTED], own[TAPS], room.radii[k], node
+                )
+            put(own[SLOPES], node, moved * answered + node)
+            mean = mean + at(density, node) * at(own[SLOPES], node)
+            inside = inside + at(density, node) * variance
+        inside = inside * answered + at(own[GIVEN], VARIANCE) * (zero + 1.0 - answered)
+        put(sums, k, mean)
+        for node in range(n):
+            put(own[SLOPES], node, at(own[SLOPES], node) - mean)
         for other in range(k + 1):
-            product = zero
-            for at in range(0, n, WIDTH):
-                own = load(work, slot + SLOPES * n + at) - residuals[k]
-                theirs = load(work, ((first + other) * SLOT + SLOPES) * n + at) - residuals[other]
-                product = product + load(density, at) * own * theirs
-            covariances[k, other] = covariances[other, k] = lanes.total(product)
-        covariances[k, k] += lanes.total(inside) * spacing**2 if radius else (sd * ratios[k]) ** 2
+            product = inside if other == k else zero
+            for node in range(n):
+                both = at(own[SLOPES], node) * at(room.own[other, SLOPES], node)
+                product = product + at(density, node) * both
+            put(sums, (k + 1) * count + other, product)
+
+
+@borrowing
+def _draw(
+    room: Room, nodes: Array, lane: int, uniforms: Array, work: Array, by_vector: Array, out: Array
+) -> None:
+    """One student's g + ω ε in each subscale. The last uniform is for g."""
+    n, spacing = len(nodes), np.float64(nodes[1] - nodes[0])
+    for node in range(n):
+        work[1, node] = room.shared[DENSITY, node * WIDTH + lane]
+    for node in range(n):
+        work[0, node] = lanes.log(np.float64(work[1, node]))
+    general = kernel.quantile(work[0], work[1], nodes, uniforms[-1], work[2], by_vector)
+    node = min(max(round((general - nodes[0]) / spacing), 0), n - 1)
+    for k in range(len(out)):
+        own, out[k] = room.own[k], general
+        if own[GIVEN, ANSWERED * WIDTH + lane]:
+            out[k] += spacing * smoothing.conditional_quantile(
+                own[SHIFTED], node, own[TAPS], room.radii[k], lane, uniforms[k]
+            )

@@ -45,7 +45,7 @@ class Alignment(NamedTuple):
         """Their parameters along the grid."""
         (a, b, c, d), units = values, self.units[of_item]
         steps = None if d is None else d / units[:, None]
-        return ItemParameters(a * units, (b - self.origins[of_item]) / units, c, steps)  # type: ignore[arg-type]
+        return ItemParameters(a * units, (b - self.origins[of_item]) / units, c, steps)
 
 
 class JointPosteriors(NamedTuple):
@@ -78,8 +78,8 @@ class SubscaleLikelihood(Likelihood):
         assert table is None
         weights = self._per_student(1.0 if weights is None else weights)
         total, counts, *_ = subscale_kernel.integrate(*self._arguments(state, grid, dtype), weights)
-        own = self._described(state, self.joint_posteriors(state, grid, dtype))
-        return Integrals(*own, total, counts.reshape(-1, len(grid.nodes)))
+        logs, mean, variance = self._described(state, self.joint_posteriors(state, grid, dtype))
+        return Integrals(logs, mean, variance, total, counts.reshape(-1, len(grid.nodes)))
 
     def posteriors(self, state: Population, grid: Grid) -> Posteriors:
         return Posteriors(*self._described(state, self.joint_posteriors(state, grid)))
@@ -130,8 +130,8 @@ class SubscaleLikelihood(Likelihood):
         aligned = Alignment.of(state.means, _profile(state))
         table = self.table(aligned.items(state.items, self.items.subscale_of), grid).ravel()
         shifts = np.broadcast_to(aligned.shifts, self.answered_in.shape).flatten()
-        nodes, priors = grid.nodes.astype(dtype), self._priors(state)
-        return table, nodes, *self.patterns, *priors, shifts, np.array(aligned.ratios, float)
+        priors, ratios = self._priors(state), np.array(aligned.ratios, float)
+        return table, grid.nodes.astype(dtype), *self.patterns, *priors, shifts, ratios
 
     @staticmethod
     def _described(state: Population, joint: JointPosteriors) -> tuple[np.ndarray, ...]:

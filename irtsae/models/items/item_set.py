@@ -33,7 +33,7 @@ class ItemSet:
 
     @property
     def n_subscales(self) -> int:
-        return self.subscales.count if self.subscales else 1
+        return self.subscales.size if self.subscales else 1
 
     @property
     def subscale_of(self) -> np.ndarray:

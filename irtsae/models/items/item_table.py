@@ -202,7 +202,7 @@ def _without_padding(data: Assessment, given: pd.DataFrame, source: str) -> np.n
 def check_scales(data: Assessment, items: ItemSet, source: str) -> None:
     """Each subscale needs items enough, and all must get their origin and unit in one way."""
     answered, subscales = (data.responses >= 0).any(axis=0), items.subscales
-    if subscales is None or subscales.count == 1:
+    if subscales is None or subscales.size == 1:
         return _check_anchors(answered, items, source)
     kinds: dict[str, list[str]] = {}
     for k, label in enumerate(subscales.labels):

@@ -25,7 +25,7 @@ class Subscaling(NamedTuple):
     weights: np.ndarray
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.labels)
 
     def items_of(self, subscale: int) -> np.ndarray:
@@ -75,6 +75,7 @@ def _shares(weights: Weights | None, labels: list[str]) -> np.ndarray:
         return np.full(len(labels), 1 / len(labels))
     example = ",".join(f"{label}={1 + (k == 0)}" for k, label in enumerate(labels))
     try:
+        pairs: list[tuple]
         if isinstance(weights, str):
             pairs = [tuple(text.rsplit("=", 1)) for text in weights.split(",")]
         else:

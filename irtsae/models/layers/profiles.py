@@ -88,7 +88,7 @@ class ProfileVariables(Variables):
 
         if names := self.layer.tier_names:
             sds = pt.stack([own.sd for own in (*self.tiers, self.schools) if own])
-            share = np.sqrt(1 - 1 / self.layer.subscaling.count)
+            share = np.sqrt(1 - 1 / self.layer.subscaling.size)
             dims = builder.dimension("profile_tier", names)
             builder.report("sigma_profile", scales.points_per_unit * share * sds, dims)
 
@@ -116,21 +116,22 @@ class Profiles(Layer):
     @cached_property
     def contrasts(self) -> np.ndarray:
         """Subscales by contrasts."""
-        return helmert(self.subscaling.count).T
+        return helmert(self.subscaling.size).T
 
     @cached_property
     def group_areas(self) -> np.ndarray:
         return self.design.sampled_areas[self.design.group_parent]
 
     def priors(self) -> dict[str, Default]:
-        design, sds = self.design, {}
+        design = self.design
+        sds: dict[str, Default] = {}
         for name, sd, used in (
             ("profile_intercept", 2.5, self.has_intercept),
             ("profile_area_slopes", AREA_PRIOR_SD, design.area_covariates.shape[1]),
             ("profile_area_trend", AREA_PRIOR_SD, design.has_area_layer),
             ("profile_cluster_trend", AREA_PRIOR_SD, design.clustered),
             ("profile_student_slopes", 0.5, design.student_covariates.shape[1]),
-            ("profile_ratio_contrasts", 0.3, self.tier_names and self.subscaling.count > 2),
+            ("profile_ratio_contrasts", 0.3, self.tier_names and self.subscaling.size > 2),
         ):
             sds |= {name: Default(Prior("Normal", mu=0, sigma=sd))} if used else {}
         return sds | {f"profile_{name}_sd": _SD for name in self.tier_names}
@@ -140,7 +141,7 @@ class Profiles(Layer):
     ) -> ProfileVariables:
         import pytensor.tensor as pt
 
-        design, count, priors = self.design, self.subscaling.count, self.priors()
+        design, count, priors = self.design, self.subscaling.size, self.priors()
         builder.dimension("subscale", self.subscaling.labels)
         builder.dimension("contrast", np.arange(count - 1))
         shares = builder.data(design.population_shares)
@@ -201,13 +202,13 @@ class Profiles(Layer):
         import pytensor.tensor as pt
 
         data = builder.data(matrix)
-        return pt.stack([data @ profiles[:, k] for k in range(self.subscaling.count)], axis=1)
+        return pt.stack([data @ profiles[:, k] for k in range(self.subscaling.size)], axis=1)
 
     def sums(self, values: Tensor, index: np.ndarray, size: int | None = None) -> Tensor:
         """Of rows of contrasts, within each value of `index`, of which there are `size`."""
         import pytensor.tensor as pt
 
-        width, size = self.subscaling.count - 1, size or int(index.max()) + 1
+        width, size = self.subscaling.size - 1, size or int(index.max()) + 1
         cells = (width * index[:, None] + np.arange(width)).ravel()
         flat = pt.zeros(size * width)[cells].inc(values.reshape((len(cells),)))
         return flat.reshape((size, width))
@@ -221,7 +222,7 @@ class Profiles(Layer):
         """From rows of contrasts to rows of subscales, whose weighted sum is 0."""
         basis = (self.contrasts.T * ratios).T
         basis = basis - (self.subscaling.weights[:, None] * basis).sum(axis=0)
-        return sum(contrasts[:, m, None] * basis[:, m] for m in range(self.subscaling.count - 1))
+        return sum(contrasts[:, m, None] * basis[:, m] for m in range(self.subscaling.size - 1))
 
     def _centred(self, builder: Builder, areas: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
         """Free items put every subscale's origin at the weighted sample's mean."""
@@ -234,7 +235,7 @@ class Profiles(Layer):
         import pytensor.tensor as pt
 
         design, priors, terms = self.design, self.priors(), []
-        found = pt.zeros((design.data.n_areas, self.subscaling.count))
+        found = pt.zeros((design.data.n_areas, self.subscaling.size))
         if self.has_intercept:
             intercept = builder.parameter("profile_intercept", dims="contrast")
             terms.append((intercept, 1.0))
@@ -275,7 +276,7 @@ class Profiles(Layer):
             found = found + by_area[design.group_parent]
         if context and context.errors is not None:
             rest = np.zeros(design.cluster_covariates.shape[1])
-            each = (pt.concatenate([slopes[:, k], rest]) for k in range(self.subscaling.count))
+            each = (pt.concatenate([slopes[:, k], rest]) for k in range(self.subscaling.size))
             by_area = pt.stack([context.luck(builder, own) for own in each], axis=1)
             found = found + by_area[design.group_parent]
         return found, luck

@@ -1,8 +1,8 @@
 """Subscales: a student's residuals are σ_j r_k (ρ_k x_j + √(1 − ρ_k²) ε_jk).
 
 x_j is their general ability, with the area's shape, and the ε are independent normals. So two
-subscales' residuals correlate ρ_k ρ_l. The parameter is κ_k = √(1 − ρ_k²) / ρ_k; two subscales share
-one, since the data tell only the product.
+subscales' residuals correlate ρ_k ρ_l. The parameter is κ_k = √(1 − ρ_k²) / ρ_k; two subscales
+share one, since the data tell only the product.
 
 The other layers describe the composite Σ w_k θ_k, and `profiles` each subscale's mean around it.
 Where the items leave the units free, the ratios r_k give all subscales one SD in the weighted
@@ -101,7 +101,7 @@ class Subscales(Layer):
 
     @property
     def _tied(self) -> bool:
-        return self.subscaling.count == 2
+        return self.subscaling.size == 2
 
     def priors(self) -> dict[str, Default]:
         each = None if self._tied else Elements("subscale", self.subscaling.labels)
@@ -117,7 +117,7 @@ class Subscales(Layer):
         """`mean_square` is that of σ_j / σ."""
         import pytensor.tensor as pt
 
-        weights, count = self.subscaling.weights, self.subscaling.count
+        weights, count = self.subscaling.weights, self.subscaling.size
         specific = builder.parameter("specific_sd", dims=None if self._tied else "subscale")
         loadings = (np.ones(count) + specific**2) ** -0.5
         added: Term = 0.0
@@ -154,7 +154,7 @@ class Subscales(Layer):
 
     def cautions(self) -> Iterable[str]:
         given, scales = self.design.data.responses >= 0, self.subscaling
-        seen = np.array([given[:, scales.items_of(k)].any(axis=1) for k in range(scales.count)])
+        seen = np.array([given[:, scales.items_of(k)].any(axis=1) for k in range(scales.size)])
         linked = (seen & (seen.sum(axis=0) > 1)).sum(axis=1)
         if (alone := linked < min(_FEW_STUDENTS, seen.shape[1] / 2)).any():
             yield (
@@ -202,7 +202,7 @@ class Subscales(Layer):
     def residuals(self, draw: Draw, sd: float, weights: np.ndarray) -> Profile:
         """A profile with no offsets, around the ability with these `weights` and this `sd`."""
         ratios, loadings = self.sd(draw) / sd, self.loadings(draw)
-        return Profile(0.0, ratios * loadings, ratios * np.sqrt(1 - loadings**2), weights)  # type: ignore[arg-type]
+        return Profile(0.0, ratios * loadings, ratios * np.sqrt(1 - loadings**2), weights)
 
     def student_means(self, draw: Draw) -> np.ndarray:
         """Students by subscales, in scores. The areas' effects on subgroups are left out."""

@@ -27,10 +27,12 @@ def sample_model():
         students, "M*", "town", time="year", cluster="school", columns="female,ses,state"
     )
     sizes = students[["town", "female"]].drop_duplicates().assign(size=200)
+    items = simulation.items[["item"]].assign(domain=["number", "space"] * 3)
     return irtsae.JointModel(
         data, student_formula="female + ses", priors=priors, subgroups="female",
         subgroup_sizes=sizes, context=True, regions="state", area_effects="student-t",
-        neighbours=[(town, town + 1) for town in range(1, 6)],
+        neighbours=[(town, town + 1) for town in range(1, 6)], item_table=items,
+        subscales="domain", subscale_weights="number=2,space=1",
     )  # fmt: skip
 
 
@@ -38,4 +40,4 @@ if __name__ == "__main__":
     fit = any_fit(sample_model(), chains=1, draws=20, tune=100, cores=1)
     path = Path(__file__).with_name(f"{FORMAT_VERSION}.nc")
     fit.save(path, overwrite=True)
-    fit.subgroups(max_se=100).to_csv(path.with_suffix(".csv"), index=False)
+    fit.subscales(max_se=100).to_csv(path.with_suffix(".csv"), index=False)

@@ -16,6 +16,7 @@ from benchmarks.lattice import lattice
 from irtsae import Prior
 from irtsae.inference.sampler.density import Density
 from irtsae.inference.sampler.layers.areas import SHIFT
+from irtsae.inference.sampler.layers.subscales import profile_shifts
 from irtsae.inference.sampler.preparation import prepare
 from irtsae.inference.tape.evaluators import TapeDensity
 from irtsae.models.integral.shape_solver import core_width
@@ -59,8 +60,20 @@ def with_layers(name):
             found.assessment(areas=towns, cluster="school" if "schools" in name else None),
             student_formula="ses + female", area_formula="spending + proxy", context=True,
             impute_area_covariates=True, regions="region", neighbours=found.pairs.query("b < 15"),
-            area_effects="student-t", item_table=found.items if "fixed" in name else None,
+            area_effects="student-t", **with_subscales(found.items, name),
         )  # fmt: skip
+
+
+def with_subscales(table, name):
+    """The keywords that part a test of six items into two subscales, or of nine into three."""
+    if "subscales" not in name:
+        return {"item_table": table if "fixed" in name else None}
+    table = table if "fixed" in name else table[["item"]]
+    labels = list("abc")[: len(table) // 3]
+    return {
+        "item_table": table.assign(domain=labels * 3), "subscales": "domain",
+        "subscale_weights": {label: k + 1 for k, label in enumerate(labels)},
+    }  # fmt: skip
 
 
 def build(name):
@@ -69,7 +82,7 @@ def build(name):
     schools = 3 if "schools" in name else None
     simulation = irtsae.simulate(
         students=40 if "sampled" in name else 1300 if "large" in name else 200, areas=7,
-        sampled_areas=6, items=6,
+        sampled_areas=6, items=9 if "three" in name else 6,
         partial_credit=2 if "mixed" in name else 0, schools_per_area=schools, random_seed=5,
     )  # fmt: skip
     data, options = simulation.assessment(), dict(BOTH)
@@ -83,10 +96,12 @@ def build(name):
     if "bare" in name:
         options = {}
     tables = {"fixed": simulation.items[:3], "slopes": simulation.items[["item", "a"]]}
+    options["item_table"] = next((table for key, table in tables.items() if key in name), None)
+    if "subscales" in name:
+        options |= with_subscales(simulation.items, name)
     return irtsae.JointModel(
         data,
         population_means="known" in name,
-        item_table=next((table for key, table in tables.items() if key in name), None),
         item_model="rasch" if "rasch" in name else "3pl",
         abilities="sampled" if "sampled" in name else "integrated",
         priors=ODD_PRIORS if "priors" in name else own_values() if "values" in name else None,
@@ -105,11 +120,16 @@ def prepared_density(model, **options):
     return density, pilot, whitening
 
 
+def profile_ties(density, pilot, whitening, points):
+    """The profiles' auxiliary variables, at each point."""
+    return density.expressions([density.coordinates.profiles.ties], pilot, whitening, points)[0]
+
+
 @pytest.mark.parametrize(
     "name",
     [
         "unknown", "known", "bare, no areas", "schools, mixed", "common, normal",
-        "large, fixed, common", "subgroups, no areas",
+        "large, fixed, common", "subgroups, no areas", "three subscales, schools, mixed",
         *(
             pytest.param(name, marks=pytest.mark.slow)
             for name in (
@@ -118,6 +138,9 @@ def prepared_density(model, **options):
                 "common, normal, schools", "large", "subgroups, bare, normal",
                 "subgroups, schools, known", "subgroups, sampled", "layers, years, schools",
                 "layers, schools", "layers, fixed", "layers, two years, changing, fixed",
+                "subscales, rasch, known", "three subscales, fixed, subgroups",
+                "subscales, no areas",
+                "subscales, layers, years, schools", "subscales, layers, fixed",
             )
         ),
     ],
@@ -136,8 +159,13 @@ def test_density_is_the_models_times_the_jacobian(name):
         values = density.variables(pilot, whitening, np.vstack([z, z + steps, z - steps]))
         names = free + [SHIFT] * model.specification.items.free_location
         flat = np.hstack([values[key].reshape(2 * size + 1, -1) for key in names])
+        if shifts := profile_shifts(model.specification.layers.profiles):
+            tied = profile_ties(density, pilot, whitening, np.vstack([z, z + steps, z - steps]))
+            flat = np.hstack([flat, tied])
         jacobian = np.linalg.slogdet(flat[1 : size + 1] - flat[size + 1 :])[1]
         value = sum(map(np.sum, logp({key: values[key][0] for key in free}))) + jacobian
+        if shifts:  # these auxiliary variables are standard normal
+            value += stats.norm.logpdf(tied[0]).sum()
         if (
             model.specification.items.free_location
         ):  # the auxiliary shift is normal around minus the origin
@@ -162,8 +190,11 @@ def test_density_is_the_models_times_the_jacobian(name):
 
 @pytest.mark.parametrize(
     "name",
-    ["bare, no areas", "schools, mixed, subgroups", "rasch, known, fixed, large", "sampled, mixed"],
-)
+    [
+        "bare, no areas", "schools, mixed, subgroups", "rasch, known, fixed, large",
+        "sampled, mixed", pytest.param("three subscales, mixed", marks=pytest.mark.slow),
+    ],
+)  # fmt: skip
 def test_the_tape_gives_pymcs_density_and_gradient(name):
     """In PyMC's own coordinates. Its side takes its own item curves and double precision."""
     graph, rng = build(name).graph, np.random.default_rng(0)
