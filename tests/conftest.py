@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import irtsae
+from benchmarks.correlated import correlated
 from benchmarks.datasets import DATA
 from benchmarks.lattice import lattice
 from tests.chains import other_chains
@@ -82,3 +83,16 @@ def layered_fit(layered):
         area_effects="student-t",
     )  # fmt: skip
     return any_fit(model, chains=2, draws=200, tune=100)
+
+
+@pytest.fixture(scope="session")
+def subscale_truth():
+    rng = np.random.default_rng(4)
+    return correlated(rng, 3, areas=20, students=25, correlation=0.7, unseen=0.2, partial_credit=1)
+
+
+@pytest.fixture(scope="session")
+def subscale_fit(subscale_truth):
+    """A short fit of three subscales with fixed items and unequal weights."""
+    model = subscale_truth.model(fixed=True, subscale_weights={"a": 0.5, "b": 0.3, "c": 0.2})
+    return any_fit(model, chains=2, draws=250)

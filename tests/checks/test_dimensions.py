@@ -51,8 +51,8 @@ def test_one_scale_passes():
 def test_faulty_sets_are_refused(two_scales, subscale_fit):
     fit, sets = two_scales
     for given, message in (
-        ("domain", "Give each item's set by its name"), (sets[1:], "no set for AM01"),
-        (sets.where(sets == "a", "a"), r"a \(20\). Give two or more"),
+        ("domain", "Give each item's set by its name"), (sets[1:], "no set for 'AM01'"),
+        (sets.where(sets == "a", "a"), r"a \(20\)\'?. Give two or more"),
     ):  # fmt: skip
         with pytest.raises(IrtsaeError, match=message):
             dimensionality(fit, given)

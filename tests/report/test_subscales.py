@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import irtsae
-from irtsae.cli import main
+from tests.cli.test_fit import run
 
 
 def test_the_plot_draws_each_profile_at_its_areas_row(subscale_fit):
@@ -32,7 +32,7 @@ def test_the_command_writes_every_table_and_a_later_fit_clears_them(
     )
     command += " --random-seed 1 --overwrite"
     more = " --subscales domain --subscale-weights a=2,b=1,c=1 --cuts 500"
-    assert run((command + more).split()) == 0
+    assert run(*(command + more).split()) == 0
     names = "subscales", "profiles", "subscale_levels", "subscale_comparison", "correlations"
     tables = {name: pd.read_csv(f"out/{name}.csv") for name in (*names, "areas")}
     assert [len(table) for table in tables.values()] == [60, 60, 120, 60, 9, 20]
@@ -42,5 +42,5 @@ def test_the_command_writes_every_table_and_a_later_fit_clears_them(
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "a 50%, b 25%, c 25%" in page and f">{means[7, 1]:.1f}<" in page
     assert "Dimensionality" in page and "could not run" not in page
-    assert run(command.split()) == 0
+    assert run(*command.split()) == 0
     assert not any((tmp_path / "out" / f"{name}.csv").exists() for name in names)

@@ -8,6 +8,8 @@ A *run* is an array with one vector for each node or tap, and a lane for each st
 are in nodes.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 
@@ -38,7 +40,7 @@ def put(run: Array, k: int, value: Lanes) -> None:
 
 
 @borrowing
-def constant(zero: Lanes, value: float) -> Lanes:
+def constant(zero: Any, value: float) -> Lanes:
     """As the first operand of `maximum` or `minimum`, it lets a NaN in the second pass."""
     return zero + value
 
@@ -96,8 +98,7 @@ def set_taps(variance: Lanes, zero: Lanes, radius: int, taps: Array, slopes: Arr
         height = lanes.maximum(least, height * factor)
         factor = lanes.maximum(least, factor * growth)
         put(taps, step, height)
-        part = height * step**2
-        mass, second, fourth = mass + height, second + part, fourth + part * step**2
+        mass, second, fourth = mass + height, second + height * step**2, fourth + height * step**4
     found, share, rate = second / mass, (zero + 0.5) / mass, precision * precision * 0.5
     for step in range(radius + 1):
         height = at(taps, step) * share

@@ -139,11 +139,11 @@ def test_a_saved_fit_gives_the_same_tables(subscale_fit, tmp_path):
 
 def test_what_cannot_be_given_is_refused(subscale_fit, subscale_truth, small_fit):
     for read in ("subscales", "profiles", "correlations"):
-        with pytest.raises(IrtsaeError, match="has one ability.*subscales='domain'"):
+        with pytest.raises(IrtsaeError, match=r"has one ability.*subscales='domain'"):
             getattr(small_fit, read)()
     with pytest.raises(IrtsaeError, match="has one ability"):
         small_fit.levels([500], subscales=True)
-    with pytest.raises(IrtsaeError, match="subscales are a, b, c"):
+    with pytest.raises(IrtsaeError, match="subscales are 'a', 'b', 'c'"):
         subscale_fit.profiles("d")
     with pytest.raises(IrtsaeError, match="cannot score new students"):
         subscale_fit.score(subscale_truth.students)
@@ -285,8 +285,8 @@ def test_every_structure_of_the_areas_works_with_subscales(tmp_path):
     )
     answers, items = with_answers(scores, 10, rng, partial_credit=1)
     data = irtsae.Assessment(
-        students.reset_index(drop=True).join(answers), list(items["item"]), "town", areas=towns.towns,
-        time="year", cluster="school",
+        students.reset_index(drop=True).join(answers), list(items["item"]), "town",
+        areas=towns.towns, time="year", cluster="school",
     )  # fmt: skip
     fit = converged_fit(
         irtsae.JointModel(

@@ -47,7 +47,7 @@ def test_weights_go_by_name_and_sum_to_one(found, weights):
     [[1, 2, 3], "1,2,3", "", "a=1,b=1", "a=1,b=1,c=1,d=1", "a=1,a=2,b=1,c=1", "a=1,b=1,c=x", 2],
 )
 def test_weights_that_do_not_name_each_subscale_once_are_refused(found, weights):
-    with pytest.raises(IrtsaeError, match="one number for each of a, b, c by name"):
+    with pytest.raises(IrtsaeError, match="one number for each of 'a', 'b', 'c' by name"):
         model(found, subscale_weights=weights)
 
 
@@ -61,10 +61,10 @@ def test_impossible_weights_are_refused(found, weights):
     ("change", "message"),
     [
         (lambda t: t.rename(columns={"domain": "domian"}), "'domain'.*domian"),
-        (lambda t: t[1:], "no subscale for AM01"),
-        (lambda t: t.assign(domain=t["domain"].mask(t.index == 0)), "no subscale for AM01"),
-        (lambda t: t.assign(domain=t["domain"].mask(t.index == 0, " ")), "no subscale for AM01"),
-        (lambda t: pd.concat([t, t[:1].assign(domain="b")]), "AM01 in more than one"),
+        (lambda t: t[1:], "no subscale for 'AM01'"),
+        (lambda t: t.assign(domain=t["domain"].mask(t.index == 0)), "no subscale for 'AM01'"),
+        (lambda t: t.assign(domain=t["domain"].mask(t.index == 0, " ")), "no subscale for 'AM01'"),
+        (lambda t: pd.concat([t, t[:1].assign(domain="b")]), "'AM01' in more than one"),
         (lambda t: t.assign(domain=t["domain"].mask(t.index < 2, "d")), "'a'.* has 2 item"),
         (lambda t: t.assign(a=1.0, b=(t.index / 9).where(t.index < 4), c=0.2), "set alike"),
     ],
@@ -86,7 +86,7 @@ def test_what_is_not_supported_is_refused(found):
         model(found, abilities="sampled")
     with pytest.raises(IrtsaeError, match="two_stage fits one ability"):
         irtsae.two_stage(model(found))
-    with pytest.raises(IrtsaeError, match="AM01, BM01 are in different subscales"):
+    with pytest.raises(IrtsaeError, match="'AM01', 'BM01' are in different subscales"):
         model(found, merge_items="AM01+BM01")
 
 
@@ -94,7 +94,7 @@ def test_a_merged_item_stays_in_its_subscale(found):
     items = model(found, merge_items="CM04+CM02,AM02+AM03").specification.items
     assert [name[0].lower() for name in items.names] == [*"aaabbbbccc"]
     assert list(items.subscale_of) == [0] * 3 + [1] * 4 + [2] * 3
-    with pytest.raises(IrtsaeError, match="'a'.* has 2 item"):
+    with pytest.raises(IrtsaeError, match=r"'a'.* has 2 item"):
         model(found, merge_items="AM01+AM02+AM03")
 
 
@@ -111,5 +111,5 @@ def test_a_subscale_that_nobody_had_with_another_is_warned_of(found):
     students = found.students.copy()
     students.loc[::2, students.columns.str.match("[AB]M")] = np.nan
     students.loc[1::2, students.columns.str.match("CM")] = np.nan
-    with pytest.warns(IrtsaeWarning, match="as well as in c, so the correlations"):
+    with pytest.warns(IrtsaeWarning, match="as well as in 'c', so the correlations"):
         found._replace(students=students).model(fixed=True)
