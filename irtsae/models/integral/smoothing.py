@@ -92,13 +92,15 @@ def set_taps(variance: Lanes, zero: Lanes, radius: int, taps: Array, slopes: Arr
     precision = one / lanes.maximum(constant(zero, _LEAST_VARIANCE), variance)
     factor = lanes.exp(precision * -0.5)
     growth = lanes.exp(precision * -1.0)
-    height, mass, second, fourth = one, constant(zero, 0.5), zero, zero
+    height: Any = one
+    mass, second, fourth = constant(zero, 0.5), zero, zero
     put(taps, 0, one)
     for step in range(1, radius + 1):
         height = lanes.maximum(least, height * factor)
         factor = lanes.maximum(least, factor * growth)
         put(taps, step, height)
-        mass, second, fourth = mass + height, second + height * step**2, fourth + height * step**4
+        part = height * step**2
+        mass, second, fourth = mass + height, second + part, fourth + part * step**2
     found, share, rate = second / mass, (zero + 0.5) / mass, precision * precision * 0.5
     for step in range(radius + 1):
         height = at(taps, step) * share
