@@ -128,7 +128,7 @@ def test_a_partial_fit_with_too_few_draws_to_check(rough_fit, read_page, tmp_pat
     idata["posterior"].attrs = idata["posterior"].attrs | {"partial": 1}
     report = read_page(irtsae.write_report(Fit(rough_fit.model, idata), tmp_path / "r.html"))
     assert "PARTIAL FIT" in report.text["alarm"] and "interrupted" in report.text["verdict"]
-    assert report.text["checks"].count("could not run") == 6
+    assert report.text["checks"].count("could not run") == 7
     assert "needs 50 draws" in report.text["checks"]
 
 
@@ -148,7 +148,7 @@ def test_a_check_that_breaks_or_fails_is_in_the_verdict(
         monkeypatch.setattr(checks, name, result(True))
     with pytest.warns(irtsae.IrtsaeWarning, match="'Item fit', which could not run"):
         verdict = read_page(irtsae.write_report(small_fit, tmp_path / "r.html")).text["verdict"]
-    assert "2 of 7 checks need a look" in verdict and "<True>" not in verdict
+    assert "2 of 8 checks need a look" in verdict and "<True>" not in verdict
     assert "(could not run): LinAlgError: singular" in verdict and "(failed): <False>" in verdict
 
 

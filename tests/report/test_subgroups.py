@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import irtsae
 from irtsae import plots
 from irtsae.inference.estimates.subgroups import SubgroupMeans
-from irtsae.report import reproduction, style, subgroup_plots
+from irtsae.report import reproduction, series_plots, style
 from tests.helpers import short_fit
 from tests.report.test_plots import names, points, render
 
@@ -72,7 +72,7 @@ def test_the_first_variable_is_the_default_and_only_picks_areas(divided_fit):
 
 
 @pytest.mark.parametrize(
-    "limit", [(style, "MOST_NAMED", 6), (subgroup_plots, "_MOST_INTERVALS", 13)]
+    "limit", [(style, "MOST_NAMED", 6), (series_plots, "_MOST_INTERVALS", 13)]
 )
 def test_many_intervals_go_by_rank_within_each_subgroup(divided_fit, means, monkeypatch, limit):
     monkeypatch.setattr(*limit)

@@ -133,6 +133,7 @@ def test_linking_error_is_pisas_and_adds_up_along_a_chain(fixed, far):
         0.0 * given,
         given,
         1.0 * given,
+        np.zeros(14, int),
     )
     variances = linking_variances(spec, drift) / 100**2 / drift.variance()[0]
     assert variances[0, 2] == pytest.approx(far)

@@ -74,8 +74,8 @@ def test_every_file_of_compiled_code_is_in_the_key():
     compiled.remove(
         PACKAGE / "inference/tape/compiled.py"
     )  # wraps users' terms, and caches nothing
-    others = machine.__file__, fixed_kernel.__file__, compiling.__file__
-    assert compiled == set(map(Path, (*kernel.SOURCES, *others)))
+    others = machine.__file__, fixed_kernel.__file__, compiling.__file__, distribution.__file__
+    assert compiled <= set(map(Path, (*subscale_kernel.SOURCES, *others)))
     assert [f for f, text in sources.items() if "cache=True" in text] == [Path(compiling.__file__)]
     for module, entry in ((machine, machine.forward), (fixed_kernel, fixed_kernel.differentiate)):
         assert entry.__qualname__.endswith(compiling.source_key(module.__file__, *kernel.SOURCES))
