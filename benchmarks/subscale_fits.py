@@ -47,7 +47,8 @@ def germany() -> Case:
 def austria() -> Case:
     folder = datasets.DATA / "timss2011_aut_g4"
     data = irtsae.Assessment(folder / "students.csv.gz", "M0*", "IDSCHOOL", weight="TOTWGT")
-    return Case(data, pd.read_csv(folder / "items.csv")[["item", "domain"]], {})
+    items = pd.read_csv(folder / "items.csv")[["item", "domain"]]
+    return Case(data, items, {"dependent_items": "merge"})
 
 
 def simulated(fixed: bool = False, **design: int) -> Case:

@@ -20,7 +20,11 @@ def test_a_loaded_fit_gives_the_same_results(complex_fit, tmp_path):
     complex_fit.save(tmp_path / "fit.nc")
     loaded = irtsae.load(tmp_path / "fit.nc")
     results = checks.run_all(loaded)
-    assert [check.name for check in results if check.passed] == [*NAMES, "Context", "Dimensionality"]
+    assert [check.name for check in results if check.passed] == [
+        *NAMES,
+        "Context",
+        "Dimensionality",
+    ]
     for own, other in zip(checks.run_all(complex_fit), results, strict=True):
         pd.testing.assert_frame_equal(own.table, other.table)
         assert repr(other).startswith(f"{own.name}: passed")
@@ -43,7 +47,11 @@ def test_the_area_layer_reports_the_comparison(small_fit, complex_fit):
 def test_one_area_has_no_area_checks(quick_fit, small_simulation):
     fit = quick_fit(irtsae.Assessment(small_simulation.students, items="M*"))
     results = checks.run_all(fit)
-    assert [check.name for check in results if check.passed] == [*NAMES[:4], NAMES[5], "Dimensionality"]
+    assert [check.name for check in results if check.passed] == [
+        *NAMES[:4],
+        NAMES[5],
+        "Dimensionality",
+    ]
     assert "area mean" not in set(results[1].table["statistic"])
     with pytest.raises(irtsae.IrtsaeError, match="several areas"):
         checks.area_layer(fit)

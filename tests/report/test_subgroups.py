@@ -71,9 +71,7 @@ def test_the_first_variable_is_the_default_and_only_picks_areas(divided_fit):
     assert len(points(second, "town")) == 0
 
 
-@pytest.mark.parametrize(
-    "limit", [(style, "MOST_NAMED", 6), (series_plots, "_MOST_INTERVALS", 13)]
-)
+@pytest.mark.parametrize("limit", [(style, "MOST_NAMED", 6), (series_plots, "_MOST_INTERVALS", 13)])
 def test_many_intervals_go_by_rank_within_each_subgroup(divided_fit, means, monkeypatch, limit):
     monkeypatch.setattr(*limit)
     first, second = Figure().subplots(2)

@@ -10,7 +10,15 @@ import pytest
 
 import irtsae
 from irtsae.inference.tape import machine
-from irtsae.models.integral import compiling, fixed_kernel, kernel
+from irtsae.models.integral import (
+    compiling,
+    distribution,
+    fixed_kernel,
+    kernel,
+    smoothing,
+    subscale_kernel,
+    subscale_pass,
+)
 
 PACKAGE = Path(irtsae.__file__).parent
 ENTRY = """
@@ -75,7 +83,12 @@ def test_every_file_of_compiled_code_is_in_the_key():
         PACKAGE / "inference/tape/compiled.py"
     )  # wraps users' terms, and caches nothing
     others = machine.__file__, fixed_kernel.__file__, compiling.__file__, distribution.__file__
-    assert compiled <= set(map(Path, (*subscale_kernel.SOURCES, *others)))
+    assert compiled == set(map(Path, (*kernel.SOURCES, *others, smoothing.__file__)))
+    own = smoothing.__file__, subscale_pass.__file__, subscale_kernel.__file__
+    assert set(subscale_kernel.SOURCES) == {*own, *kernel.SOURCES}
+    assert subscale_kernel.integrate.__qualname__.endswith(
+        compiling.source_key(*subscale_kernel.SOURCES)
+    )
     assert [f for f, text in sources.items() if "cache=True" in text] == [Path(compiling.__file__)]
     for module, entry in ((machine, machine.forward), (fixed_kernel, fixed_kernel.differentiate)):
         assert entry.__qualname__.endswith(compiling.source_key(module.__file__, *kernel.SOURCES))
