@@ -77,11 +77,11 @@ def local_dependence(
     strong = (table["correlation"] >= STRONG) & (stats.norm.sf(real.z[pairs]) < limit)
     table["flagged"] = strong | ((table["p_value"] < limit) & (table["excess"] > max_excess))
     table = table.sort_values("excess", ascending=False, ignore_index=True)
-    message = _message(table, spec.data.item_names)
+    message = _message(table, spec.data.item_names, spec.items.subscale_of)
     return Check("Local dependence", not table["flagged"].any(), message, table)
 
 
-def _message(table: pd.DataFrame, names: list[str]) -> str:
+def _message(table: pd.DataFrame, names: list[str], subscale_of: np.ndarray) -> str:
     if table.empty:
         return f"No two items were given to {LEAST_STUDENTS} students, so none could be tested."
     bad = table[table["flagged"]]
@@ -89,10 +89,22 @@ def _message(table: pd.DataFrame, names: list[str]) -> str:
         return f"None of the {len(table):,} pairs of items agrees much beyond ability and chance."
     rows = bad[["item", "other_item", "correlation"]].itertuples(index=False)
     ties = [Pair(names.index(first), names.index(second), r) for first, second, r in rows]
-    sets = ["+".join(names[i] for i in tied.items) for tied in join_ties(ties, [], len(names))]
-    return (
+    sets = {
+        "+".join(names[i] for i in tied.items): np.ptp(subscale_of[list(tied.items)]) > 0
+        for tied in join_ties(ties, [], len(names))
+    }
+    within, across = ([name for name in sets if sets[name] == spans] for spans in (False, True))
+    message = (
         f"{len(bad)} of {len(table):,} pairs of items agree beyond ability, with residual "
         f"correlations up to {bad['correlation'].max():.2f}: {listing(sets)}. The test then seems "
-        "more reliable than it is, and the intervals of small areas are somewhat too short. Merge "
-        f"each set, as in --merge-items '{','.join(sets[:3])}' (merge_items= in JointModel)."
+        "more reliable than it is, and the intervals of small areas are somewhat too short."
     )
+    if within:
+        flag = f"--merge-items '{','.join(within[:3])}'"
+        message += f" Merge each set, as in {flag} (merge_items= in JointModel)."
+    if across:
+        message += (
+            f" Items of different subscales cannot be merged: for {listing(across)}, put each "
+            "set in one subscale first, or keep one item of it."
+        )
+    return message

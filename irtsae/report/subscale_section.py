@@ -86,7 +86,7 @@ def _findings(profiles: pd.DataFrame, digits: int) -> list[str]:
             for side in (own["lower"] > 0, own["upper"] < 0)
         )
         found.append(
-            f"{name} is clearly a strength in {above} of {len(own):,} areas, and a weakness in "
+            f"{name!r} is clearly a strength in {above} of {len(own):,} areas, and a weakness in "
             f"{below}."
         )
     return found

@@ -79,3 +79,13 @@ def test_mathematics_and_reading_in_italy_are_told_apart(shared):
     assert dimensionality(fit, subjects).table["correlation"].item() == pytest.approx(
         0.81, abs=0.04
     )
+
+
+@pytest.mark.slow
+def test_items_tied_across_subscales_are_not_advised_to_merge():
+    found = correlated(np.random.default_rng(2), subscales=2, areas=20, students=50)
+    students, copied = found.students.copy(), np.arange(1000) % 3 > 0
+    students.loc[copied, ["AM02", "BM04"]] = students.loc[copied, ["AM01", "AM05"]].to_numpy()
+    model = found._replace(students=students).model(fixed=True, dependent_items="keep-all")
+    message = irtsae.checks.local_dependence(short_fit(model)).message
+    assert "--merge-items 'AM01+AM02'" in message and "merged: for 'AM05+BM04'," in message
