@@ -16,8 +16,8 @@ from benchmarks.datasets import germany_in_three_subjects
 from benchmarks.evidence import common
 
 CASES = {
-    "Saber, three subjects": 24, "Germany, three subjects": 24, "four subscales": 40,
-    "four subscales, fixed items": 24, "schools and weights": 48, "one ability in truth": 12,
+    "Saber, three subjects": 16, "Germany, three subjects": 16, "four subscales": 60,
+    "four subscales, fixed items": 20, "schools and weights": 32, "one ability in truth": 8,
 }  # fmt: skip
 SAMPLED = {"Saber": (25, 100), "Germany": (10, 20)}  # students, from areas of at least so many
 

@@ -153,7 +153,9 @@ def _model_correlations(fit: Fit) -> np.ndarray:
 def _message(table: pd.DataFrame, several: bool, searched: bool) -> str:
     judged = table.dropna(subset="p_value")
     if judged.empty:
-        return "Too few students had items of two sets for their correlation to be judged."
+        raise TooFewError(
+            "Too few students had items of two sets for their correlation to be judged."
+        )
     bad = judged[judged["flagged"]]
     shown = bad if len(bad) else judged
     worst = shown.loc[(shown["correlation"] - shown["expected"]).abs().idxmax()]
@@ -163,10 +165,12 @@ def _message(table: pd.DataFrame, several: bool, searched: bool) -> str:
         found = f"{names} {found}, where the model has {worst['expected']:.2f}"
         if bad.empty:
             return f"The subscales correlate much as the model says. The largest gap: {found}."
+        remedy = "Join the subscales that are closest, or fit fewer at a time."
+        if judged["correlation"].min() <= 0 or len(table) == 1:
+            remedy = "They must be positive: look for reversed scoring, or fit the subscales apart."
         return (
             f"One general ability does not explain how the subscales correlate: {found}. The "
-            "plausible values will have the model's correlations. Join the subscales that are "
-            "closest, or fit three or fewer at a time."
+            f"plausible values will have the model's correlations. {remedy}"
         )
     if bad.empty:
         least = "the two sets that agree least" if searched else f"{names}, which agree least,"

@@ -6,7 +6,7 @@ from functools import partial
 
 from irtsae.checks.areas import area_layer
 from irtsae.checks.contextual import context, with_context
-from irtsae.checks.dimensions import can_be_split, dimensionality
+from irtsae.checks.dimensions import dimensionality
 from irtsae.checks.drift import item_drift
 from irtsae.checks.item_fit import item_fit
 from irtsae.checks.local_dependence import local_dependence
@@ -51,7 +51,7 @@ def run_all(
     for run in structure_checks(fit, comparison).values():
         with suppress(TooFewError):
             checks.append(run(fit))
-    if can_be_split(fit):
+    with suppress(TooFewError):
         checks.append(dimensionality(fit, random_seed=random_seed))
     return checks
 

@@ -129,9 +129,9 @@ class Fit(Summarised):
     def profiles(self, reference: str | None = None, *, prob: float = 0.95) -> pd.DataFrame:
         """Each area's mean in each subscale, less its composite or its mean in the `reference`.
 
-        The columns are ``area, subscale, n, estimate, mse, lower, upper, se``, and the
-        ``probability`` that the difference is above 0. With free items every subscale has the same
-        mean over all students, so a strength is one relative to theirs.
+        The columns are ``area, subscale, n, estimate, mse, lower, upper, se``, the
+        ``probability`` that the difference is above 0, and ``answered``. With free items every
+        subscale has the same mean over all students, so a strength is one relative to theirs.
         """
         return profile_table(self.model.specification, self.draws, reference, prob)
 
@@ -512,6 +512,10 @@ class Fit(Summarised):
     def _table(self, table: Callable[..., pd.DataFrame], subscales: bool) -> pd.DataFrame:
         """The `table` of a specification and its draws: the composite's, or each subscale's."""
         spec, draws = self.model.specification, self.draws
+        if not isinstance(subscales, bool | np.bool_):
+            raise IrtsaeError(
+                f"subscales is {subscales!r}. Give True for the rows of all, and pick from those."
+            )
         return by_subscale(spec, draws, table) if subscales else table(spec, draws)
 
     def _summary(self) -> Summary:

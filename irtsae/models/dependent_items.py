@@ -12,13 +12,12 @@ import numpy as np
 
 from irtsae.data.assessment import Assessment
 from irtsae.data.merging import Merges, read_merges, regrouped
-from irtsae.data.responses.checks import check_items
 from irtsae.data.responses.dependence import STRONG, DependentSet, find_sets, thinned
 from irtsae.errors import IrtsaeError, listing, require_choice, warn
 from irtsae.models.calibration.em import fit_em
 from irtsae.models.integral.likelihood import Likelihood
 from irtsae.models.items.item_set import ItemSet
-from irtsae.models.items.item_table import check_scales
+from irtsae.models.items.scale_checks import check_scales
 from irtsae.models.items.variables import item_priors
 from irtsae.models.priors import choose_priors
 
@@ -198,8 +197,6 @@ def _regroup(
         firsts = origin.copy()
         firsts[origin < 0] = sorted(map(min, merged))
         items = replace(items, subscales=subscales._replace(of_item=subscales.of_item[firsts]))
-        check_scales(data, items, "the item table, after merging and leaving out items,")
-    check_items(
-        data.responses, data.item_names, items.estimated
-    )  # what went may have linked the booklets
+    # What went may have linked the booklets.
+    check_scales(data, items, "the item table, after merging and leaving out items,")
     return data, items

@@ -44,4 +44,5 @@ def draw_profiles(
     base = "composite" if reference is None else f"mean in {style.shorten(reference)}"
     label = f"Distance from the area's {base},\nin scores, with {100 * prob:g}% interval"
     order, series = table.groupby("area", sort=False)["estimate"].first(), series_of(fit)
+    table = table.assign(n=table["answered"])  # a subscale that nobody had counts as unsampled
     return zero_line(draw_series(series, table, order, label, ax), table, series)

@@ -42,11 +42,14 @@ def subscales(tables: SlowTables, comparison: "Comparison | None") -> Section | 
     # The one area's mean in each subscale is then that subscale's origin.
     empty = free and fit.model.data.n_areas == 1
     correlations = tables.correlations.drop(columns="mse")
+    layer = fit.model.specification.layers.subscales
+    cautions = list(layer.cautions()) if layer else []
     return Section(
         weights=", ".join(f"{name} {100 * w:.3g}%" for name, w in fit.model.subscales.items()),
         free=free,
         empty=empty,
-        headline=_headline(correlations),
+        cautions=cautions,
+        headline=_headline(correlations, ("students", "areas")[bool(cautions) :]),
         suppression=suppression_caution(means, tables.limit, fit.model.scale[1], "subscale means"),
         means=rows(means[columns], scores | {"reliability": 2}),
         findings=_findings(drawn, scores["estimate"]),
@@ -62,13 +65,13 @@ def subscales(tables: SlowTables, comparison: "Comparison | None") -> Section | 
     )
 
 
-def _headline(correlations: pd.DataFrame) -> str:
+def _headline(correlations: pd.DataFrame, units: tuple[str, ...]) -> str:
     found = []
-    for among in ("students", "areas"):
+    for among in units:
         values = correlations.loc[correlations["among"] == among, "estimate"]
         ends = dict.fromkeys(f"{value:.2f}" for value in values.agg(["min", "max"]))
         found += [f"{' to '.join(ends)} among {among}"] * bool(len(values))
-    return f"The subscales correlate {', and '.join(found)}."
+    return f"The subscales correlate {', and '.join(found)}." if found else ""
 
 
 def _findings(profiles: pd.DataFrame, digits: int) -> list[str]:

@@ -72,6 +72,13 @@ def test_two_pairs_of_subscales_are_more_than_one_general_ability_explains():
 
 
 @pytest.mark.slow
+def test_a_negative_correlation_gets_its_own_remedy():
+    found = correlated(np.random.default_rng(3), subscales=2, areas=30, correlation=-0.5)
+    check = dimensionality(short_fit(found.model(fixed=True)))
+    assert not check.passed and "must be positive" in check.message
+
+
+@pytest.mark.slow
 def test_mathematics_and_reading_in_italy_are_told_apart(shared):
     fit = short_fit(irtsae.JointModel(datasets.italy(shared), item_model="2pl"))
     assert not dimensionality(fit).passed

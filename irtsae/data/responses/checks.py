@@ -14,13 +14,17 @@ def chunks(responses: np.ndarray) -> Iterator[np.ndarray]:
     return (responses[start : start + _CHUNK] for start in range(0, len(responses), _CHUNK))
 
 
-def check_items(responses: np.ndarray, item_names: list[str], estimated: np.ndarray) -> None:
+def check_items(
+    responses: np.ndarray, item_names: list[str], estimated: np.ndarray, one_scale: bool = True
+) -> None:
     """Refuse items whose parameters the responses cannot determine, and warn of reversed ones.
 
     Parameters
     ----------
     estimated
         For each item, whether its parameters are estimated and not fixed.
+    one_scale
+        Whether all the items must be linked.
     """
     estimated = np.asarray(estimated, dtype=bool)
     if not estimated.any():
@@ -48,7 +52,12 @@ def check_items(responses: np.ndarray, item_names: list[str], estimated: np.ndar
             f"Renumber the scores with --codes (as in '{names[gaps[0]]}:2=1'), "
             "or fix their parameters with --item-table."
         )
-    _require_links(responses, names, estimated, used > 0)
+    if one_scale and (apart := unlinked(responses, estimated)).any():
+        raise IrtsaeError(
+            f"The booklets share no items: no student links {listing(names[apart])} with "
+            f"{listing(names[(used > 0) & ~apart])}, so they cannot be put on one scale. Fit them "
+            "separately, or fix the parameters of some items in each with --item-table."
+        )
     _warn_of_reversal(responses, names, estimated)
 
 
@@ -61,27 +70,20 @@ def score_counts(responses: np.ndarray, top: int) -> np.ndarray:
     return counts
 
 
-def _require_links(
-    responses: np.ndarray, names: np.ndarray, estimated: np.ndarray, answered: np.ndarray
-) -> None:
-    """Every estimated item must be tied, through shared students, to one scale."""
+def unlinked(responses: np.ndarray, estimated: np.ndarray) -> np.ndarray:
+    """Which answered items no chain of shared rows ties to the fixed ones, or else to the most."""
     from scipy.sparse.csgraph import connected_components
 
-    together = np.zeros((len(names), len(names)), dtype=bool)
+    together = np.zeros((len(estimated), len(estimated)), dtype=bool)
     for chunk in chunks(responses):
         seen = (chunk >= 0).astype(np.float32)
         together |= seen.T @ seen > 0
+    answered = together.diagonal().copy()
     fixed = ~estimated & answered
     together |= np.outer(fixed, fixed)  # fixed items are on one scale already
     group = connected_components(together, directed=False)[1]
     main = group[fixed][0] if fixed.any() else np.bincount(group[answered]).argmax()
-    apart = answered & (group != main)
-    if apart.any():
-        raise IrtsaeError(
-            f"The booklets share no items: no student links {listing(names[apart])} with "
-            f"{listing(names[group == main])}, so they cannot be put on one scale. Fit them "
-            "separately, or fix the parameters of some items in each with --item-table."
-        )
+    return answered & (group != main)
 
 
 class _RestScores:

@@ -27,16 +27,18 @@ class Changes:
             )
         self._spec, self._draws, self._times = spec, draws, times.labels
         self.drift = drift = drift or item_drift(spec, draws, spec.data.time_index, len(times))
-        self.linking, self._links = linking_variances(spec, drift), drift.variance()[1]
+        self.linking = linking_variances(spec, drift)
+        self._links = min(spare for _, spare in drift.by_subscale())
 
     @property
     def caution(self) -> str | None:
         if self._links >= _FEW_LINKS:
             return None
         known = "poorly known" if self._links else "unknown, and is left out of the intervals"
+        which = " of some subscale" * (self._spec.items.n_subscales > 1)
         return (
-            f"Few items have {LEAST_RESPONSES} responses at two times, so the error of linking the "
-            f"times is {known}. Changes may be less certain than they seem."
+            f"Few items{which} have {LEAST_RESPONSES} responses at two times, so the error of "
+            f"linking the times is {known}. Changes may be less certain than they seem."
         )
 
     def of_areas(self, prob: float) -> pd.DataFrame:

@@ -53,6 +53,20 @@ class Drift(NamedTuple):
             float(residuals @ residuals - left @ self.errors[cells] ** 2) / spare, 0.0
         ), spare
 
+    def of_subscale(self, k: int) -> "Drift":
+        own = self.subscale_of == k
+        shifts, errors, counts, weights = (part[:, own] for part in self[:4])
+        return Drift(shifts, errors, counts, weights, np.zeros(own.sum(), int))
+
+    def by_subscale(self) -> list[tuple[float, int]]:
+        """Each one's `variance`. Where its items cannot tell, that of all stands in, with at most
+        one degree of freedom."""
+        pooled, spare = self.variance()
+        if (count := self.subscale_of.max() + 1) == 1:
+            return [(pooled, spare)]
+        found = (self.of_subscale(k).variance() for k in range(count))
+        return [own if own[1] else (pooled, min(spare, 1)) for own in found]
+
 
 def item_drift(spec: Specification, draws: Draws, group: np.ndarray, count: int) -> Drift:
     """`group` is each student's, from 0 to `count`, or -1 for none."""
@@ -81,13 +95,13 @@ def linking_variances(spec: Specification, drift: Drift) -> np.ndarray:
 
     A time's mean is off by the weighted mean of its items' drifts, less what the estimates of
     common difficulties absorb. With L equal common items that is 2τ² / L, as in PISA. A
-    composite has its subscales' errors, which are independent.
+    composite has its subscales' errors, which are independent, each with its own τ.
     """
-    free, squares = np.isnan(spec.items.fixed.b), 0.0
-    for k, weight in enumerate(spec.subscale_weights):
-        own = drift.subscale_of == k
-        squares += weight**2 * _linking_squares(drift.weights[:, own], free[own])
-    return spec.scale[1] ** 2 * drift.variance()[0] * np.asarray(squares)
+    free, total = np.isnan(spec.items.fixed.b), 0.0
+    for k, (variance, _) in enumerate(drift.by_subscale()):
+        own, weight = drift.subscale_of == k, spec.subscale_weights[k]
+        total += weight**2 * variance * _linking_squares(drift.weights[:, own], free[own])
+    return spec.scale[1] ** 2 * np.asarray(total)
 
 
 def _linking_squares(parts: np.ndarray, free: np.ndarray) -> np.ndarray:

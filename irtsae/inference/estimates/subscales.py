@@ -25,12 +25,7 @@ def subscale_table(
 ) -> pd.DataFrame:
     """What `Fit.subscales` returns."""
     table = by_subscale(spec, draws, partial(area_estimates, prob=prob, max_se=max_se))
-    data, scales = spec.data, subscaling(spec)
-    seen = ((data.responses[:, scales.items_of(k)] >= 0).any(axis=1) for k in range(scales.size))
-    counts = np.column_stack(
-        [np.bincount(data.area_index[own], None, data.n_areas) for own in seen]
-    )
-    table.insert(table.columns.get_loc("reliability") + 1, "answered", counts.ravel())
+    table.insert(table.columns.get_loc("reliability") + 1, "answered", _answered(spec).ravel())
     return table
 
 
@@ -46,10 +41,12 @@ def profile_table(
         )
     views = {own: of_subscale(spec, draws, k).draws for k, own in enumerate(labels)}
     base, tables = spec.layers.areas.means((views.pop(str(name)) if name else draws).values), {}
+    counts = _answered(spec)
     for label, own in views.items():
         gaps = spec.layers.areas.means(own.values) - base
         found = summarise(gaps, prob).assign(probability=(gaps > 0).mean(axis=0))
         found.loc[np.ptp(gaps, axis=0) < 1e-6 * spec.scale[1], "probability"] = np.nan
+        found["answered"] = counts[:, labels.index(label)]
         tables[label] = with_area_ids(area_columns(spec.data).join(found), spec.data)
     return stacked(tables)
 
@@ -67,6 +64,13 @@ def correlation_table(spec: Specification, draws: Draws, prob: float = 0.95) -> 
         names = {"subscale": np.array(labels)[first], "other": np.array(labels)[second]}
         tables.append(pd.DataFrame({"among": among, **names}).join(summarise(values, prob)))
     return pd.concat(tables, ignore_index=True)
+
+
+def _answered(spec: Specification) -> np.ndarray:
+    """Areas by subscales: the students with a response there."""
+    data, scales = spec.data, subscaling(spec)
+    seen = ((data.responses[:, scales.items_of(k)] >= 0).any(axis=1) for k in range(scales.size))
+    return np.column_stack([np.bincount(data.area_index[own], None, data.n_areas) for own in seen])
 
 
 def _several(spec: Specification, wanted: str) -> list[str]:

@@ -7,9 +7,9 @@ from irtsae.data.assessment import Assessment
 from irtsae.data.files.labels import fold
 from irtsae.data.files.names import require_columns
 from irtsae.data.files.tables import Source, Table, read_table
-from irtsae.data.responses.checks import check_items
 from irtsae.errors import IrtsaeError, listing, number, require_choice, warn
 from irtsae.models.items.item_set import ItemParameters, ItemSet
+from irtsae.models.items.scale_checks import check_scales
 from irtsae.models.items.subscaling import Subscaling, Weights, read_subscaling
 from irtsae.models.items.table_columns import Columns, is_iea, read_columns
 from irtsae.models.items.table_forms import standard_form
@@ -17,7 +17,6 @@ from irtsae.models.items.table_rows import item_columns, match_rows
 
 BINARY_MODELS = ("3pl", "2pl", "rasch")
 _FARTHEST_DIFFICULTY = 20
-_LEAST_FREE_ITEMS = 3  # with fewer, a subscale's slopes cannot be told from its correlations
 _ENOUGH_RESPONSES = 100  # to expect every score of an item among them
 _MODEL_COLUMNS = ("model", "itemtype", "item type", "item_type", "irt model", "irt_model")
 
@@ -61,7 +60,6 @@ def item_set(
         list(data.item_names), models, max_scores, fixed, rasch & np.isnan(a), scaling_constant,
         subscaling,
     )  # fmt: skip
-    check_items(data.responses, data.item_names, items.estimated)
     check_scales(data, items, source)
     return items
 
@@ -90,6 +88,11 @@ def _given_values(
     naming = item_columns(table, data.item_names)
     rows, items = match_rows(table, naming[0], data.item_names)
     typing = [name for name in table.frame.columns if fold(name) in _MODEL_COLUMNS]
+    if subscales is not None and fold(subscales) == "model":
+        raise IrtsaeError(
+            f"Column {subscales!r} of {table.name} is read as each item's model, such as 2pl. "
+            "Give the column of subscales another name."
+        )
     models = _stated_models(table, typing, rows)
     _warn_of_unused_models(table, rows, models)
     known, subscaling = naming + typing, None
@@ -197,48 +200,6 @@ def _without_padding(data: Assessment, given: pd.DataFrame, source: str) -> np.n
             "Check that they are scored as the table assumes."
         )
     return np.where(padding, np.nan, steps)
-
-
-def check_scales(data: Assessment, items: ItemSet, source: str) -> None:
-    """Each subscale needs items enough, and all must get their origin and unit in one way."""
-    answered, subscales = (data.responses >= 0).any(axis=0), items.subscales
-    if subscales is None or subscales.size == 1:
-        return _check_anchors(answered, items, source)
-    kinds: dict[str, list[str]] = {}
-    for k, label in enumerate(subscales.labels):
-        own, seen = items.take(subscales.items_of(k)), answered[subscales.items_of(k)]
-        if seen.sum() < (least := _LEAST_FREE_ITEMS if own.estimated.any() else 1):
-            raise IrtsaeError(
-                f"Subscale {label!r} in column {subscales.column!r} of {source} has {seen.sum()} "
-                f"item(s) that anybody answered, and needs {least}. Join it to another subscale, "
-                "or leave its items out."
-            )
-        _check_anchors(seen, own, f"In subscale {label!r}, {source}")
-        kind = "nothing" if own.free_scale else "slopes" if own.free_location else "difficulties"
-        kinds.setdefault(kind, []).append(label)
-    if len(kinds) > 1:
-        found = "; ".join(f"{kind} in {listing(labels)}" for kind, labels in kinds.items())
-        raise IrtsaeError(
-            f"{source} fixes {found}. A composite needs subscales whose scales are set alike, so "
-            "fix items in every subscale or in none, or fit them apart."
-        )
-
-
-def _check_anchors(answered: np.ndarray, items: ItemSet, source: str) -> None:
-    """Fixed values set the scale only through items that somebody answered."""
-    a, b = items.fixed.a, items.fixed.b
-    for name, values in (("b", b), ("a", a)):
-        fixed = ~np.isnan(values)
-        if fixed.any() and not (fixed & answered).any():
-            raise IrtsaeError(
-                f"{source} fixes {name} only for {listing(np.array(items.names)[fixed])}, which "
-                "nobody answered, so nothing ties down the scale. Fix items that were answered."
-            )
-    if np.isnan(a).all() and len(np.unique(b[answered & ~np.isnan(b)])) == 1:
-        raise IrtsaeError(
-            f"{source} fixes one difficulty and no slope, which sets the scale's origin but not "
-            "its unit. Fix that item's a too, or a second item's b."
-        )
 
 
 def _models(

@@ -1,5 +1,6 @@
 """Which subscale or subject each item measures, and what each weighs in the composite."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -77,7 +78,8 @@ def _shares(weights: Weights | None, labels: list[str]) -> np.ndarray:
     try:
         pairs: list[tuple]
         if isinstance(weights, str):
-            pairs = [tuple(text.rsplit("=", 1)) for text in weights.split(",")]
+            parts = re.sub(r"(=[^=,]*),", "\\1\0", weights).split("\0")  # labels may hold commas
+            pairs = [tuple(text.rsplit("=", 1)) for text in parts]
         else:
             pairs = list(weights.items())
         given = pd.Series([float(w) for _, w in pairs], [as_label(name) for name, _ in pairs])

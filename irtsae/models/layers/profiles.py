@@ -1,7 +1,7 @@
 """Profiles: how far each subscale's mean lies from the composite's. Weighted, they sum to 0.
 
     area      m + x_dᵀB + b (γ_d − γ̄) + effects of its region, its site and itself
-    group     its area's + b′ (its level − γ_d) + (x̄_g − X̄_d)ᵀΔ + its own effect + its sample's luck
+    group     its area's + b′ (its level − γ_d) + (x̄_g − X̄_d)ᵀΔ + z_gᵀΛ + its own effect + luck
     student   their group's + (x_j − x̄_g)ᵀΔ
 
 Every term is K − 1 orthonormal contrasts of the K subscales. Those of the random effects are
@@ -130,6 +130,7 @@ class Profiles(Layer):
             ("profile_area_slopes", AREA_PRIOR_SD, design.area_covariates.shape[1]),
             ("profile_area_trend", AREA_PRIOR_SD, design.has_area_layer),
             ("profile_cluster_trend", AREA_PRIOR_SD, design.clustered),
+            ("profile_cluster_slopes", AREA_PRIOR_SD, design.cluster_terms),
             ("profile_student_slopes", 0.5, design.student_covariates.shape[1]),
             ("profile_ratio_contrasts", 0.3, self.tier_names and self.subscaling.size > 2),
         ):
@@ -152,11 +153,14 @@ class Profiles(Layer):
             trend = builder.parameter("profile_cluster_trend", dims="contrast")
             above = composite.group_level - composite.area_level[self.group_areas]
             by_group = by_group + above[:, None] * self._profiles(trend[None])
-        if "profile_student_slopes" in priors:
-            dims = "student_term", "contrast"
-            slopes = self._profiles(builder.parameter("profile_student_slopes", dims=dims))
-            offsets, luck = self._covariates(builder, slopes, context)
-            by_group = by_group + offsets
+        terms = {
+            kind: self._profiles(builder.parameter(name, dims=(f"{kind}_term", "contrast")))
+            for kind in ("student", "cluster")
+            if (name := f"profile_{kind}_slopes") in priors
+        }
+        if terms:
+            offsets, luck = self._covariates(builder, pt.concatenate([*terms.values()]), context)
+            by_group, slopes = by_group + offsets, terms.get("student")
         by_area, by_group = self._centred(builder, by_area, by_group)
 
         ratios: Term = 1.0
@@ -259,15 +263,19 @@ class Profiles(Layer):
     def _covariates(
         self, builder: Builder, slopes: Tensor, context: ContextVariables | None
     ) -> tuple[Tensor, Tensor | None]:
-        """What each group's covariates add, with its sample's luck in those of unknown means."""
+        """What each group's covariates add, with its sample's luck in those of unknown means.
+
+        `slopes` are those of the student terms, and then of the schools' own.
+        """
         import pytensor.tensor as pt
 
-        design, luck, n_terms = self.design, None, self.design.student_covariates.shape[1]
-        known = design.group_covariates
+        design, luck = self.design, None
+        known = np.hstack([design.group_covariates, design.cluster_covariates])
         if design.clustered and design.inverse_sizes.min() < 1:
-            known = known + design.ratio_bias[design.group_parent, :n_terms] * ~design.latent
+            latent = np.pad(design.latent, (0, len(design.cluster_terms)))
+            known = known + design.ratio_bias[design.group_parent] * ~latent
         found = self.times(builder, known, slopes)
-        values, vectors = np.linalg.eigh(design.unexplained_covariance[:n_terms, :n_terms])
+        values, vectors = np.linalg.eigh(design.unexplained_covariance)
         if (root := (vectors * np.sqrt(values.clip(0))).T[values > 1e-9]).size:
             dims = builder.sampled_areas(design), builder.dimension("luck_term", range(len(root)))
             luck = builder.effects("profile_luck", 0.0, 1.0, dims)
@@ -275,8 +283,7 @@ class Profiles(Layer):
             by_area = (steps[:, :, None] * self.times(builder, root, slopes)).sum(axis=1)
             found = found + by_area[design.group_parent]
         if context and context.errors is not None:
-            rest = np.zeros(design.cluster_covariates.shape[1])
-            each = (pt.concatenate([slopes[:, k], rest]) for k in range(self.subscaling.size))
+            each = (slopes[:, k] for k in range(self.subscaling.size))
             by_area = pt.stack([context.luck(builder, own) for own in each], axis=1)
             found = found + by_area[design.group_parent]
         return found, luck

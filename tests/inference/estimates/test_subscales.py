@@ -14,6 +14,7 @@ from benchmarks import datasets
 from benchmarks.correlated import correlated, in_schools, with_answers
 from benchmarks.lattice import lattice
 from irtsae import IrtsaeError
+from irtsae.data.simulated import simulate_responses
 from irtsae.inference.estimates.replicates import replicate
 from irtsae.models.integral.shapes import EDGES, Shapes
 from tests.helpers import (
@@ -56,6 +57,7 @@ def test_the_tables_agree_with_each_other(subscale_fit, subscale_truth):
     seen = subscale_truth.students[["AM01", "BM01", "CM01"]].notna()
     expected = seen.groupby(subscale_truth.students["area"]).sum()
     np.testing.assert_array_equal(by_subscale(means, "answered"), expected)
+    assert subscale_fit.profiles()["answered"].equals(means["answered"])
     whole = subscale_fit.aggregate(subscales=True)
     np.testing.assert_allclose(whole["estimate"], by_subscale(means).mean(axis=0))
 
@@ -147,6 +149,8 @@ def test_what_cannot_be_given_is_refused(subscale_fit, subscale_truth, small_fit
         subscale_fit.profiles("d")
     with pytest.raises(IrtsaeError, match="cannot score new students"):
         subscale_fit.score(subscale_truth.students)
+    with pytest.raises(IrtsaeError, match=r"subscales is 'a'\. Give True"):
+        subscale_fit.levels([500], subscales="a")
     with pytest.raises(IrtsaeError, match="composite only"):
         subscale_fit.levels([500], subgroups=True, subscales=True)
 
@@ -315,6 +319,50 @@ def test_every_structure_of_the_areas_works_with_subscales(tmp_path):
         encoding="utf-8"
     )
     assert 'id="subscales"' in page and "could not run" not in page
+
+
+@pytest.mark.slow
+def test_oversampled_schools_do_not_pull_the_profiles():
+    """They are 23 points weaker in "a" than overall, and half the sample for a fifth of all."""
+    found = in_schools(np.random.default_rng(7), areas=150)
+    fit = short_fit(found.model(True, found.assessment(cluster="school", weight="weight")), 200)
+    drawn = fit.idata["posterior"]["subscale_mean"].mean("area").values[0]
+    sample = np.average(found.scores, 0, found.students["weight"])
+    gaps = (drawn - drawn.mean(axis=1, keepdims=True)) - (sample - sample.mean())
+    assert np.abs(gaps.mean(axis=0) / gaps.std(axis=0)).max() < z_limit(3)
+
+
+@pytest.mark.slow
+def test_each_subscale_has_the_linking_error_of_its_own_items():
+    rng = np.random.default_rng(8)
+    found = correlated(rng, subscales=2, items=12, areas=10, students=200)
+    students, later = found.students.copy(), np.arange(2000) % 2 == 1
+    moved = found.items.query("domain == 'b'").assign(b=lambda t: t["b"] + np.tile([-0.6, 0.6], 6))
+    theta = (found.scores[later, 1] - 500) / 100
+    students.loc[later, list(moved["item"])] = simulate_responses(theta, moved, rng)
+    found = found._replace(students=students.assign(year=2020 + later))
+    fit = short_fit(found.model(True, found.assessment(time="year")))
+    joint = fit.changes(whole=True, subscales=True).set_index("subscale")["linking_se"]
+    data = irtsae.Assessment(found.students, "BM*", "area", time="year")
+    alone = short_fit(irtsae.JointModel(data, item_table=found.items.query("domain == 'b'")))
+    assert joint["b"] == pytest.approx(alone.changes(whole=True)["linking_se"].item(), rel=0.1)
+    assert joint["a"] < joint["b"] / 2
+
+
+@pytest.mark.slow
+def test_students_who_each_took_one_subject_are_fitted_with_a_caution(tmp_path):
+    found = correlated(np.random.default_rng(9), subscales=2, items=12, areas=30, students=40)
+    students = found.students.copy()
+    students.loc[::2, students.columns.str.match("AM")] = np.nan
+    students.loc[1::2, students.columns.str.match("BM")] = np.nan
+    with pytest.warns(irtsae.IrtsaeWarning, match="rest mostly on their prior"):
+        fit = converged_fit(found._replace(students=students).model())
+    unit = np.sqrt(found.means.var(axis=0) + found.sd**2) / 100
+    assert_near(fit.subscales(max_se=99), 500 + (found.means - found.means.mean(axis=0)) / unit)
+    with pytest.raises(IrtsaeError, match="Too few students had items of two sets"):
+        irtsae.checks.dimensionality(fit)
+    page = irtsae.write_report(fit, tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "rest mostly on their prior" in page and "among students, and" not in page
 
 
 @pytest.mark.slow

@@ -74,6 +74,42 @@ def test_a_faulty_table_is_refused(found, change, message):
         model(found, change(found.items[["item", "domain"]]))
 
 
+def test_a_label_may_hold_a_comma(found):
+    table = found.items[["item", "domain"]].replace({"a": "Space, shape"})
+    built = model(found, table, subscale_weights="b=1,Space, shape=2, c=1")
+    assert built.subscales == {"b": 0.25, "c": 0.25, "Space, shape": 0.5}
+
+
+def test_the_column_of_models_is_not_one_of_subscales(found):
+    table = found.items[["item"]].assign(model=found.items["domain"])
+    with pytest.raises(IrtsaeError, match="another name"):
+        irtsae.JointModel(found.assessment(), item_table=table, subscales="model")
+
+
+def in_two_forms(found, second):
+    students = found.students.assign(year=2020 + np.arange(240) % 2)
+    students.loc[second, ["AM01", "AM02"]] = students.loc[~second, ["AM03", "AM04"]] = np.nan
+    return found._replace(students=students)
+
+
+def test_other_subscales_do_not_link_a_subscales_forms(found):
+    by_area, in_turn = (in_two_forms(found, np.arange(240) // n % 2 == 1) for n in (30, 1))
+    for own, design in ((by_area, {}), (in_turn, {"time": "year"})):
+        with pytest.raises(IrtsaeError, match="forms of the subscale 'a' share no items"):
+            own.model(data=own.assessment(**design))
+        assert own.model(True, own.assessment(**design)).subscales
+    with pytest.warns(IrtsaeWarning, match="'a' no student links .* rotated at random"):
+        in_turn.model()
+
+
+def test_a_subscale_that_nobody_had_at_one_time_is_refused(found):
+    students = found.students.assign(year=2020 + np.arange(240) % 2)
+    students.loc[::2, students.columns.str.match("BM")] = np.nan
+    own = found._replace(students=students)
+    with pytest.raises(IrtsaeError, match="subscale 'b' in '2020'"):
+        own.model(True, own.assessment(time="year"))
+
+
 def test_keywords_that_lack_their_partner_are_refused(found):
     with pytest.raises(IrtsaeError, match="Give item_table"):
         irtsae.JointModel(found.assessment(), subscales="domain")
