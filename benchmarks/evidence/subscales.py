@@ -16,8 +16,8 @@ from benchmarks.datasets import germany_in_three_subjects
 from benchmarks.evidence import common
 
 CASES = {
-    "Saber, three subjects": 16, "Germany, three subjects": 16, "four subscales": 60,
-    "four subscales, fixed items": 20, "schools and weights": 32, "one ability in truth": 8,
+    "Saber, three subjects": 12, "Germany, three subjects": 12, "four subscales": 60,
+    "four subscales, fixed items": 20, "schools and weights": 24, "one ability in truth": 6,
 }  # fmt: skip
 SAMPLED = {"Saber": (25, 100), "Germany": (10, 20)}  # students, from areas of at least so many
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
-from irtsae.checks.item_sets import FOLDS, LEAST_ITEMS, Sums, agreement, best_halves
+from irtsae.checks.item_sets import FOLDS, LEAST_ITEMS, Sums, agreement, as_one_ability, best_halves
 from irtsae.checks.replicates import chosen_draws
 from irtsae.checks.result import (
     LEAST_DRAWS,
@@ -78,6 +78,8 @@ def dimensionality(
             sums = Sums.by_fold(responses, fold)
             # No replicate is judged against itself, as the real data are not.
             expected = (total - replicated * sums.total.covariance) / (len(copies) - replicated)
+            if several:
+                expected = as_one_ability(expected, sums.total.weights, spec.items.subscale_of)
             whole, by_fold = best_halves(sums, expected) if known is None else (known, known)
             return whole, agreement(sums, expected, by_fold, len(labels))
 
@@ -88,8 +90,8 @@ def dimensionality(
     expected = _model_correlations(fit) if several else np.ones(len(table))
     others = pd.DataFrame(again[:, first, second]).where(np.isfinite)
     gaps, spread = seen[pairs] - others.mean().to_numpy(), others.std().to_numpy()
-    table["correlation"], table["expected"] = np.minimum(expected * (1 + gaps), 1), expected
-    table["se"], z = expected * spread, gaps / spread / np.sqrt(1 + 1 / len(copies))
+    table["correlation"], table["expected"] = np.clip(expected + gaps, -1, 1), expected
+    table["se"], z = spread, gaps / spread / np.sqrt(1 + 1 / len(copies))
     tail = stats.t(len(copies) - 1)
     table["p_value"] = 2 * tail.sf(np.abs(z)) if several else tail.cdf(z)
     large = (table["correlation"] - expected).abs() > max_gap

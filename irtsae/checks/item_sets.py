@@ -60,6 +60,18 @@ def agreement(sums: Sums, expected: np.ndarray, sets: np.ndarray, count: int) ->
         return ratios / np.sqrt(np.outer(ratios.diagonal(), ratios.diagonal()))
 
 
+def as_one_ability(expected: np.ndarray, weights: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    """Roughly the covariances if the sets correlated perfectly, from those `expected` within each.
+
+    The model's own between sets would be mere noise where it has them uncorrelated.
+    """
+    within = weights * (sets[:, None] == sets)
+    sums, counts = (within * expected).sum(axis=1), within.sum(axis=1)
+    level = np.bincount(sets, sums) / np.maximum(np.bincount(sets, counts), 1)
+    loadings = sums / np.maximum(counts, 1) / np.sqrt(np.maximum(level, 1e-9))[sets]
+    return np.where(np.eye(len(sets)), expected, np.outer(loadings, loadings))
+
+
 def best_halves(sums: Sums, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The two sets that agree least, as 0 or 1 for each item: over all the students; and for each
     fold from the other folds, so that it can judge them without bias."""

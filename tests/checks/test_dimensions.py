@@ -76,6 +76,7 @@ def test_a_negative_correlation_gets_its_own_remedy():
     found = correlated(np.random.default_rng(3), subscales=2, areas=30, correlation=-0.5)
     check = dimensionality(short_fit(found.model(fixed=True)))
     assert not check.passed and "must be positive" in check.message
+    assert check.table["correlation"].item() < -0.25
 
 
 @pytest.mark.slow

@@ -35,6 +35,7 @@ _TRIAL_DRAWS, _TRIAL_SD = 100, 1.3  # their extremes are like those of some thou
 _ASTRAY = 3  # widths of the grid from its middle, past which a trial draw's abilities are absurd
 _REACH = 3.5  # posterior SDs by which a group's level may move
 _NUDGE = 1e-5  # the step of a finite difference
+_TIGHT = 0.1  # of an SD that should be about 1
 _STUDENTS_TO_SHARE = 10_000  # with fewer, handing a gradient to a thread costs what it saves
 
 
@@ -81,6 +82,7 @@ def prepare(
 
 def _in_stages(search: "_Search", workers: int, refit_grid: bool) -> Prepared:
     search.rescale(step=0.01)
+    search.narrow_offsets()
     search.climb(80)
     search.centre_levels(refit_grid)
     for _ in range(2):
@@ -169,6 +171,10 @@ class _Search:
         pieces, size = self.density.pieces.values(), len(self.point)
         precision = curvature.diagonal(self.local_density(), size, pieces, step, self.rng)
         self.scales = self.scales / np.sqrt(np.maximum(np.abs(precision), 0.1))
+
+    def narrow_offsets(self) -> None:
+        """Coordinates are scaled by the data. Where a prior is far tighter, straddle by its SD."""
+        self.offsets = self.offsets * np.where(self.scales < _TIGHT, self.scales, 1)
 
     def centre_levels(self, refit_grid: bool) -> None:
         """Take the layers' pilot estimates, and the grid, from the point."""

@@ -314,7 +314,9 @@ def test_every_structure_of_the_areas_works_with_subscales(tmp_path):
     np.testing.assert_allclose(by_subscale(changes, count=2).mean(axis=1), composite["estimate"])
     linking = by_subscale(changes, "linking_se", 2)
     np.testing.assert_allclose(np.hypot(*linking.T) / 2, composite["linking_se"])
-    assert len(fit.gaps()) == 192 and len(fit.regions(max_se=99))
+    assert len(fit.gaps()) == 192
+    with pytest.warns(irtsae.IrtsaeWarning, match="no sample and no population size"):
+        assert len(fit.regions(max_se=99)) == 12
     page = irtsae.write_report(fit, tmp_path / "report.html", cuts=[500]).read_text(
         encoding="utf-8"
     )

@@ -215,7 +215,8 @@ def test_the_tape_gives_pymcs_density_and_gradient(name):
     rest, *integral = graph_replace(expressions, parts, strict=False)
     flat = np.concatenate([point[v.name].ravel() for v in model.value_vars])
     value, gradient = TapeDensity(z, len(flat), rest, integral, {})(flat)
-    assert value == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(point), abs=2e-3)
+    terms = model.compile_logp(mode="FAST_COMPILE", sum=False)(point)  # Python adds at most 32
+    assert value == pytest.approx(sum(map(np.sum, terms)), abs=2e-3)
     expected, students = (
         model.compile_dlogp(mode="FAST_COMPILE")(point),
         graph.specification.data.n_students,

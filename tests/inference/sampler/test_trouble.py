@@ -12,7 +12,7 @@ from irtsae.inference import rounds
 from irtsae.inference.diagnostics import diagnose
 from irtsae.inference.sampler.density import Density
 from irtsae.inference.sampler.trouble import Suspects
-from tests.helpers import z_limit
+from tests.helpers import short_fit, z_limit
 
 
 @pytest.fixture(scope="module")
@@ -116,3 +116,12 @@ def test_a_weak_items_ridge_is_sampled_exactly():
     for name, values in {"a": np.exp(log_a), "b": b, "c": c[:, None]}.items():
         gap = fit.items()[name].iloc[-1] - (mass * values).sum() / mass.sum()
         assert abs(gap) < z_limit(3) * errors[f"{name}_free"].item()
+
+
+def test_a_prior_that_pins_a_slope_does_not_lead_the_mode_astray():
+    simulation = irtsae.simulate(students=300, areas=12, items=12, random_seed=3)
+    priors = {"spread_slope": irtsae.Prior("Normal", mu=0, sigma=1e-4)}
+    model = irtsae.JointModel(simulation.assessment(), item_table=simulation.items, priors=priors)
+    sigma = short_fit(model).coefficients().set_index("parameter").loc["sigma"]
+    assert abs(sigma["estimate"] - simulation.areas["true_sd"].mean()) < z_limit(1) * sigma["se"]
+    assert sigma["se"] < 15
