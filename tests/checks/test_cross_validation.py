@@ -147,7 +147,7 @@ def test_both_forms_of_the_model_give_one_elpd(quick_fit):
     first, second = (checks.loo(fit, draws=None) for fit in fits)
     least_ess = min(fit.diagnostics().min_ess for fit in fits)
     assert abs(first.elpd - second.elpd) < 4 * np.sqrt(2 * first.p / least_ess)
-    assert len(checks.run_all(fits[1])) == 6
+    assert len(checks.run_all(fits[1])) == 7
     # Both forms replicate the same data. A share of 400 replicates has an error of 0.025 at most.
     p_values = [checks.posterior_predictive(fit, replicates=400).table["p_value"] for fit in fits]
     gaps = (p_values[0] - p_values[1]).abs() / 2  # of one tail
