@@ -18,7 +18,7 @@ from irtsae.models.integral.compiling import FLAGS
 from irtsae.models.integral.kernel import Array
 from irtsae.models.integral.lanes import WIDTH, Lanes, load, store
 
-POINTS, BELOW = 6, 2  # of the interpolation, and how many lie below its interval
+POINTS, BELOW = 8, 3  # of the interpolation, and how many lie below its interval
 # By power of the shift's fraction, each point's weight.
 _LAGRANGE = np.linalg.inv(np.vander(np.arange(POINTS) - BELOW, increasing=True))
 _LEAST_VARIANCE = 0.0144  # of a Gaussian whose taps beside the middle one are not yet 0
