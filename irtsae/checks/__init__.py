@@ -9,6 +9,7 @@ from irtsae.checks.contextual import context
 from irtsae.checks.cross_validation import log_likelihood, loo
 from irtsae.checks.dimensions import dimensionality
 from irtsae.checks.drift import item_drift
+from irtsae.checks.impacts import impact
 from irtsae.checks.item_fit import item_fit
 from irtsae.checks.local_dependence import local_dependence
 from irtsae.checks.predictive import posterior_predictive, prior_predictive
@@ -22,6 +23,7 @@ __all__ = [
     "area_layer",
     "context",
     "dimensionality",
+    "impact",
     "item_drift",
     "item_fit",
     "local_dependence",

@@ -1,6 +1,7 @@
 """Whether the areas' means of the student covariates would predict their levels."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from scipy import stats
 from irtsae.checks.areas import eblup_of
 from irtsae.checks.result import LEVEL, Check, require_fit, require_share
 from irtsae.compare.comparison import Comparison
-from irtsae.compare.fay_herriot.eblup import eblup
+from irtsae.compare.fay_herriot.eblup import AreaEstimates, eblup
 from irtsae.errors import IrtsaeError, listing
 from irtsae.inference.fit import Fit
 from irtsae.models.context_means import context_means
@@ -41,6 +42,49 @@ def context(fit: Fit, comparison: Comparison | None = None, *, min_share: float 
     """
     require_fit(fit, "context")
     require_share("min_share", min_share)
+    y, without, full, left, terms, scale = regressions(fit, comparison)
+    count, first = len(terms), len(without.beta)
+    beta, covariance = full.beta[first:], full.beta_covariance[first:, first:]
+    spare, se = np.isfinite(y).sum() - len(full.beta), np.sqrt(covariance.diagonal())
+    p_value = (
+        stats.f.sf(beta @ np.linalg.solve(covariance, beta) / count, count, spare) if count else 1.0
+    )
+    explained = np.var(left @ beta)
+    share = explained / (explained + full.sigma2_u) if explained else 0.0
+    needed, each = (
+        bool(p_value < LEVEL and share > min_share),
+        2 * stats.t.sf(np.abs(beta / se), spare),
+    )
+    table = pd.DataFrame(
+        {"term": terms, "estimate": beta / scale, "se": se / scale, "p_value": each}
+    )
+    table["flagged"] = needed & (each <= max(each.min(initial=1), LEVEL))
+    found = f"explain {share:.0%} of the variance between areas (p = {p_value:.2g})"
+    if not needed:
+        verdict = "add little" if share <= min_share else "are not shown to help"
+        message = f"The areas' means of the student terms {verdict}: they {found}."
+        return Check("Context", True, message, table)
+    message = (
+        f"The areas' means of {listing(table['term'][table['flagged']])} {found}, and the model "
+        "does not use that. Areas at either end of those means are shrunk towards the middle, and "
+        "unsampled ones lose the most. Give context=True (--context)."
+    )
+    return Check("Context", False, message, table)
+
+
+class Regressions(NamedTuple):
+    """Of `y`, without the areas' means of the `terms` and with them. `left` is what the other
+    covariates leave of those means in the sampled areas, in units of `scale`."""
+
+    y: np.ndarray
+    without: AreaEstimates
+    full: AreaEstimates
+    left: np.ndarray
+    terms: pd.Index
+    scale: np.ndarray
+
+
+def regressions(fit: Fit, comparison: Comparison | None) -> Regressions:
     if (design := with_context(fit)) is None:
         raise IrtsaeError(
             "The context check needs a model without context=True, with student covariates and "
@@ -59,37 +103,9 @@ def context(fit: Fit, comparison: Comparison | None = None, *, min_share: float 
     left = means.values[seen] - plain[seen] @ np.linalg.lstsq(plain[seen], means.values[seen])[0]
     # A mean that hardly differs between areas would only make the regression singular.
     kept = np.abs(np.linalg.qr(left, mode="r").diagonal()) > 1e-6 * np.sqrt(len(left))
-    terms, count = design.student_terms.values.columns[used][kept], int(kept.sum())
+    terms = design.student_terms.values.columns[used][kept]
     full = eblup(y, psi, np.c_[plain, means.values[:, kept]])
-    beta, covariance = (
-        full.beta[plain.shape[1] :],
-        full.beta_covariance[plain.shape[1] :, plain.shape[1] :],
-    )
-    spare, se = seen.sum() - len(full.beta), np.sqrt(covariance.diagonal())
-    p_value = (
-        stats.f.sf(beta @ np.linalg.solve(covariance, beta) / count, count, spare) if count else 1.0
-    )
-    explained = np.var(left[:, kept] @ beta)
-    share = explained / (explained + full.sigma2_u) if explained else 0.0
-    needed, each = (
-        bool(p_value < LEVEL and share > min_share),
-        2 * stats.t.sf(np.abs(beta / se), spare),
-    )
-    table = pd.DataFrame(
-        {"term": terms, "estimate": beta / scale[kept], "se": se / scale[kept], "p_value": each}
-    )
-    table["flagged"] = needed & (each <= max(each.min(initial=1), LEVEL))
-    found = f"explain {share:.0%} of the variance between areas (p = {p_value:.2g})"
-    if not needed:
-        verdict = "add little" if share <= min_share else "are not shown to help"
-        message = f"The areas' means of the student terms {verdict}: they {found}."
-        return Check("Context", True, message, table)
-    message = (
-        f"The areas' means of {listing(table['term'][table['flagged']])} {found}, and the model "
-        "does not use that. Areas at either end of those means are shrunk towards the middle, and "
-        "unsampled ones lose the most. Give context=True (--context)."
-    )
-    return Check("Context", False, message, table)
+    return Regressions(y, eblup(y, psi, plain), full, left[:, kept], terms, scale[kept])
 
 
 def with_context(fit: Fit) -> Design | None:

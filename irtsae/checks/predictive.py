@@ -17,14 +17,14 @@ from irtsae.models.joint import JointModel
 from irtsae.models.specification import Specification
 from irtsae.models.types import Draw
 
-_ITEMS, _SCORES, _AREAS = "item proportion", "score distribution", "area mean"
+ITEMS, SCORES, AREAS = "item proportion", "score distribution", "area mean"
 _BANDS = ["0%", *(f"{10 * k}-{10 * k + 10}%" for k in range(10)), "100%"]
 _COUNTABLE = 5  # replicates in a tail; with fewer, a count says little about its size
 _REMEDIES = {
-    _ITEMS: "Look at the item fit, and at any fixed values or tight priors of those items.",
-    _SCORES: "Ability may not have the model's shape, or the item model may be too simple; "
+    ITEMS: "Look at the item fit, and at any fixed values or tight priors of those items.",
+    SCORES: "Ability may not have the model's shape, or the item model may be too simple; "
     "level shares and percentiles suffer more than means.",
-    _AREAS: "Those areas lie far from the area regression and are shrunk too much: check their "
+    AREAS: "Those areas lie far from the area regression and are shrunk too much: check their "
     "data, or add a covariate that sets them apart.",
 }
 
@@ -132,13 +132,13 @@ class _Statistics:
         sizes = np.bincount(data.area_index[answered], minlength=data.n_areas)
         self._areas = np.flatnonzero((sizes > 0) & spec.design.has_area_layer)
         rows = [
-            (_ITEMS, items.names[i] + (f" = {score}" if top[i] > 1 else ""), given[i])
+            (ITEMS, items.names[i] + (f" = {score}" if top[i] > 1 else ""), given[i])
             for i, score in np.argwhere(self._cells)
         ]
-        rows += [(_SCORES, band, answered.sum()) for band in _BANDS]
-        rows += [(_AREAS, data.area_labels[d], sizes[d]) for d in self._areas]
+        rows += [(SCORES, band, answered.sum()) for band in _BANDS]
+        rows += [(AREAS, data.area_labels[d], sizes[d]) for d in self._areas]
         self.rows = pd.DataFrame(rows, columns=["statistic", "label", "n"])
-        self._middling = (self.rows["statistic"] == _SCORES).to_numpy(copy=True)
+        self._middling = (self.rows["statistic"] == SCORES).to_numpy(copy=True)
         self._middling[: self._cells.sum()] = ((scores > 0) & (scores < top))[self._cells]
 
     def __call__(self, responses: np.ndarray, for_areas: np.ndarray) -> np.ndarray:
@@ -165,9 +165,9 @@ class _Statistics:
         observed, expected = self(*[self._data.responses] * 2), replicated.mean(axis=0)
         table = self.rows.assign(observed=observed, expected=expected, **interval(replicated, prob))
         # An area's statistic is a mean of shares, which can vary less than a count of students.
-        counted = np.where(table["statistic"] == _AREAS, np.inf, table["n"])
+        counted = np.where(table["statistic"] == AREAS, np.inf, table["n"])
         table["p_value"] = tail_probabilities(observed, replicated, counted)
-        impossible = (table["statistic"] == _SCORES) & (observed == 0) & (expected == 0)
+        impossible = (table["statistic"] == SCORES) & (observed == 0) & (expected == 0)
         table = table[~impossible].reset_index(drop=True)
         families = table.groupby("statistic")["n"]
         significant = table["p_value"] < LEVEL / families.ngroups / families.transform("size")
@@ -201,7 +201,7 @@ def tail_probabilities(observed: np.ndarray, replicated: np.ndarray, n: np.ndarr
 def _verdict(name: str, table: pd.DataFrame, remedies: Iterable[str]) -> Check:
     bad = table[table["flagged"]].sort_values("p_value")
     if bad.empty:
-        kinds = {_ITEMS: "item proportions", _SCORES: "score distribution", _AREAS: "area means"}
+        kinds = {ITEMS: "item proportions", SCORES: "score distribution", AREAS: "area means"}
         *first, last = (kinds[kind] for kind in table["statistic"].unique())
         message = (
             f"The {', '.join(first)} and {last} agree with replicated data, allowing for "

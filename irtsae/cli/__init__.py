@@ -6,6 +6,7 @@ Command modules import the library inside their function, so that `--help` start
 import atexit
 import gc
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from irtsae.cli.direct import direct
 from irtsae.cli.example import example
 from irtsae.cli.fay_herriot import fay_herriot
 from irtsae.cli.fit import fit
+from irtsae.cli.report import report
 from irtsae.cli.study import study
 from irtsae.errors import IrtsaeError, IrtsaeWarning
 from irtsae.signals import sigterm_as_ctrl_c
@@ -33,6 +35,7 @@ app = typer.Typer(
 )
 app.command("example")(example)
 app.command("fit")(fit)
+app.command("report")(report)
 app.command("fay-herriot")(fay_herriot)
 app.command("direct")(direct)
 app.command("study")(study)
@@ -65,10 +68,11 @@ def main(args: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    command = shlex.join(["irtsae", *(sys.argv[1:] if args is None else args)])
     with warnings.catch_warnings(), sigterm_as_ctrl_c():
         _print_our_warnings_plainly()
         try:
-            app(args=args, prog_name="irtsae", obj=list(sys.argv[1:] if args is None else args))
+            app(args=args, prog_name="irtsae", obj=command)
         except (IrtsaeError, OSError, MemoryError) as error:
             print(f"Error: {_describe(error)}", file=sys.stderr)
             raise SystemExit(BAD_INPUT) from None

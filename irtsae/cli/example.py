@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from irtsae.cli import options
-from irtsae.cli.results import RESULT_FILES, exit_unless_converged, write_results
+from irtsae.cli.report import Choices, exit_unless_converged
+from irtsae.cli.results import RESULT_FILES, write_results
 
 _TABLES = {"students": "students.csv", "areas": "population.csv"}
 
@@ -39,7 +40,7 @@ def example(
     else:
         for name, file in _TABLES.items():
             write_table(getattr(simulation, name), out / file, overwrite=overwrite)
-        comparison = write_results(fit, out, None, context.obj)
+        comparison = write_results(fit, out, Choices(command=context.obj))
     assert comparison is not None
 
     table, truth = area_estimates(fit.model.specification, fit.draws), simulation.areas["true_mean"]

@@ -7,11 +7,10 @@ from typing import Annotated
 
 import typer
 
-from irtsae.cli import options, reading, resuming
+from irtsae.cli import options, reading, report, resuming
 from irtsae.cli.options import comma_list, option
 from irtsae.cli.results import (
     check_plausible_values,
-    exit_unless_converged,
     prepare_results,
     result_files,
     write_results,
@@ -103,6 +102,9 @@ def fit(
         float | None,
         option("SE", "Flag estimates with a larger se. By default 0.3 of the scale's SD."),
     ] = None,
+    title: report.Title = None,
+    date: report.Date = None,
+    area_names: report.AreaNames = None,
     differences_by: Annotated[
         Column, option("COL", "Regions: adds each area's difference from its own.")
     ] = None,
@@ -156,6 +158,7 @@ def fit(
     from irtsae.inference.estimates.distributions import checked_cuts
     from irtsae.inference.estimates.publishing import se_limit
     from irtsae.report.maps import report_map
+    from irtsae.report.names import names_by_label
 
     edges = comma_list(cuts, float, flag="--cuts")
     if edges is not None:
@@ -179,7 +182,7 @@ def fit(
     if booklet is not None and booklets is None and fixed is not None:
         forms, fixed = fixed, item_parameters(fixed)
     kept = formula_columns(student_formula) + formula_columns(area_formula)
-    kept += [name for name in (differences_by, regions) if name is not None]
+    kept += [name for name in (differences_by, regions, area_names) if name is not None]
     data = irtsae.Assessment(
         students, items, area, preset=preset, areas=areas, population_size=population_size,
         time=time,
@@ -196,6 +199,11 @@ def fit(
     elif neighbours is not None and neighbours.suffix.lower() != ".gal":
         borders = read_table(neighbours, encoding=encoding, decimal=decimal)
     drawn = None if boundaries is None else report_map(boundaries, data)
+    chosen = report.Choices(
+        invocation.obj, edges, max_se, plausible_values, title, date,
+        None if boundaries is None else report.path_from(out, boundaries),
+        names_by_label(area_names, data),
+    )  # fmt: skip
     if data.n_sites > 1 or differences_by is not None:
         check_reference(data, differences_by)
     model = irtsae.JointModel(
@@ -213,9 +221,9 @@ def fit(
         grid=nodes, cores=cores, random_seed=random_seed, scheduler=scheduler,
     )  # fmt: skip
     write = partial(
-        write_results, folder=out, cuts=edges, arguments=invocation.obj, drawn=drawn, cores=cores,
-        plausible_values=plausible_values, max_se=max_se, differences_by=differences_by,
+        write_results, folder=out, chosen=chosen, differences_by=differences_by, drawn=drawn,
+        cores=cores,
     )  # fmt: skip
     result = resuming.run_to_the_end(sample, write, checkpoint or out / resuming.FOLDER, overwrite)
     print(result.diagnostics().verdict, file=sys.stderr)
-    exit_unless_converged(result)
+    report.exit_unless_converged(result)

@@ -1,28 +1,27 @@
 """The output folder of a fit."""
 
-import shlex
 import sys
 from codecs import BOM_UTF8
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import typer
-
+from irtsae.cli.report import Choices, compared
 from irtsae.errors import IrtsaeError, listing, warn
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from irtsae.compare.comparison import Comparison
     from irtsae.inference.fit import Fit
     from irtsae.report.maps import Map
     from irtsae.report.tables import SlowTables
 
-NOT_CONVERGED = 3
 RESULT_FILES = (
     "fit.nc", "areas.csv", "items.csv", "coefficients.csv", "plausible_values.csv", "levels.csv",
     "clusters.csv", "differences.csv", "spreads.csv", "subgroups.csv", "gaps.csv",
-    "subgroup_levels.csv", "comparison.csv", "report.html",
+    "subgroup_levels.csv", "comparison.csv", "report.html", "report_tables.xlsx",
 )  # fmt: skip
 # Inputs may well have these names, so they count as results only by their first columns.
 _HEADS = {
@@ -75,91 +74,79 @@ def check_plausible_values(count: int | None, chains: int, draws: int | None) ->
 
 
 def write_results(
-    fit: "Fit",
-    folder: Path,
-    cuts: list[float] | None,
-    arguments: list[str],
-    plausible_values: int | None = None,
-    max_se: float | None = None,
-    differences_by: str | None = None,
-    drawn: "Map | None" = None,
-    cores: int | None = None,
-) -> "Comparison | None":
+    fit: "Fit", folder: Path, chosen: Choices, differences_by: str | None = None,
+    drawn: "Map | None" = None, cores: int | None = None,
+) -> "Comparison | None":  # fmt: skip
     """Fill a folder that `prepare_results` has checked. The fit is saved first."""
-    import pandas as pd
-
-    import irtsae
     from irtsae.data.files.output import write_table
-    from irtsae.inference.estimates.differences import difference_table
-    from irtsae.inference.estimates.publishing import warn_of_suppression
-    from irtsae.report.page import write_page
+    from irtsae.report.page import Heading, write_page
     from irtsae.report.tables import SlowTables
+    from irtsae.report.workbook import write_workbook
 
+    chosen.attach(fit)
     fit.save(folder / "fit.nc", overwrite=True)
     print(f"The fit is saved in {folder / 'fit.nc'}.", file=sys.stderr)
     # Nothing from an earlier run may pass for part of this one.
     names = result_files(folder, fit.model.regions, fit.model.data.time, fit.model.subscales)
     for name in names[1:]:
         (folder / name).unlink(missing_ok=True)
-    write_table(fit.areas(max_se=max_se), folder / "areas.csv")
-    if fit.model.data.cluster is not None:
-        write_table(fit.clusters(max_se=max_se), folder / "clusters.csv")
-    if fit.model.data.n_sites > 1:
-        groupings = [None] if differences_by is None else [None, differences_by]
-        tables = [difference_table(fit.model.specification, fit.draws, by) for by in groupings]
-        write_table(pd.concat(tables, ignore_index=True), folder / "differences.csv")
-    write_table(fit.items(), folder / "items.csv")
-    write_table(fit.coefficients(), folder / "coefficients.csv")
-    written = plausible_values or min(5, len(fit.draws))
-    write_table(fit.plausible_values(written), folder / "plausible_values.csv")
-    slow = SlowTables(fit, cuts, max_se)
-    write_table(slow.spreads, folder / "spreads.csv")
-    if slow.levels is not None:
-        write_table(slow.levels, folder / "levels.csv")
-    if fit.model.regions is not None:
-        write_table(fit.regions(max_se=max_se), folder / "regions.csv")
-    if slow.changes is not None:
-        if slow.linking_caution:
-            warn(slow.linking_caution)
-        write_table(slow.changes, folder / "changes.csv")
-    if fit.model.subgroups:
-        warn_of_suppression(slow.subgroups, slow.limit, fit.model.scale[1], "subgroups")
-        write_table(slow.subgroups, folder / "subgroups.csv")
-        write_table(slow.gaps, folder / "gaps.csv")
-        if slow.subgroup_levels is not None:
-            write_table(slow.subgroup_levels, folder / "subgroup_levels.csv")
-    if fit.model.subscales:
-        _write_subscales(slow, folder)
-    comparison = None
-    if fit.model.data.area is not None:
-        try:
-            comparison = irtsae.compare_with_eblup(fit, plausible_values=plausible_values)
-        except IrtsaeError as error:
-            warn(f"comparison.csv is not written. {error}")
-        else:
-            write_table(comparison.table, folder / "comparison.csv")
-            if fit.model.subscales:
-                write_table(comparison.subscales(), folder / "subscale_comparison.csv")
-    command = shlex.join(["irtsae", *arguments])
-    write_page(slow, folder / "report.html", comparison, command, drawn, cores)
+    slow, written = SlowTables(fit, chosen.cuts, chosen.max_se, names=chosen.names), {}
+
+    def write(name: str, table: "pd.DataFrame | None") -> None:
+        if table is not None:
+            write_table(table, folder / f"{name}.csv")
+            written[name] = table
+
+    for name, table in _tables(slow, chosen.plausible_values, differences_by):
+        write(name, table)
+    if comparison := compared(fit, chosen, "comparison.csv is not written."):
+        write("comparison", comparison.table)
+        write("subscale_comparison", comparison.subscales() if fit.model.subscales else None)
+    heading = Heading.of(chosen.title, chosen.date)
+    write_page(slow, folder / "report.html", heading, comparison, chosen.command, drawn, cores)
+    lines = [*heading, fit.diagnostics().verdict, "report.html has the checks and the methods."]
+    write_workbook(written, folder / "report_tables.xlsx", lines, chosen.names)
     print(f"Results are in {folder}; start with report.html.", file=sys.stderr)
     return comparison
 
 
-def _write_subscales(tables: "SlowTables", folder: Path) -> None:
-    from irtsae.data.files.output import write_table
+def _tables(
+    slow: "SlowTables", plausible_values: int | None, differences_by: str | None
+) -> Iterator[tuple[str, "pd.DataFrame | None"]]:
+    """Each by the name of its file, with the warnings that `Fit` would give."""
+    import pandas as pd
+
+    from irtsae.inference.estimates.differences import difference_table
     from irtsae.inference.estimates.publishing import warn_of_suppression
 
-    model = tables.fit.model
-    warn_of_suppression(tables.subscales, tables.limit, model.scale[1], "subscale means")
-    write_table(tables.subscales, folder / "subscales.csv")
+    fit, model, max_se = slow.fit, slow.fit.model, slow.max_se
+    yield "areas", fit.areas(max_se=max_se)
+    if model.data.cluster is not None:
+        yield "clusters", fit.clusters(max_se=max_se)
+    if model.data.n_sites > 1:
+        tables = [slow.differences]
+        if differences_by is not None:
+            tables.append(difference_table(model.specification, fit.draws, differences_by))
+        yield "differences", pd.concat(tables, ignore_index=True)
+    yield "items", fit.items()
+    yield "coefficients", fit.coefficients()
+    yield "plausible_values", fit.plausible_values(plausible_values or min(5, len(fit.draws)))
+    yield "spreads", slow.spreads
+    yield "levels", slow.levels
+    if model.regions is not None:
+        yield "regions", fit.regions(max_se=max_se)
+    if slow.linking_caution:
+        warn(slow.linking_caution)
+    yield "changes", slow.changes
+    if model.subgroups:
+        warn_of_suppression(slow.subgroups, slow.limit, model.scale[1], "subgroups")
+        yield "subgroups", slow.subgroups
+        yield "gaps", slow.gaps
+        yield "subgroup_levels", slow.subgroup_levels
+    if model.subscales:
+        warn_of_suppression(slow.subscales, slow.limit, model.scale[1], "subscale means")
+        yield "subscales", slow.subscales
+        yield "subscale_levels", slow.subscale_levels
     if len(model.subscales) > 1:
-        write_table(tables.profiles, folder / "profiles.csv")
-        write_table(tables.correlations, folder / "correlations.csv")
-    if tables.subscale_levels is not None:
-        write_table(tables.subscale_levels, folder / "subscale_levels.csv")
-
-
-def exit_unless_converged(fit: "Fit") -> None:
-    if not fit.converged:
-        raise typer.Exit(NOT_CONVERGED)
+        yield "profiles", slow.profiles
+        yield "correlations", slow.correlations

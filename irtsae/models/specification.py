@@ -147,7 +147,7 @@ class Specification:
         facts = {
             "students": f"{data.n_students:,}{schools}{weighted}",
             "areas": f"{data.n_areas:,} ({len(design.sampled_areas):,} sampled)",
-            "items": f"{data.n_items:,}: {items.describe()}",
+            "items": f"{data.n_items:,}, of which {items.describe()}",
             **data.scoring,
             "student formula": terms.formula or "none",
             "area formula": design.area_terms.formula or "none",

@@ -14,31 +14,59 @@ from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.fit import Fit
 from irtsae.report import style
 from irtsae.report.inputs import Only, chosen, comparison_table, require_fit
+from irtsae.report.tables import SlowTables
 
 if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
 
 
-def areas(fit: Fit, *, prob: float = 0.95, only: Only = None, ax: Axes | None = None) -> Axes:
-    """Each area's estimate and interval, in order of estimate.
+def areas(
+    fit: Fit, *, prob: float = 0.95, max_se: float | None = None, only: Only = None,
+    ax: Axes | None = None,
+) -> Axes:  # fmt: skip
+    """Each area's estimate and interval, in order of estimate, with a line at the overall mean.
 
-    Up to 60 areas are named; more are drawn by rank.
+    Up to 60 areas are named; more are drawn by rank. With several times there is no line.
 
     Parameters
     ----------
     prob
         The probability of the equal-tailed intervals.
+    max_se
+        Estimates with a larger ``se`` are marked as imprecise, as in `Fit.areas`.
     only
         The areas to show; by default all.
     """
     require_fit(fit)
-    table = chosen(area_estimates(fit.model.specification, fit.draws, prob), only)
-    return draw_intervals(table, f"Mean score, with {100 * prob:g}% interval", ax)
+    tables, data = SlowTables(fit, max_se=max_se, prob=prob), fit.model.data
+    table = chosen(tables.areas, only)
+    overall = tables.whole["estimate"][0] if data.times is None and data.n_areas > 1 else None
+    return draw_areas(table, overall, prob, ax)
+
+
+def draw_areas(table: pd.DataFrame, overall: float | None, prob: float, ax: Axes | None) -> Axes:
+    """`areas`, from a table that is already computed."""
+    table = table.sort_values("estimate", ascending=False, kind="stable", ignore_index=True)
+    ax = draw_intervals(table, f"Mean score, with {100 * prob:g}% interval", ax)
+    named, rows = len(table) <= style.MOST_NAMED, table.index[table["imprecise"]]
+    if overall is not None:
+        line = ax.axvline if named else ax.axhline
+        line(overall, color="black", linestyle="--", linewidth=1, label="Overall mean")
+    if len(rows):  # along the edge, where they hide nothing
+        edge = np.full(len(rows), 0.015)
+        ax.plot(
+            *((edge, rows) if named else (rows + 1, edge)), "x" if named else "|", color="black",
+            transform=ax.get_yaxis_transform() if named else ax.get_xaxis_transform(),
+            markersize=5, label="Imprecise", rasterized=len(rows) > 500,
+        )  # fmt: skip
+    if overall is not None or len(rows):
+        style.legend(ax, 5)
+    return ax
 
 
 def draw_intervals(table: pd.DataFrame, score: str, ax: Axes | None) -> Axes:
     """One row for each area, with `n`, `estimate` and its interval. `score` names the axis."""
-    table = table.sort_values("estimate", ascending=False).reset_index(drop=True)
+    table = table.sort_values("estimate", ascending=False, kind="stable", ignore_index=True)
     ax = style.axes(ax, style.rows_height(len(table)))
     if len(table) <= style.MOST_NAMED:
         _named_intervals(ax, table)

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import matplotlib.style
 import numpy as np
@@ -15,7 +16,8 @@ from matplotlib.figure import Figure
 
 from irtsae.report import style
 
-MOST_ROWS = 5000  # per table; browsers grow slow beyond this
+MOST_ROWS = 10_000  # per table; browsers grow slow beyond this
+_TALLEST = 7.5  # inches, which fit on a screen, and on a page with a heading and a caption
 # Text stays text, so that the browser's fonts cover every script; the salt makes ids repeatable.
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "irtsae", "font.size": 11}
 
@@ -56,6 +58,22 @@ def _texts(column: pd.Series, decimals: int | None) -> list[str]:
 def places(size: float, figures: int) -> int:
     """The decimal places that show a number of this size to so many significant figures."""
     return max(figures - 1 - math.floor(math.log10(size)), 0)
+
+
+def pictures(draw: Callable[[Axes], object], height: float) -> list[str]:
+    """A plot with a row for each area. A tall one comes in parts, each with the axis."""
+    count = math.ceil((height - style.FRAME) / (_TALLEST - style.FRAME))
+    if count <= 1:
+        return [picture(draw, height)]
+
+    def part(k: int, ax: Axes) -> None:
+        draw(ax)
+        total = round(ax.get_ylim()[0] + 0.4)
+        first, last = (math.ceil(total * own / count) for own in (k, k + 1))
+        ax.set_ylim(last - 0.5, first - 0.5)
+
+    each = style.FRAME + (height - style.FRAME) / count
+    return [picture(partial(part, k), each) for k in range(count)]
 
 
 def picture(

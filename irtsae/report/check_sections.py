@@ -3,7 +3,7 @@
 from collections import ChainMap
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from types import SimpleNamespace as Section
 from typing import TYPE_CHECKING
 
@@ -12,15 +12,18 @@ from threadpoolctl import threadpool_limits
 
 import irtsae.checks as suite
 from irtsae.checks.dimensions import can_be_split
+from irtsae.checks.impacts import measure
 from irtsae.checks.item_fit import item_proportions
 from irtsae.checks.spatial import moran_check
 from irtsae.checks.suite import structure_checks
+from irtsae.data.neighbour_graph import NeighbourGraph
 from irtsae.data.neighbours import touching_graph
 from irtsae.errors import IrtsaeError, warn
 from irtsae.inference.fit import Fit
 from irtsae.report.blocks import picture, rows
 from irtsae.report.item_plots import draw_curve
 from irtsae.report.maps import Map
+from irtsae.report.tables import SlowTables
 
 if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
@@ -32,12 +35,25 @@ _SIDE_BY_SIDE = (
     ["Prior predictive", "Prior sensitivity"], ["Local dependence"], ["Posterior predictive"],
     ["Item fit"], ["Dimensionality"],
 )  # fmt: skip
+_QUESTIONS = {
+    "Prior predictive": "Do the starting assumptions leave room for these data?",
+    "Posterior predictive": "Does the model reproduce the answers that were given?",
+    "Item fit": "Does each test item behave as the model says?",
+    "Local dependence": "Does each item tell something of its own?",
+    "Prior sensitivity": "Do the data count for more than the starting assumptions?",
+    "Dimensionality": "Do the items measure what the model takes them to measure?",
+    "Area layer": "Do the areas differ in the way that the model expects?",
+    "Context": "Can the model do without the mix of students in each area?",
+    "Spatial autocorrelation": "Has the model allowed for neighbours being alike?",
+    "Item drift": "Are the items equally hard at all times?",
+}
 
 
 def checks(
-    fit: Fit, comparison: "Comparison | None", drawn: Map | None, cores: int | None
+    tables: SlowTables, comparison: "Comparison | None", drawn: Map | None, cores: int | None
 ) -> list[Section]:
     """The checks of `run_all`, each by itself, since it leaves out those that cannot run."""
+    fit, graph = tables.fit, None
     runs: dict[str, Callable[[Fit], suite.Check]] = {
         "Prior predictive": suite.prior_predictive,
         "Posterior predictive": suite.posterior_predictive,
@@ -51,40 +67,73 @@ def checks(
         runs["Area layer"] = partial(suite.area_layer, comparison=comparison)
     runs |= structure_checks(fit, comparison)
     if drawn is not None and fit.model.specification.design.structure.neighbours is None:
-        runs["Spatial autocorrelation"] = partial(_on_the_map, comparison=comparison, drawn=drawn)
+        # Islands and areas off the map are in no pair, and do not matter to this test.
+        graph = cache(
+            partial(touching_graph, drawn.shapes, drawn.codes, fit.model.data.site_labels)
+        )
+        runs["Spatial autocorrelation"] = lambda fit: moran_check(fit, graph(), comparison)
 
     def in_turn(names: Iterable[str]) -> dict[str, Section]:
-        return {name: _outcome(name, runs[name], fit) for name in names if name in runs}
+        return {name: _outcome(name, runs[name], tables) for name in names if name in runs}
 
     # Each check restores the limit that it found, so overlapping ones must all find the same.
     with threadpool_limits(1), ThreadPoolExecutor(cores) as pool:
         done = ChainMap(*pool.map(in_turn, _SIDE_BY_SIDE))
-    return [done.get(name) or _outcome(name, run, fit) for name, run in runs.items()]
+    outcomes = [done.get(name) or _outcome(name, run, tables) for name, run in runs.items()]
+    for outcome in outcomes:
+        if outcome.state == "failed" and fit.converged:
+            on_the_map = graph() if graph and outcome.name == "Spatial autocorrelation" else None
+            _add_impact(outcome, tables, comparison, on_the_map)
+    return outcomes
 
 
-def _on_the_map(fit: Fit, comparison: "Comparison | None", drawn: Map) -> suite.Check:
-    """Islands and areas off the map are in no pair, and do not matter to this test."""
-    data = fit.model.data
-    graph = touching_graph(drawn.shapes, drawn.codes, data.site_labels)
-    return moran_check(fit, graph, comparison)
-
-
-def _outcome(name: str, run: Callable[[Fit], suite.Check], fit: Fit) -> Section:
+def _outcome(name: str, run: Callable[[Fit], suite.Check], tables: SlowTables) -> Section:
+    """It is `serious` if it bears on the verdict. `moved` holds the areas that it moves far."""
+    outcome = Section(
+        name=name, question=_QUESTIONS[name], state="could not run", table=None, frame=None,
+        serious=False, impact=None, answer=None, moved=[],
+    )  # fmt: skip
     try:
-        check = run(fit)
+        check = run(tables.fit)
     except Exception as error:  # a long run must not lose its report to one check
-        message = _reason(name, error)
-        return Section(name=name, state="could not run", message=message, table=None, frame=None)
+        outcome.message, outcome.serious = _reason(name, error), not isinstance(error, IrtsaeError)
+        return outcome
     table = check.table
     if "flagged" in table:
         table = table.sort_values("flagged", ascending=False, kind="stable")
-    return Section(
-        name=name,
-        state="passed" if check.passed else "failed",
-        message=check.message,
-        table=rows(table, limit=_MOST_CHECK_ROWS) if len(table) else None,
-        frame=table,
-    )
+    outcome.state, outcome.message = "passed" if check.passed else "failed", check.message
+    outcome.frame, outcome.check = table, check
+    if tables.names and "area" in table:
+        table = table.assign(name=table["area"].map(tables.names))[["name", *table]]
+    outcome.table = rows(table, limit=_MOST_CHECK_ROWS) if len(table) else None
+    return outcome
+
+
+def _add_impact(
+    outcome: Section, tables: SlowTables, comparison: "Comparison | None",
+    graph: NeighbourGraph | None,
+) -> None:  # fmt: skip
+    try:
+        found = measure(tables.fit, outcome.check, comparison, graph)
+    except Exception as error:
+        reason = _reason(f"Impact of {outcome.name.lower()}", error)
+        outcome.serious, outcome.answer = (
+            True,
+            f"How far this moves the estimates is unknown. {reason}",
+        )
+        return
+    outcome.impact = found.words(tables.names)
+    outcome.moved = list(found.table["area"][found.table["flagged"]].unique())
+    shares = tables.cuts is not None and found.moves_shares
+    outcome.serious = found.moves_means or shares
+    if found.moves_means:
+        outcome.answer = "This moves the estimates."
+    elif shares:
+        outcome.answer = "This moves the shares at each level."
+    elif outcome.moved:
+        outcome.answer = f"This moves the estimates of {len(outcome.moved):,} of the areas."
+    else:
+        outcome.answer = "This does not move the estimates by much."
 
 
 def _reason(name: str, error: Exception) -> str:

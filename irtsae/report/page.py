@@ -1,18 +1,25 @@
 """`irtsae.write_report`: one HTML file that needs no network."""
 
+import base64
+import datetime
+import hashlib
 import os
 from collections.abc import Sequence
+from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jinja2
 
 from irtsae.data.files.output import atomic_path, check_target
+from irtsae.errors import IrtsaeError
 from irtsae.inference.estimates.distributions import checked_cuts
 from irtsae.inference.estimates.publishing import se_limit
 from irtsae.inference.fit import Fit
 from irtsae.report import (
     check_sections,
+    findings,
+    methods,
     reproduction,
     sections,
     spread_section,
@@ -22,12 +29,30 @@ from irtsae.report import (
 )
 from irtsae.report.inputs import charted_time, comparison_table, require_fit
 from irtsae.report.maps import Map, report_map
+from irtsae.report.names import AreaNames, names_by_label
 from irtsae.report.tables import SlowTables
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
     from irtsae.compare.comparison import Comparison
+
+
+class Heading(NamedTuple):
+    title: str
+    date: str
+
+    @classmethod
+    def of(cls, title: str | None = None, date: str | datetime.date | None = None) -> "Heading":
+        if not isinstance(title, str | None):
+            raise IrtsaeError(f"title is {title!r}. Give text.")
+        if isinstance(date := date or datetime.date.today(), datetime.date):
+            date = f"{date.day} {date:%B %Y}"
+        if not isinstance(date, str):
+            raise IrtsaeError(
+                f"date is {date!r}. Give a datetime.date, or text such as 'May 2026'."
+            )
+        return cls(title or "Estimates of mean ability", date)
 
 
 def write_report(
@@ -38,14 +63,17 @@ def write_report(
     cuts: Sequence[float] | None = None,
     max_se: float | None = None,
     boundaries: "str | os.PathLike[str] | GeoDataFrame | None" = None,
+    title: str | None = None,
+    date: str | datetime.date | None = None,
+    area_names: AreaNames = None,
     command: str | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Write a self-contained HTML report of a fit, and return its path.
 
-    The verdict comes first, then the data, the estimates, any changes, the spreads and shape, any
-    subgroups and subscales, the comparison, the diagnostics and checks, and how to reproduce the
-    run. It holds every area's and subgroup's estimate, and no student's record.
+    It opens with a verdict and the findings in plain words. The estimates follow, then the checks
+    with what any failure does to the estimates, the methods, and appendices. It holds every area's
+    and subgroup's estimate, and no student's record. A browser prints it on A4.
 
     Parameters
     ----------
@@ -58,6 +86,11 @@ def write_report(
     boundaries
         The areas' polygons, as in `irtsae.plots.area_map`. They add maps, and a check of spatial
         autocorrelation.
+    title, date
+        For the head of the report. The date may be any text, and is today's by default.
+    area_names : str or mapping, optional
+        The names to show for the areas: a column of the areas table or of the students, or a
+        mapping from their labels.
     command
         The command line that made the fit. Without it the report gives Python.
     overwrite
@@ -69,53 +102,66 @@ def write_report(
     if cuts is not None:
         checked_cuts(cuts)
     se_limit(max_se, fit.model.scale[1])
-    target = check_target(path, overwrite=overwrite, kind="report")
+    heading, target = (
+        Heading.of(title, date),
+        check_target(path, overwrite=overwrite, kind="report"),
+    )
+    tables = SlowTables(fit, cuts, max_se, names=names_by_label(area_names, fit.model.data))
     drawn = None if boundaries is None else report_map(boundaries, fit.model.data)
-    write_page(SlowTables(fit, cuts, max_se), target, comparison, command, drawn)
+    write_page(tables, target, heading, comparison, command, drawn)
     return target
 
 
 def write_page(
     tables: SlowTables,
     target: Path,
+    heading: Heading,
     comparison: "Comparison | None",
     command: str | None,
     drawn: Map | None = None,
     cores: int | None = None,
 ) -> None:
     """`write_report` after its checks, with tables that the caller may have used already."""
-    page = _render(tables, comparison, command, drawn, cores)
+    page = _render(tables, heading, comparison, command, drawn, cores)
     with atomic_path(target) as temporary:
         # A command line can hold bytes that are not text.
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
 def _render(
-    tables: SlowTables, comparison: "Comparison | None", command: str | None, drawn: Map | None,
-    cores: int | None,
+    tables: SlowTables, heading: Heading, comparison: "Comparison | None", command: str | None,
+    drawn: Map | None, cores: int | None,
 ) -> str:  # fmt: skip
     fit, max_se = tables.fit, tables.max_se
-    outcomes = check_sections.checks(fit, comparison, drawn, cores)
+    outcomes = check_sections.checks(tables, comparison, drawn, cores)
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("irtsae.report", "."), autoescape=True,
+        loader=jinja2.PackageLoader("irtsae.report"), autoescape=True,
         undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True,
     )  # fmt: skip
-    return environment.get_template("report.html.jinja").render(
+    behaviour = files("irtsae.report").joinpath("templates/report.js").read_text(encoding="utf-8")
+    return environment.get_template("page.html.jinja").render(
+        heading=heading,
+        behaviour=behaviour,
+        # The page's policy lets this one script run, and no other.
+        behaviour_hash=base64.b64encode(hashlib.sha256(behaviour.encode()).digest()).decode(),
         partial=fit.partial,
         convergence=fit.diagnostics(),
+        verdict=findings.verdict(tables, outcomes),
+        findings=findings.findings(tables),
         data=sections.data(fit),
         charted_time=charted_time(fit.model.data),
-        estimates=sections.estimates(fit, comparison, max_se),
-        levels=None if tables.levels is None else sections.levels(fit, tables.levels),
+        estimates=sections.estimates(tables, comparison),
+        levels=sections.levels(tables),
         maps=structure_sections.maps(tables, drawn),
         regions=structure_sections.regions(tables),
         changes=structure_sections.changes(tables),
         spreads=spread_section.spreads(tables),
         subgroups=subgroup_section.subgroups(tables),
         subscales=subscale_section.subscales(tables, comparison),
-        comparison=None if comparison is None else sections.comparison(comparison),
-        diagnostics=sections.diagnostics(fit),
         checks=outcomes,
+        methods=methods.methods(fit),
+        comparison=None if comparison is None else sections.comparison(tables, comparison),
+        diagnostics=sections.diagnostics(fit),
         items=check_sections.items(fit, outcomes),
         command=command,
         script=reproduction.script(fit, max_se),

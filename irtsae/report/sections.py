@@ -1,5 +1,6 @@
 """The contents of each section of the report."""
 
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace as Section
 from typing import TYPE_CHECKING
@@ -12,14 +13,14 @@ from irtsae.display import summary_of
 from irtsae.errors import listing
 from irtsae.inference.diagnostics import LEAST_ESS, MOST_RHAT
 from irtsae.inference.estimates.aggregates import weights_caution
-from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.estimates.clusters import cluster_table
-from irtsae.inference.estimates.differences import difference_table
-from irtsae.inference.estimates.publishing import se_limit, suppression_caution
+from irtsae.inference.estimates.publishing import suppression_caution
 from irtsae.inference.fit import Fit
 from irtsae.report import area_plots, comparison_plots, style
-from irtsae.report.blocks import Rows, picture, places, rows
-from irtsae.report.inputs import charted
+from irtsae.report.area_chart import HEADINGS, area_chart
+from irtsae.report.blocks import Rows, picture, pictures, places, rows
+from irtsae.report.inputs import charted, charted_time
+from irtsae.report.tables import SlowTables
 
 if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
@@ -57,49 +58,35 @@ def data(fit: Fit) -> Section:
         *assessment.scoring,
     ):  # already among the data's facts
         model.pop(name, None)
-    return Section(facts=facts, model=model, has_areas=assessment.n_sites > 1)
+    sampled = len(np.unique(fit.model.specification.design.sampled_sites))
+    basis = f"{assessment.n_students:,} students"
+    basis += f" in {sampled:,} areas" * (sampled > 1) + f", and {assessment.n_items:,} test items"
+    return Section(facts=facts, model=model, has_areas=assessment.n_sites > 1, basis=basis)
 
 
-def estimates(fit: Fit, comparison: "Comparison | None", max_se: float | None) -> Section:
-    table = area_estimates(fit.model.specification, fit.draws, max_se=max_se)
-    digits, several = _score_places(fit), fit.model.data.n_areas > 1
-    limit = se_limit(max_se, fit.model.scale[1])
-    scores = score_columns(fit)
-    coefficients = fit.coefficients()
-    layers = fit.model.specification.layers
-    coefficients.insert(1, "meaning", coefficients["parameter"].map(layers.reported()))
-    # Row by row, since a coefficient's size depends on its covariate's unit, if it has any.
-    precision = [places(se, 2) if se > 0 else digits for se in coefficients["se"]]
-    shown = rows(coefficients[["parameter", "meaning", "term", *scores]])
-    for i, (values, own) in enumerate(
-        zip(coefficients[list(scores)].values, precision, strict=True)
-    ):
-        shown.cells[i] = (*shown.cells[i][:3], *(f"{v:z,.{max(own, digits)}f}" for v in values))
-    drawn = charted(table, fit.model.data)
-    draw = partial(area_plots.draw_intervals, drawn, "Mean score, with 95% interval")
-    areas = table[
-        ["area", *["time"] * (fit.model.data.times is not None), "n", *scores, "imprecise"]
-    ]
-    if fit.model.data.n_sites > 1:
-        areas = areas.assign(reliability=table["reliability"], **{"against the whole": _sides(fit)})
+def estimates(tables: SlowTables, comparison: "Comparison | None") -> Section:
+    fit, data, scores = tables.fit, tables.fit.model.data, score_columns(tables.fit)
+    table, overall = tables.named(tables.areas).assign(label=tables.areas["area"]), None
+    if data.n_sites > 1:
+        table, overall = table.assign(side=tables.sides), tables.whole["estimate"].iloc[-1]
+    else:
+        table = table.drop(columns="reliability").assign(label=None)
+    drawn = charted(table, data)
+    if overall is not None:
+        drawn = drawn.sort_values("estimate", ascending=False, kind="stable")
+    columns = ["area", "time", *(name for name in HEADINGS if name in table)]
     return Section(
-        headline=_headline(table, digits, "areas by times" if fit.model.data.times else "areas"),
-        limit=f"{limit:g}",
-        default_limit=max_se is None,
-        suppression=_suppression(fit, table, limit),
-        unweighted=weights_caution(fit.model.data),
-        table=rows(areas, scores | {"reliability": 2}),
-        intervals=several and picture(draw, style.rows_height(len(drawn))),
-        errors=several and picture(lambda ax: area_plots.errors(fit, comparison, ax=ax), 3.8),
-        coefficients=shown,
-        unit_free=bool(layers.spread or layers.shape),
+        limit=f"{tables.limit:g}",
+        default_limit=tables.max_se is None,
+        suppression=_suppression(fit, table, tables.limit),
+        unweighted=weights_caution(data),
+        chart=area_chart(drawn, overall, scores["estimate"]),
+        overview=len(drawn) > style.MOST_NAMED
+        and picture(partial(area_plots.draw_areas, drawn, overall, 0.95), 3.4),
+        all_times=charted_time(data) and rows(table[columns], scores | {"reliability": 2}),
+        errors=data.n_areas > 1
+        and picture(lambda ax: area_plots.errors(fit, comparison, ax=ax), 3.8),
     )
-
-
-def _sides(fit: Fit) -> np.ndarray:
-    """Where each area lies against the whole, by the interval of their difference."""
-    gaps = difference_table(fit.model.specification, fit.draws)
-    return np.select([gaps["lower"] > 0, gaps["upper"] < 0], ["above", "below"], "unclear")
 
 
 def _suppression(fit: Fit, areas: pd.DataFrame, limit: float) -> list[str]:
@@ -111,30 +98,14 @@ def _suppression(fit: Fit, areas: pd.DataFrame, limit: float) -> list[str]:
     return [caution for caution in found if caution]
 
 
-def _headline(table: pd.DataFrame, digits: int, units: str) -> str:
-    def score(value: float) -> str:
-        return f"{value:z,.{digits}f}"
-
-    if len(table) == 1:
-        estimate, lower, upper = (
-            score(table[name].iloc[0]) for name in ("estimate", "lower", "upper")
-        )
-        return f"The mean is {estimate}, with a 95% interval from {lower} to {upper}."
-    return (
-        f"The estimates of {len(table):,} {units} run from {score(table['estimate'].min())} to "
-        f"{score(table['estimate'].max())}, with a median standard error of "
-        f"{score(table['se'].median())}. Areas with no sample: {(table['n'] == 0).sum():,}. "
-        f"Flagged as imprecise: {table['imprecise'].sum():,}."
+def levels(tables: SlowTables) -> Section | None:
+    if tables.levels is None:
+        return None
+    drawn = charted(table := tables.named(tables.levels), tables.fit.model.data)
+    height = style.rows_height(drawn["area"].nunique())
+    return Section(
+        table=level_rows(table), pictures=pictures(partial(area_plots.draw_levels, drawn), height)
     )
-
-
-def levels(fit: Fit, table: pd.DataFrame) -> Section:
-    drawn = charted(table, fit.model.data)
-    draw, height = (
-        partial(area_plots.draw_levels, drawn),
-        style.rows_height(drawn["area"].nunique()),
-    )
-    return Section(table=level_rows(table), picture=picture(draw, height))
 
 
 def level_rows(table: pd.DataFrame, *labels: str) -> Rows:
@@ -152,7 +123,8 @@ def level_rows(table: pd.DataFrame, *labels: str) -> Rows:
     return shown
 
 
-def comparison(result: "Comparison") -> Section:
+def comparison(tables: SlowTables, result: "Comparison") -> Section:
+    result = replace(result, table=tables.named(result.table))
     table = with_area_names(result.table)
     shown = table[["area", "n", "estimate", "mse", "direct", "direct_variance", "eblup", "g1", "g2",
                    "g3", "eblup_mse", "mse_ratio"]]  # fmt: skip
@@ -161,11 +133,11 @@ def comparison(result: "Comparison") -> Section:
         verdict=result.verdict,
         facts=summary_of(result).facts,
         table=rows(shown, dict.fromkeys(("estimate", "direct", "eblup"), digits)),
-        shrinkage=picture(
+        shrinkage=pictures(
             lambda ax: comparison_plots.shrinkage(result, ax=ax),
             style.rows_height(table["direct"].count()),
         ),
-        variances=picture(
+        variances=pictures(
             lambda ax: comparison_plots.variances(result, ax=ax), style.rows_height(len(table))
         ),
     )

@@ -17,9 +17,9 @@ from irtsae.report.tables import SlowTables
 
 
 def spreads(tables: SlowTables) -> Section:
-    fit, table = tables.fit, with_area_names(tables.spreads)
+    fit, table = tables.fit, with_area_names(tables.named(tables.spreads))
     scores, several = score_columns(fit), len(table) > 1
-    drawn = charted(spread_plots.with_means(fit, tables.spreads), fit.model.data)
+    drawn = charted(spread_plots.with_means(fit, tables.named(tables.spreads)), fit.model.data)
     draw = partial(spread_plots.draw_spreads, drawn, 0.95)
     flexible = fit.model.shape == "flexible"
     return Section(

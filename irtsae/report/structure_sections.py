@@ -8,10 +8,9 @@ from matplotlib.axes import Axes
 
 from irtsae.errors import listing
 from irtsae.inference.estimates.aggregates import weights_caution
-from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.estimates.regions import region_table
 from irtsae.report import style, time_plots
-from irtsae.report.blocks import picture, rows
+from irtsae.report.blocks import picture, pictures, rows
 from irtsae.report.maps import Map
 from irtsae.report.sections import score_columns
 from irtsae.report.tables import SlowTables
@@ -21,9 +20,8 @@ def maps(tables: SlowTables, drawn: Map | None) -> Section | None:
     """The estimates and their errors at the last time, and the change since the first."""
     if drawn is None:
         return None
-    fit, data = tables.fit, tables.fit.model.data
-    table = area_estimates(fit.model.specification, fit.draws)
-    table, when = table.iloc[data.n_times - 1 :: data.n_times].set_index("area"), ""
+    data = tables.fit.model.data
+    table, when = tables.areas.iloc[data.n_times - 1 :: data.n_times].set_index("area"), ""
     if data.times is not None:
         when = f" in {data.times.labels[-1]}"
     values = {f"Estimate{when}": table["estimate"], f"Standard error{when}": table["se"]}
@@ -35,6 +33,7 @@ def maps(tables: SlowTables, drawn: Map | None) -> Section | None:
         drawn.draw(values[title], title, ax, around_zero=title.startswith("Change"))
 
     absent = [label for label in data.site_labels if label not in set(drawn.codes)]
+    absent = [tables.names.get(label, label) for label in absent]
     return Section(
         pictures=[(title, picture(partial(draw, title), 5.2)) for title in values],
         absent=absent and f"These areas have no boundary: {listing(absent)}.",
@@ -63,6 +62,7 @@ def changes(tables: SlowTables) -> Section | None:
         ["area", "from_time", "to_time", *scores, "probability"],
         scores | {"probability": 2},
     )
+    table = tables.named(table)
     draw = partial(time_plots.draw_changes, fit, table, 0, data.n_times - 1, 0.95, None)
     several = data.n_sites > 1
     return Section(
@@ -71,8 +71,10 @@ def changes(tables: SlowTables) -> Section | None:
         ),
         cautions=list(filter(None, (tables.linking_caution, weights_caution(data)))),
         model_means=data.population_sizes is None,
-        trends=picture(lambda ax: time_plots.trends(fit, ax=ax), style.HEIGHT),
-        picture=several and picture(draw, style.rows_height(data.n_sites)),
+        trends=picture(
+            partial(time_plots.draw_trends, tables, tables.named(tables.areas)), style.HEIGHT
+        ),
+        pictures=several and pictures(draw, style.rows_height(data.n_sites)),
         whole=several and rows(tables.whole_changes[columns[1:]], decimals),
         table=rows(table[columns], decimals),
     )

@@ -26,13 +26,14 @@ BLUE, SKY, ORANGE, VERMILION, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00",
 SERIES = (BLUE, VERMILION, "#009E73", ORANGE, "#CC79A7", SKY, "#000000", "#9A9100")  # yellow darker
 MOST_NAMED = 60  # areas; beyond this their names no longer fit on an axis
 WIDTH, HEIGHT = 6.8, 4.2  # inches
+FRAME = 1.3  # inches of a figure's height that its axis and legend take
 LITERAL: TextSettings = {"parse_math": False, "usetex": False}  # for any text of the user's
 _LONGEST_LABEL = 28
 
 
 def rows_height(n_areas: int) -> float:
     """The height of a figure that gives each area a row, if there are few enough to name."""
-    return max(1.3 + 0.19 * n_areas, 2.2) if n_areas <= MOST_NAMED else HEIGHT
+    return max(FRAME + 0.19 * n_areas, 2.2) if n_areas <= MOST_NAMED else HEIGHT
 
 
 def axes(ax: Axes | None, height: float = HEIGHT) -> Axes:

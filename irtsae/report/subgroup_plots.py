@@ -59,7 +59,7 @@ def gaps(
     """
     part = _subgrouping(fit, variable)
     table = chosen(fit.gaps(prob=prob), only)
-    return draw_gaps(fit, part, of_variable(table, part), prob, ax)
+    return draw_gaps(part, with_sizes(fit, part, of_variable(table, part)), prob, ax)
 
 
 def _subgrouping(fit: Fit, variable: str | None) -> Subgrouping:
@@ -85,13 +85,15 @@ def draw_subgroups(part: Subgrouping, table: pd.DataFrame, prob: float, ax: Axes
     )
 
 
-def draw_gaps(
-    fit: Fit, part: Subgrouping, table: pd.DataFrame, prob: float, ax: Axes | None
-) -> Axes:
-    """`gaps`, likewise."""
+def with_sizes(fit: Fit, part: Subgrouping, table: pd.DataFrame) -> pd.DataFrame:
+    """One variable's gaps, with `n`: the smaller of their two samples."""
     sizes = cell_labels(fit.model.specification, part).set_index(["area", "subgroup"])["n"]
     sides = (pd.MultiIndex.from_frame(table[["area", side]]) for side in ("subgroup", "reference"))
-    table = table.assign(n=np.minimum(*(sizes.loc[side].to_numpy() for side in sides)))
+    return table.assign(n=np.minimum(*(sizes.loc[side].to_numpy() for side in sides)))
+
+
+def draw_gaps(part: Subgrouping, table: pd.DataFrame, prob: float, ax: Axes | None) -> Axes:
+    """`gaps`, from a table `with_sizes`."""
     reference = f"{style.shorten(part.variable)} = {style.shorten(part.labels[0])}"
     label = f"Gap from {reference},\nin scores, with {100 * prob:g}% interval"
     order, series = table.groupby("area", sort=False)["estimate"].mean(), series_of(part)

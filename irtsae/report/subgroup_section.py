@@ -10,10 +10,16 @@ from irtsae.data.ids import with_area_names
 from irtsae.data.subgroups import MISSING
 from irtsae.inference.estimates.publishing import suppression_caution
 from irtsae.models.subgroup_terms import Subgrouping
-from irtsae.report.blocks import picture, rows
+from irtsae.report.blocks import pictures, rows
 from irtsae.report.sections import level_rows, score_columns
 from irtsae.report.series_plots import height
-from irtsae.report.subgroup_plots import draw_gaps, draw_subgroups, of_variable, series_of
+from irtsae.report.subgroup_plots import (
+    draw_gaps,
+    draw_subgroups,
+    of_variable,
+    series_of,
+    with_sizes,
+)
 from irtsae.report.tables import SlowTables
 
 
@@ -29,7 +35,10 @@ def subgroups(tables: SlowTables) -> Section | None:
 
 def _variable(tables: SlowTables, part: Subgrouping) -> Section:
     fit, levels, scores = tables.fit, tables.subgroup_levels, score_columns(tables.fit)
-    means, gaps = (with_area_names(of_variable(t, part)) for t in (tables.subgroups, tables.gaps))
+    gaps = of_variable(tables.gaps, part)
+    gaps = gaps.assign(n=with_sizes(fit, part, with_area_names(gaps))["n"])
+    means = of_variable(tables.subgroups, part)
+    means, gaps = (with_area_names(tables.named(table)) for table in (means, gaps))
     columns = ["area", "subgroup", "n", "share", *scores, "imprecise"]
     columns += ["reliability"] * (fit.model.data.n_areas > 1)
     series = series_of(part)
@@ -38,11 +47,14 @@ def _variable(tables: SlowTables, part: Subgrouping) -> Section:
         name=part.variable,
         headline=f"{_counts(part, means)} {_shares(part)}",
         means=rows(means[columns], scores | {"share": 2, "reliability": 2}),
-        means_picture=picture(partial(draw_subgroups, part, means, 0.95), height(means, series)),
+        means_pictures=pictures(partial(draw_subgroups, part, means, 0.95), height(means, series)),
+        summary=_summary(part, gaps, scores["estimate"]),
         findings=_findings(part, gaps, scores["estimate"]),
         gaps=rows(gaps[gap_columns], scores | {"probability": 2}),
-        gaps_picture=picture(partial(draw_gaps, fit, part, gaps, 0.95), height(gaps, series)),
-        levels=None if levels is None else level_rows(of_variable(levels, part), "subgroup"),
+        gaps_pictures=pictures(partial(draw_gaps, part, gaps, 0.95), height(gaps, series)),
+        levels=None
+        if levels is None
+        else level_rows(tables.named(of_variable(levels, part)), "subgroup"),
     )
 
 
@@ -65,6 +77,23 @@ def _shares(part: Subgrouping) -> str:
         return "The shares are those of the weighted sample, taken as exact."
     rest = f", except in {unknown.sum():,} area(s) that take the whole sample's"
     return f"The shares are the population's{rest * bool(unknown.any())}."
+
+
+def _summary(part: Subgrouping, gaps: pd.DataFrame, digits: int) -> str:
+    """The widest gap, for the report's opening."""
+    typical = gaps.groupby("subgroup")["estimate"].median().dropna()
+    if typical.empty:
+        return f"No area has two subgroups by {part.variable}."
+    own = gaps[gaps["subgroup"] == (name := typical.abs().idxmax())].dropna(subset="estimate")
+    ahead = typical[name] > 0
+    clear = (own["lower"] > 0 if ahead else own["upper"] < 0).sum()
+    words = (
+        f"students with {part.variable} = {name} score {abs(typical[name]):,.{digits}f} points "
+        f"{'above' if ahead else 'below'} those with {part.labels[0]}"
+    )
+    if len(own) == 1:
+        return f"On average, {words}. That gap is {'clear' if clear else 'within chance'}."
+    return f"In a typical area, {words}. That gap is clear in {clear:,} of {len(own):,}."
 
 
 def _findings(part: Subgrouping, gaps: pd.DataFrame, digits: int) -> list[str]:

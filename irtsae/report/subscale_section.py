@@ -8,7 +8,7 @@ import pandas as pd
 
 from irtsae.data.ids import with_area_names
 from irtsae.inference.estimates.publishing import suppression_caution
-from irtsae.report.blocks import picture, rows
+from irtsae.report.blocks import pictures, rows
 from irtsae.report.inputs import charted
 from irtsae.report.sections import level_rows, score_columns
 from irtsae.report.series_plots import height
@@ -35,7 +35,7 @@ def subscales(tables: SlowTables, comparison: "Comparison | None") -> Section | 
     fit, levels, scores = tables.fit, tables.subscale_levels, score_columns(tables.fit)
     if len(fit.model.subscales) < 2:
         return None
-    means, profiles = with_area_names(tables.subscales), tables.profiles
+    means, profiles = with_area_names(tables.named(tables.subscales)), tables.named(tables.profiles)
     columns = ["area", "subscale", "n", "answered", *scores, "imprecise"]
     columns += ["reliability"] * (fit.model.data.n_sites > 1)
     drawn, free = charted(profiles, fit.model.data), fit.model.specification.items.free_location
@@ -53,15 +53,16 @@ def subscales(tables: SlowTables, comparison: "Comparison | None") -> Section | 
         suppression=suppression_caution(means, tables.limit, fit.model.scale[1], "subscale means"),
         means=rows(means[columns], scores | {"reliability": 2}),
         findings=_findings(drawn, scores["estimate"]),
-        picture=not empty
-        and picture(partial(draw_profiles, fit, drawn, None, 0.95), height(drawn, series_of(fit))),
+        pictures=not empty
+        and pictures(partial(draw_profiles, fit, drawn, None, 0.95), height(drawn, series_of(fit))),
         profiles=rows(
             with_area_names(profiles)[["area", "subscale", *scores, "probability"]],
             scores | {"probability": 2},
         ),
         correlations=rows(correlations, dict.fromkeys(scores, 2)),
-        levels=None if levels is None else level_rows(levels, "subscale"),
-        comparison=comparison and rows(with_area_names(comparison.subscales())[_COMPARED]),
+        levels=None if levels is None else level_rows(tables.named(levels), "subscale"),
+        comparison=comparison
+        and rows(with_area_names(tables.named(comparison.subscales()))[_COMPARED]),
     )
 
 

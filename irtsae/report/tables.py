@@ -1,28 +1,63 @@
 """The tables that take seconds, made once for both the files of a fit and its report."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
-from irtsae.inference.estimates.aggregates import Groups
+from irtsae.inference.estimates.aggregates import Groups, area_weights
+from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.estimates.changes import Changes
+from irtsae.inference.estimates.differences import difference_table
 from irtsae.inference.estimates.distribution_tables import Measure, distribution_tables
 from irtsae.inference.estimates.publishing import se_limit
 from irtsae.inference.estimates.subgroups import SubgroupMeans
 from irtsae.inference.estimates.subscales import subscale_table
+from irtsae.inference.estimates.summaries import summarise
 from irtsae.inference.fit import Fit
+from irtsae.report.names import named
 
 
 @dataclass(frozen=True)
 class SlowTables:
-    """What the methods of `Fit` give, with no warning. Those of levels are None without `cuts`."""
+    """What the methods of `Fit` give, with no warning. Those of levels are None without `cuts`.
+
+    They have labels in `area`, which `named` turns into the `names`.
+    """
 
     fit: Fit
     cuts: Sequence[float] | None = None
     max_se: float | None = None
     prob: float = 0.95
+    names: Mapping[str, str] = field(default_factory=dict)
+
+    def named(self, table: pd.DataFrame) -> pd.DataFrame:
+        return named(table, self.names)
+
+    @cached_property
+    def areas(self) -> pd.DataFrame:
+        return area_estimates(self.fit.model.specification, self.fit.draws, self.prob, self.max_se)
+
+    @cached_property
+    def whole(self) -> pd.DataFrame:
+        """The mean of all areas, at each time."""
+        spec = self.fit.model.specification
+        means = spec.layers.areas.means(self.fit.draws.values)
+        return summarise(
+            Groups.of(spec.data, None).means(means, area_weights(spec.data)), self.prob
+        )
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        return difference_table(self.fit.model.specification, self.fit.draws, prob=self.prob)
+
+    @property
+    def sides(self) -> np.ndarray:
+        """Where each area lies against the whole, by the interval of their difference."""
+        gaps = self.differences
+        return np.select([gaps["lower"] > 0, gaps["upper"] < 0], ["above", "below"], "unclear")
 
     @property
     def limit(self) -> float:

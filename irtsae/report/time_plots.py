@@ -8,13 +8,11 @@ from matplotlib.collections import LineCollection
 from irtsae.data.files.labels import as_label, match_labels
 from irtsae.data.times import Times
 from irtsae.errors import IrtsaeError
-from irtsae.inference.estimates.aggregates import Groups, area_weights
-from irtsae.inference.estimates.areas import area_estimates
-from irtsae.inference.estimates.summaries import summarise
 from irtsae.inference.fit import Fit
 from irtsae.report import style
 from irtsae.report.area_plots import draw_intervals
 from irtsae.report.inputs import Only, of_areas, require_fit
+from irtsae.report.tables import SlowTables
 
 
 def trends(fit: Fit, *, prob: float = 0.95, only: Only = None, ax: Axes | None = None) -> Axes:
@@ -31,8 +29,15 @@ def trends(fit: Fit, *, prob: float = 0.95, only: Only = None, ax: Axes | None =
     only
         The areas to show; by default all.
     """
-    times, spec = _times(fit), fit.model.specification
-    table, x = of_areas(area_estimates(spec, fit.draws, prob), only), times.lags[0]
+    _times(fit)
+    tables = SlowTables(fit, prob=prob)
+    return draw_trends(tables, of_areas(tables.areas, only), ax)
+
+
+def draw_trends(tables: SlowTables, table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """`trends`, of the areas in `table`."""
+    times, prob = _times(tables.fit), tables.prob
+    x = times.lags[0]
     areas, ax = table.groupby("area", sort=False), style.axes(ax)
     if len(areas) <= 6:
         for k, ((name, rows), colour) in enumerate(zip(areas, style.SERIES, strict=False)):
@@ -50,11 +55,8 @@ def trends(fit: Fit, *, prob: float = 0.95, only: Only = None, ax: Axes | None =
         many.set_rasterized(len(areas) > 500)
         ax.add_collection(many)
         ax.plot([], [], color=style.BLUE, linewidth=0.8, label=f"Each of {len(areas):,} areas")
-    if spec.design.has_area_layer:
-        means = Groups.of(spec.data, None).means(
-            spec.layers.areas.means(fit.draws.values), area_weights(spec.data)
-        )
-        whole = summarise(means, prob)
+    if tables.fit.model.specification.design.has_area_layer:
+        whole = tables.whole
         ax.fill_between(
             x, whole["lower"], whole["upper"], color="black", alpha=0.15, linewidth=0, zorder=2
         )

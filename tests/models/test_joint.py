@@ -32,7 +32,9 @@ def test_the_graph_is_an_ordinary_model_with_named_dims(simulation):
     assert graph.coords["area_term"] == ("region[T.N]", "region[T.S]")
     for shown in (repr(model), model._repr_html_()):
         assert "Beta(alpha=4, beta=16)" in shown
-        assert "5 3pl, 1 gpcm" in shown and "taken as partial credit" in shown
+        assert "6, of which 5 are right or wrong, with guessing (3pl); 1 is scored" in " ".join(
+            shown.split()
+        )
 
 
 def test_a_table_mixes_item_models(simulation):

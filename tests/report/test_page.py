@@ -14,6 +14,7 @@ import irtsae
 from irtsae import checks
 from irtsae.inference.fit import Fit
 from irtsae.report import blocks, check_sections, page, reproduction
+from irtsae.report.tables import SlowTables
 
 
 def test_the_verdict_comes_first_and_the_rest_in_order(small_report, read_page):
@@ -21,14 +22,18 @@ def test_the_verdict_comes_first_and_the_rest_in_order(small_report, read_page):
     order = [attrs["id"] for tag, attrs in report.tags if tag == "section"]
     assert order == [
         "verdict",
-        "data",
+        "findings",
         "estimates",
+        "trust",
+        "methods",
         "spreads",
         "comparison",
         "diagnostics",
         "reproduce",
     ]
-    assert "The fit converged" in report.text["verdict"] and "alarm" not in report.text
+    assert "can be trusted" in report.text["verdict"] and "alarm" not in report.text
+    opening = report.text["verdict"] + report.text["findings"]
+    assert not any(term in opening for term in ("R-hat", "ESS", "3pl", "posterior"))
 
 
 def test_the_numbers_are_the_fits(small_report, small_fit, small_comparison, read_page):
@@ -63,12 +68,17 @@ def test_the_limit_reliability_and_side_of_each_area(small_fit, read_page, tmp_p
 def test_every_check_of_run_all_is_reported(small_report, small_fit, small_comparison, read_page):
     text = " ".join(read_page(small_report).text["checks"].split())
     for check in checks.run_all(small_fit, small_comparison):
-        assert f"{'passed' if check.passed else 'failed'} {check.name} {check.message}" in text
+        assert f"{check.name}: {check.message}" in text
+        assert (
+            f"{'passed' if check.passed else 'failed'} {check_sections._QUESTIONS[check.name]}"
+            in text
+        )
 
 
 def test_checks_side_by_side_change_nothing(small_fit, small_comparison):
     limits = threadpool_info()
-    alone, together = (check_sections.checks(small_fit, small_comparison, None, n) for n in (1, 3))
+    tables = SlowTables(small_fit)
+    alone, together = (check_sections.checks(tables, small_comparison, None, n) for n in (1, 3))
     assert all(pool in threadpool_info() for pool in limits)
     for one, other in zip(alone, together, strict=True):
         assert one.state != "could not run"
@@ -103,7 +113,7 @@ def test_the_data_section_tells_how_the_data_were_treated(rough_report, rough_fi
 def test_labels_are_text(rough_report, odd_areas, odd_item, read_page):
     report = read_page(rough_report)
     assert {*odd_areas, odd_item} <= {row[0] for row in report.rows if row}
-    assert "script" not in {tag for tag, _ in report.tags} and "injected" not in report.text
+    assert [tag for tag, _ in report.tags].count("script") == 1 and "injected" not in report.text
 
 
 @pytest.mark.slow
@@ -132,7 +142,7 @@ def test_a_partial_fit_with_too_few_draws_to_check(rough_fit, read_page, tmp_pat
     assert "needs 50 draws" in report.text["checks"]
 
 
-def test_a_check_that_breaks_or_fails_is_in_the_verdict(
+def test_a_check_that_breaks_or_fails_by_an_unknown_amount_is_in_the_verdict(
     small_fit, read_page, tmp_path, monkeypatch, no_pictures
 ):
     def broken(fit):
@@ -140,16 +150,23 @@ def test_a_check_that_breaks_or_fails_is_in_the_verdict(
 
     def result(passed):
         table = pd.DataFrame({"flagged": [not passed]})
-        return lambda fit, **_: checks.Check("", passed, f"<{passed}>", table)
+        return lambda fit, **_: checks.Check("Odd", passed, f"<{passed}>", table)
 
     monkeypatch.setattr(checks, "item_fit", broken)
     monkeypatch.setattr(checks, "prior_sensitivity", result(False))
-    for name in ("prior_predictive", "posterior_predictive", "local_dependence", "area_layer"):
+    for name in (
+        "prior_predictive",
+        "posterior_predictive",
+        "local_dependence",
+        "area_layer",
+        "dimensionality",
+    ):
         monkeypatch.setattr(checks, name, result(True))
     with pytest.warns(irtsae.IrtsaeWarning, match="'Item fit', which could not run"):
         verdict = read_page(irtsae.write_report(small_fit, tmp_path / "r.html")).text["verdict"]
-    assert "2 of 8 checks need a look" in verdict and "<True>" not in verdict
-    assert "(could not run): LinAlgError: singular" in verdict and "(failed): <False>" in verdict
+    assert "with care: 2 faults may move them" in verdict and "<True>" not in verdict
+    assert "could not run. LinAlgError: singular" in verdict
+    assert "Prior sensitivity: How far this moves the estimates is unknown" in verdict
 
 
 def test_fixed_items_and_no_areas_on_a_unit_scale(read_page, tmp_path):
@@ -161,11 +178,11 @@ def test_fixed_items_and_no_areas_on_a_unit_scale(read_page, tmp_path):
     with matplotlib.rc_context({"text.usetex": True, "svg.fonttype": "path"}):
         report = read_page(irtsae.write_report(fit, tmp_path / "r.html", cuts=[0]))
         assert matplotlib.rcParams["text.usetex"] and matplotlib.rcParams["svg.fonttype"] == "path"
-    assert f"The mean is {fit.areas()['estimate'][0]:.3f}," in report.text["verdict"]
+    assert f"The mean is {fit.areas()['estimate'][0]:.3f}," in report.text["findings"]
     assert f"The SD of scores is {fit.spreads()['estimate'][0]:.3f}," in report.text["spreads"]
     assert "scale's unit" not in report.text["spreads"] and "spread='varying'" in report.code
     assert "no areas" in report.text["comparison"] and "4 fixed" in report.text["data"]
-    assert "could not" not in report.text["diagnostics"] and "model = saved.model" in report.code
+    assert "could not" not in report.text["checks"] and "model = saved.model" in report.code
 
 
 def test_an_earlier_report_survives(rough_fit, small_comparison, tmp_path, monkeypatch):

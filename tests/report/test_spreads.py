@@ -111,5 +111,5 @@ def test_small_coefficients_keep_two_figures_of_their_error(small_report, small_
 def test_the_words_follow_the_released_model(plain_fit, read_page, tmp_path, no_pictures):
     report = read_page(irtsae.write_report(plain_fit, tmp_path / "r.html"))
     assert "one residual SD" in report.text["spreads"] and "to be normal" in report.text["spreads"]
-    assert "skewness" not in report.text["spreads"] and "no unit" not in report.text["estimates"]
+    assert "skewness" not in report.text["spreads"] and "no unit" not in report.text["diagnostics"]
     assert "spread='common',\n    shape='normal'," in reproduction.script(plain_fit)

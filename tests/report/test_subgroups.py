@@ -129,7 +129,7 @@ def test_suppression_is_told_and_not_warned_of(
     monkeypatch.setattr(SubgroupMeans, "table", lambda *args: table)
     report = read_page(irtsae.write_report(divided_fit, tmp_path / "r.html", max_se=1000))
     assert "imprecise subgroups would cut off the bottom" in report.text["subgroups"]
-    assert "one end of their table" in report.text["verdict"]
+    assert "one end of their table" in report.text["findings"]
     assert "at each level" not in report.text["subgroups"]
 
 

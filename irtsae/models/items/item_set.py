@@ -9,6 +9,13 @@ import pandas as pd
 
 from irtsae.models.items.subscaling import Subscaling
 
+_IN_WORDS = {
+    "3pl": "right or wrong, with guessing (3pl)",
+    "2pl": "right or wrong (2pl)",
+    "rasch": "right or wrong, with one slope (rasch)",
+    "gpcm": "scored 0, 1, 2, ... and taken as partial credit (gpcm)",
+}
+
 
 class ItemParameters(NamedTuple):
     """Slopes, difficulties, guessing, and steps (items by steps; step k sits at b - d_k)."""
@@ -133,9 +140,10 @@ class ItemSet:
 
     def describe(self) -> str:
         counts = pd.Series(self.models).value_counts()
-        text = ", ".join(f"{count} {model}" for model, count in counts.items())
-        if len(self.partial):
-            text += " (gpcm: items scored 0, 1, 2, ... are taken as partial credit)"
+        many = (
+            [f"{n} {'is' if n == 1 else 'are'}" for n in counts] if len(counts) > 1 else ["all are"]
+        )
+        text = "; ".join(f"{n} {_IN_WORDS[m]}" for n, m in zip(many, counts.index, strict=True))
         n_fixed = int((~self.estimated).sum())
         return text + (f"; {n_fixed} fixed" if n_fixed else "")
 

@@ -1,0 +1,119 @@
+"""How the report opens: whether to trust the estimates, and what they show, in plain words."""
+
+from collections.abc import Callable, Iterator
+from types import SimpleNamespace as Section
+
+import numpy as np
+import pandas as pd
+
+from irtsae.inference.estimates.aggregates import area_weights
+from irtsae.report.inputs import charted_time
+from irtsae.report.sections import score_columns
+from irtsae.report.tables import SlowTables
+
+
+def verdict(tables: SlowTables, checks: list[Section]) -> Section:
+    """One `line`, its `tone`, and the checks that a reader must know of."""
+    fit, failed = tables.fit, [check for check in checks if check.state == "failed"]
+    serious = [check for check in checks if check.serious]
+    local = [check for check in failed if check.moved and not check.serious]
+    if not fit.converged:
+        why = "sampling was interrupted" if fit.partial else "the fit has not converged"
+        return Section(tone="unsound", line=f"Do not publish: {why}.", checks=[])
+    ran = sum(check.state != "could not run" for check in checks)
+    if serious:
+        doubt = "moves them" if all(check.impact for check in serious) else "may move them"
+        doubt = doubt if len(serious) == 1 else doubt.replace("moves", "move")
+        what = "fault" if len(serious) == 1 else "faults"
+        line = f"Use these estimates with care: {len(serious)} {what} {doubt}."
+        return Section(tone="doubtful", line=line, checks=serious + local)
+    if local:
+        count = _count(len({area for check in local for area in check.moved}), "area")
+        line = f"These estimates can be trusted, except in {count} that a failed check moves."
+        return Section(tone="doubtful", line=line, checks=local)
+    found = f"all {ran} checks passed"
+    if failed:
+        moves = "it does not move" if len(failed) == 1 else "none of them moves"
+        found = f"{len(failed)} of {ran} checks failed, but {moves} the estimates by much"
+    return Section(tone="sound", line=f"These estimates can be trusted: {found}.", checks=[])
+
+
+def findings(tables: SlowTables) -> list[str]:
+    fit, data = tables.fit, tables.fit.model.data
+    digits, time = score_columns(fit)["estimate"], charted_time(data)
+
+    def score(value: float) -> str:
+        return f"{value:z,.{digits}f}"
+
+    last = slice(data.n_times - 1, None, data.n_times)
+    table, whole = tables.named(tables.areas).iloc[last], tables.whole.iloc[-1]
+    when = "" if data.times is None else f" in {data.times.labels[-1]}"
+    found = [f"The {'overall ' * (len(table) > 1)}mean{when} is {score(whole['estimate'])}"]
+    if fit.model.specification.items.free_location and data.times is None:
+        found[0] += (
+            ". The scale is centred on these students, so this says nothing of how they compare "
+            "with those in other tests or years."
+        )
+    else:
+        found[0] += (
+            f", with a 95% interval from {score(whole['lower'])} to {score(whole['upper'])}."
+        )
+    if len(table) > 1:
+        found += _of_areas(table, tables.sides[last], score, time)
+    if tables.levels is not None:
+        found.append(_lowest_level(tables, last))
+    return found
+
+
+def _of_areas(
+    table: pd.DataFrame, sides: np.ndarray, score: Callable[[float], str], time: str | None
+) -> Iterator[str]:
+    # An extreme is named only if its estimate is fit to publish.
+    firm = table[~table["imprecise"]] if (~table["imprecise"]).sum() > 1 else table
+    low, high = (firm.iloc[k] for k in (firm["estimate"].argmin(), firm["estimate"].argmax()))
+    which = "The areas' means" if len(firm) == len(table) else "Imprecise ones aside, areas' means"
+    yield (
+        f"{which} run from {score(low['estimate'])} ({low['area']}) to "
+        f"{score(high['estimate'])} ({high['area']})."
+    )
+    above, below, unclear = ((sides == side).sum() for side in ("above", "below", "unclear"))
+    rest = f" The other {unclear:,} cannot be told from it." if 0 < unclear < len(table) else ""
+    yield (
+        f"Of the {len(table):,} areas, {_are(above)} clearly above the overall mean and "
+        f"{_are(below)} clearly below it.{rest}"
+    )
+    margin = ((table["upper"] - table["lower"]) / 2).median()
+    words = (
+        f"A typical estimate has a margin of error of ±{score(margin)} points, so the order of "
+        "areas with like means is largely chance."
+    )
+    if imprecise := table["imprecise"].sum():
+        words += (
+            f" {_count(imprecise, 'area')} {'is' if imprecise == 1 else 'are'} marked imprecise."
+        )
+    yield words
+    if unsampled := (table["n"] == 0).sum():
+        yield (
+            f"No student was tested in {_count(unsampled, 'area')}{f' in {time}' if time else ''}. "
+            "There the estimate is the model's prediction."
+        )
+
+
+def _lowest_level(tables: SlowTables, last: slice) -> str:
+    assert tables.levels is not None
+    rows = tables.levels[tables.levels["level"] == 0].iloc[last]
+    shares, weights = rows["estimate"], area_weights(tables.fit.model.data)[last]
+    words = (
+        f"About {np.average(shares, weights=weights):.0%} of students score below "
+        f"{rows['to_score'].iloc[0]:g}, which is the lowest level"
+    )
+    span = f"; among the areas, from {shares.min():.0%} to {shares.max():.0%}"
+    return f"{words}{span * (len(rows) > 1)}."
+
+
+def _count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
+def _are(count: int) -> str:
+    return {0: "none is", 1: "1 is"}.get(count, f"{count:,} are")

@@ -1,0 +1,105 @@
+"""All of a fit's tables in one Excel workbook."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+from openpyxl import Workbook
+from openpyxl.cell import Cell, WriteOnlyCell
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+from openpyxl.styles import Font
+from openpyxl.utils import get_column_letter
+from openpyxl.worksheet._write_only import WriteOnlyWorksheet
+
+from irtsae.data.files.output import atomic_path
+from irtsae.errors import warn
+
+MOST_CELLS = 1_000_000  # in a sheet; each million takes about ten seconds to write
+CONTENTS = {
+    "areas": "Each area's mean",
+    "differences": "Each area's mean less that of the whole, or of its region",
+    "levels": "Shares of students at each proficiency level",
+    "spreads": "The SD of scores in each area",
+    "clusters": "Each sampled school's mean",
+    "regions": "Each region's mean",
+    "changes": "Each area's change between each pair of times",
+    "subgroups": "Each subgroup's mean in each area",
+    "gaps": "Each subgroup's mean less that of the first, in each area",
+    "subgroup_levels": "Shares at each level in each subgroup",
+    "subscales": "Each area's mean in each subscale",
+    "profiles": "Each subscale less the area's composite",
+    "correlations": "Correlations between the subscales",
+    "subscale_levels": "Shares at each level in each subscale",
+    "comparison": "The posterior beside the direct estimate and the EBLUP",
+    "subscale_comparison": "The same for each subscale",
+    "coefficients": "The regressions' coefficients, and the SDs",
+    "items": "The items' parameters",
+    "plausible_values": "Draws of each student's score. These are records of single students",
+}
+_KEY = (
+    "n counts the sampled students. se is the standard error and mse its square. lower and upper "
+    "end the 95% interval. Numbers are not rounded."
+)
+_EXACT = 10**15  # Excel keeps 15 digits, and would change a longer id
+_BOLD = Font(bold=True)
+
+
+def write_workbook(
+    tables: Mapping[str, pd.DataFrame], path: Path, heading: Sequence[str], names: Mapping[str, str]
+) -> None:
+    """`tables` go by their names in `CONTENTS`. The first sheet lists them under the `heading`."""
+    book = Workbook(write_only=True)
+    contents = book.create_sheet("Contents")
+    contents.column_dimensions["A"].width, contents.column_dimensions["B"].width = 22, 70
+    for line in (*heading, _KEY, None):
+        contents.append([_cell(contents, line)])
+    contents.append([_text(contents, name, bold=True) for name in ("sheet", "holds", "rows")])
+    for name in sorted(tables, key=list(CONTENTS).index):
+        table, holds = tables[name], CONTENTS[name]
+        if table.size > MOST_CELLS:
+            holds += f". Too large for this workbook: see {name}.csv"
+            warn(f"{path.name} goes without {name}, which is too large. It is in {name}.csv.")
+        else:
+            _fill(book.create_sheet(name), _with_names(table, names))
+        contents.append([name, holds, len(table)])
+    with atomic_path(path) as temporary:
+        book.save(temporary)
+
+
+def _with_names(table: pd.DataFrame, names: Mapping[str, str]) -> pd.DataFrame:
+    if names and "area" in table:
+        table, place = table.copy(), table.columns.get_loc("area") + 1
+        table.insert(place, "area_name", table["area"].map(names), allow_duplicates=True)
+    return table
+
+
+def _fill(sheet: WriteOnlyWorksheet, table: pd.DataFrame) -> None:
+    for place, (name, column) in enumerate(table.items(), 1):
+        longest = (
+            0 if column.dtype.kind in "fb" else column.head(1000).astype("str").str.len().max()
+        )
+        width = min(max(len(str(name)) + 4, longest + 2, 11), 40)
+        sheet.column_dimensions[get_column_letter(place)].width = width
+    sheet.freeze_panes = "B2"
+    sheet.auto_filter.ref = f"A1:{get_column_letter(table.shape[1])}{len(table) + 1}"
+    sheet.append([_text(sheet, str(name), bold=True) for name in table])
+    for row in table.astype(object).where(table.notna(), None).itertuples(index=False):
+        sheet.append([_cell(sheet, value) for value in row])
+
+
+def _cell(sheet: WriteOnlyWorksheet, value: object) -> object:
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, int | float) and math.isfinite(value) and abs(value) < _EXACT:
+        return value
+    return _text(sheet, str(value))
+
+
+def _text(sheet: WriteOnlyWorksheet, text: str, bold: bool = False) -> Cell:
+    """Never a formula. Control characters take the escapes that Excel itself writes."""
+    cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(lambda m: f"_x{ord(m[0]):04X}_", text))
+    cell.data_type = "s"
+    if bold:
+        cell.font = _BOLD
+    return cell
