@@ -87,6 +87,11 @@ class Impact:
         return float(np.sqrt(np.mean(_in_errors(self.table) ** 2)))
 
     @property
+    def points(self) -> float:
+        """The same in scores."""
+        return float(np.sqrt(np.mean(self.table["shift"] ** 2)))
+
+    @property
     def moves_means(self) -> bool:
         return self.typical > MOST_SHIFT or self.table["coverage"].mean() < LEAST_COVERAGE
 
@@ -106,9 +111,7 @@ class Impact:
         if len(table) == 1:
             size = f"the mean would move by {shift[worst]:+z,.{places}f} points"
         else:
-            size = (
-                f"the estimates would move by about {np.sqrt(np.mean(shift**2)):,.{places}f} points"
-            )
+            size = f"the estimates would move by about {self.points:,.{places}f} points"
         words = f"{self.what_if}, {size}, or {self.typical:.2f} of a standard error."
         if len(table) > 1:
             words += f" The largest move is {shift[worst]:+z,.{places}f}, in {labels[worst]!r}."

@@ -28,7 +28,7 @@ def area_chart(table: pd.DataFrame, overall: float | None, digits: int) -> Secti
     columns = [name for name in HEADINGS if name in table]
     decimals = dict.fromkeys(("estimate", "se", "lower", "upper"), digits) | {"reliability": 2}
     shown = rows(table[columns], decimals, MOST_ROWS)
-    ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+    ticks = np.array(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high))
     areas = [
         Section(
             name=row.area,

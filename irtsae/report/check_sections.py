@@ -7,6 +7,7 @@ from functools import cache, partial
 from types import SimpleNamespace as Section
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
@@ -28,7 +29,8 @@ from irtsae.report.tables import SlowTables
 if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
 
-_MOST_CHECK_ROWS, _MOST_CURVES = 200, 12
+_CHECK_ROWS = 25, 200  # a check shows the first number, or its flagged rows up to the second
+_MOST_CURVES = 12
 _CURVE_FRAME = (0.24, 0.2, 0.71, 0.69)
 # The slow checks. Each has its own random stream, and those that call PyMC share a thread.
 _SIDE_BY_SIDE = (
@@ -98,15 +100,22 @@ def _outcome(name: str, run: Callable[[Fit], suite.Check], tables: SlowTables) -
     except Exception as error:  # a long run must not lose its report to one check
         outcome.message, outcome.serious = _reason(name, error), not isinstance(error, IrtsaeError)
         return outcome
-    table = check.table
-    if "flagged" in table:
-        table = table.sort_values("flagged", ascending=False, kind="stable")
+    table = _worst_first(check.table)
     outcome.state, outcome.message = "passed" if check.passed else "failed", check.message
     outcome.frame, outcome.check = table, check
     if tables.names and "area" in table:
         table = table.assign(name=table["area"].map(tables.names))[["name", *table]]
-    outcome.table = rows(table, limit=_MOST_CHECK_ROWS) if len(table) else None
+    limit = int(np.clip(table["flagged"].sum(), *_CHECK_ROWS))
+    outcome.table = rows(table, limit=limit) if len(table) else None
     return outcome
+
+
+def _worst_first(table: pd.DataFrame) -> pd.DataFrame:
+    if "p_value" in table:
+        table = table.sort_values("p_value", kind="stable")
+    elif "residual" in table:
+        table = table.sort_values("residual", key=np.abs, ascending=False, kind="stable")
+    return table.sort_values("flagged", ascending=False, kind="stable")
 
 
 def _add_impact(
@@ -122,7 +131,7 @@ def _add_impact(
             f"How far this moves the estimates is unknown. {reason}",
         )
         return
-    outcome.impact = found.words(tables.names)
+    outcome.impact, outcome.points = found.words(tables.names), found.points
     outcome.moved = list(found.table["area"][found.table["flagged"]].unique())
     shares = tables.cuts is not None and found.moves_shares
     outcome.serious = found.moves_means or shares

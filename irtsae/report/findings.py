@@ -13,29 +13,35 @@ from irtsae.report.tables import SlowTables
 
 
 def verdict(tables: SlowTables, checks: list[Section]) -> Section:
-    """One `line`, its `tone`, and the checks that a reader must know of."""
+    """One `line`, its `tone`, and the checks that a reader must know of or else their `size`."""
     fit, failed = tables.fit, [check for check in checks if check.state == "failed"]
     serious = [check for check in checks if check.serious]
     local = [check for check in failed if check.moved and not check.serious]
     if not fit.converged:
         why = "sampling was interrupted" if fit.partial else "the fit has not converged"
-        return Section(tone="unsound", line=f"Do not publish: {why}.", checks=[])
+        return Section(tone="unsound", line=f"Do not publish: {why}.", checks=[], size="")
     ran = sum(check.state != "could not run" for check in checks)
     if serious:
         doubt = "moves them" if all(check.impact for check in serious) else "may move them"
         doubt = doubt if len(serious) == 1 else doubt.replace("moves", "move")
         what = "fault" if len(serious) == 1 else "faults"
         line = f"Use these estimates with care: {len(serious)} {what} {doubt}."
-        return Section(tone="doubtful", line=line, checks=serious + local)
+        return Section(tone="doubtful", line=line, checks=serious + local, size="")
     if local:
         count = _count(len({area for check in local for area in check.moved}), "area")
         line = f"These estimates can be trusted, except in {count} that a failed check moves."
-        return Section(tone="doubtful", line=line, checks=local)
-    found = f"all {ran} checks passed"
+        return Section(tone="doubtful", line=line, checks=local, size="")
+    found, size = f"all {ran} checks passed", ""
     if failed:
         moves = "it does not move" if len(failed) == 1 else "none of them moves"
         found = f"{len(failed)} of {ran} checks failed, but {moves} the estimates by much"
-    return Section(tone="sound", line=f"These estimates can be trusted: {found}.", checks=[])
+        points = f"{max(check.points for check in failed):,.{score_columns(fit)['estimate']}f}"
+        size = (
+            f"The {'worst ' * (len(failed) > 1)}fault moves an estimate by about {points} points."
+        )
+    return Section(
+        tone="sound", line=f"These estimates can be trusted: {found}.", checks=[], size=size
+    )
 
 
 def findings(tables: SlowTables) -> list[str]:
@@ -59,6 +65,7 @@ def findings(tables: SlowTables) -> list[str]:
             f", with a 95% interval from {score(whole['lower'])} to {score(whole['upper'])}."
         )
     if len(table) > 1:
+        table = table if tables.names else table.assign(area="area " + table["area"])
         found += _of_areas(table, tables.sides[last], score, time)
     if tables.levels is not None:
         found.append(_lowest_level(tables, last))

@@ -21,7 +21,7 @@ def test_the_findings_are_the_fits(small_report, small_fit, read_page):
     text, areas = read_page(small_report).text["findings"], small_fit.areas()
     firm = areas[~areas["imprecise"]].sort_values("estimate")
     for end in (firm.iloc[0], firm.iloc[-1]):
-        assert f"{end['estimate']:.1f} ({end['area']})" in text
+        assert f"{end['estimate']:.1f} (area {end['area']})" in text
     with pytest.warns(irtsae.IrtsaeWarning, match="count for nothing"):
         gaps = small_fit.differences()
     assert f"Of the 30 areas, {(gaps['lower'] > 0).sum()} are clearly above" in text
@@ -79,7 +79,7 @@ def test_a_tall_chart_comes_in_parts_that_hold_each_row_once(count, monkeypatch,
     ],
 )
 def test_the_verdict_is_one_line(small_fit, outcomes, line):
-    usual = {"state": "passed", "serious": False, "moved": [], "impact": None}
+    usual = {"state": "passed", "serious": False, "moved": [], "impact": None, "points": 1.0}
     found = findings.verdict(
         SlowTables(small_fit), [SimpleNamespace(**usual | o) for o in outcomes]
     )

@@ -103,7 +103,8 @@ def test_many_areas_are_all_drawn_without_names(small_fit, small_comparison, man
     table = small_comparison.table
     plots.areas(small_fit, ax=ranked)
     assert sum(len(lines.get_segments()) for lines in ranked.collections) == 30
-    assert_allclose(ranked.lines[-1].get_ydata(), np.sort(table["estimate"])[::-1])
+    (estimates,) = [line for line in ranked.lines if line.get_label() == "Estimate"]
+    assert_allclose(estimates.get_ydata(), np.sort(table["estimate"])[::-1])
     drawn = np.array(plots.shrinkage(small_comparison, ax=moves).collections[0].get_offsets())
     expected = table[["direct", "estimate"]].dropna().sort_values("direct")
     assert_allclose(drawn[drawn[:, 0].argsort()], expected)

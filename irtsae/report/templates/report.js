@@ -8,8 +8,14 @@ function addSorting(table) {
   const headings = [...table.tHead.rows[0].cells], body = table.tBodies[0];
   for (const heading of headings.filter((cell) => !cell.matches(".axis"))) {
     const numeric = !heading.matches(".text");
-    const button = make("button", { textContent: heading.textContent, title: "Sort" });
+    // Chromium prints a real button only once, and not in the headings of later pages.
+    const button = make("span", { textContent: heading.textContent, title: "Sort", role: "button", tabIndex: 0 });
     heading.replaceChildren(button);
+    button.addEventListener("keydown", (event) => {
+      if (!["Enter", " "].includes(event.key)) return;
+      event.preventDefault();
+      button.click();
+    });
     button.addEventListener("click", () => {
       const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
       for (const other of headings) other.removeAttribute("aria-sort");
