@@ -75,14 +75,11 @@ def findings(tables: SlowTables) -> list[str]:
 def _of_areas(
     table: pd.DataFrame, sides: np.ndarray, score: Callable[[float], str], time: str | None
 ) -> Iterator[str]:
-    # An extreme is named only if its estimate is fit to publish.
-    firm = table[~table["imprecise"]] if (~table["imprecise"]).sum() > 1 else table
-    low, high = (firm.iloc[k] for k in (firm["estimate"].argmin(), firm["estimate"].argmax()))
-    which = "The areas' means" if len(firm) == len(table) else "Imprecise ones aside, areas' means"
-    yield (
-        f"{which} run from {score(low['estimate'])} ({low['area']}) to "
-        f"{score(high['estimate'])} ({high['area']})."
+    low, high = (
+        f"{score(end['estimate'])} ({end['area']}{', imprecise' * bool(end['imprecise'])})"
+        for end in (table.loc[table["estimate"].idxmin()], table.loc[table["estimate"].idxmax()])
     )
+    yield f"The areas' means run from {low} to {high}."
     above, below, unclear = ((sides == side).sum() for side in ("above", "below", "unclear"))
     rest = f" The other {unclear:,} cannot be told from it." if 0 < unclear < len(table) else ""
     yield (

@@ -83,7 +83,10 @@ def estimates(tables: SlowTables, comparison: "Comparison | None") -> Section:
         chart=area_chart(drawn, overall, scores["estimate"]),
         overview=len(drawn) > style.MOST_NAMED
         and picture(partial(area_plots.draw_areas, drawn, overall, 0.95), 3.4),
-        all_times=charted_time(data) and rows(table[columns], scores | {"reliability": 2}),
+        all_times=charted_time(data)
+        and rows(
+            table[columns].rename(columns={"side": HEADINGS["side"]}), scores | {"reliability": 2}
+        ),
         errors=data.n_areas > 1
         and picture(lambda ax: area_plots.errors(fit, comparison, ax=ax), 3.8),
     )

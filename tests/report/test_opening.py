@@ -19,9 +19,10 @@ from irtsae.report.tables import SlowTables
 
 def test_the_findings_are_the_fits(small_report, small_fit, read_page):
     text, areas = read_page(small_report).text["findings"], small_fit.areas()
-    firm = areas[~areas["imprecise"]].sort_values("estimate")
-    for end in (firm.iloc[0], firm.iloc[-1]):
-        assert f"{end['estimate']:.1f} (area {end['area']})" in text
+    for _, end in areas.sort_values("estimate").iloc[[0, -1]].iterrows():
+        assert (
+            f"{end['estimate']:.1f} (area {end['area']}{', imprecise' * end['imprecise']})" in text
+        )
     with pytest.warns(irtsae.IrtsaeWarning, match="count for nothing"):
         gaps = small_fit.differences()
     assert f"Of the 30 areas, {(gaps['lower'] > 0).sum()} are clearly above" in text

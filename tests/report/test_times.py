@@ -63,7 +63,7 @@ def test_the_report_has_maps_regions_and_changes(layered_fit, tmp_path):
     change = layered_fit.changes(whole=True)["estimate"][1]
     for words in (
         f"From 2010 to 2012 the overall mean changed by {change:+.1f}", "Estimate in 2012",
-        "Area means in 2012", "SD against mean in 2012", "Shares at each level in 2012",
+        "mean in 2012</h2>", "SD against mean in 2012", "Shares at each level in 2012",
         "Change since 2010", 'id="regions"', "Item drift", "Spatial autocorrelation",
         "These areas have no boundary: &#39;0&#39;",
     ):  # fmt: skip
