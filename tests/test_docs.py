@@ -2,10 +2,13 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import irtsae
@@ -39,6 +42,47 @@ def test_examples_run(page, tmp_path_factory, chain_seed):
         if "NOT converged" not in done.stderr:
             break
     assert "NOT converged" not in done.stderr
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_word_for_word(shared, tmp_path):
+    text = text_of(ROOT / "docs" / "tutorial.md")
+    for name in ("bsgnzlm8.rdata", "bsanzlm8.rdata"):
+        shutil.copy(shared / "timss2023_nzl_g8" / name, tmp_path)
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    options = {"cwd": tmp_path, "env": os.environ | {"PATH": path}, "capture_output": True}
+    run, printed = partial(subprocess.run, text=True, **options), ""
+    for language, code in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
+        done = run(["sh" if language == "sh" else sys.executable, "-c", code])
+        if done.returncode == 3:  # not converged, by the luck of the chains
+            done = run(["sh", "-c", code.replace("--random-seed 1", "--random-seed 2 --overwrite")])
+        assert done.returncode == 0, done.stderr
+        printed += done.stdout + done.stderr
+    for words in ("485.489", "4.065", "3,930 in", "98 (98 sampled)", "200 items", "Converged"):
+        assert words in printed
+    report = text_of(tmp_path / "results" / "report.html")
+    assert "<h1>Mathematics in grade 8<" in report and "estimates can be trusted" in report
+    table = pd.read_csv(tmp_path / "published.csv")
+    assert len(table) == 98 and table.notna().all(axis=None)
+    assert (table["upper"] - table["lower"]).median() / 2 == pytest.approx(40, abs=5)
+
+
+@pytest.mark.slow
+def test_the_site_builds_and_needs_no_network(tmp_path):
+    if not os.environ.get("CI"):
+        pytest.importorskip("myst_nb")
+    site = tmp_path / "site"
+    command = [sys.executable, "-m", "sphinx", "-q", "-W", "-c", "docs", ".", site]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    sources = [*PAGES, *ROOT.glob("notebooks/*.ipynb"), ROOT / "index"]
+    for source in sources:
+        page = text_of(site / source.relative_to(ROOT).with_suffix(".html"))
+        assert not re.search(r"""<(script|img|link)[^>]*(src|href)=["'](https?:)?//""", page)
+    reference = text_of(site / "docs" / "reference.html")
+    for name in ("sample", "Fit.areas", "JointModel", "checks.impact", "plots.area_map"):
+        assert f'id="irtsae.{name}"' in reference
+    assert "--area-names" in reference
 
 
 @each_page

@@ -23,6 +23,7 @@ from irtsae.data.neighbours import Neighbours
 from irtsae.errors import IrtsaeError, listing
 from irtsae.inference.estimates.aggregates import Groups, area_weights
 from irtsae.inference.estimates.areas import area_estimates
+from irtsae.inference.estimates.publishing import score_places
 from irtsae.inference.fit import Fit
 from irtsae.models.structure import site_graph
 
@@ -104,8 +105,7 @@ class Impact:
 
     def words(self, names: Mapping[str, str] | None = None) -> str:
         """`names` are the areas', by label."""
-        table, unit = self.table, self.fit.model.scale[1]
-        places = max(3 - math.floor(math.log10(unit)), 0)
+        table, places = self.table, score_places(self.fit.model.scale[1])
         labels = area_names(table.assign(area=table["area"].replace(names or {})))
         shift, worst = table["shift"], table["shift"].abs().idxmax()
         if len(table) == 1:

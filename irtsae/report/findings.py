@@ -57,8 +57,8 @@ def findings(tables: SlowTables) -> list[str]:
     found = [f"The {'overall ' * (len(table) > 1)}mean{when} is {score(whole['estimate'])}"]
     if fit.model.specification.items.free_location and data.times is None:
         found[0] += (
-            ". The scale is centred on these students, so this says nothing of how they compare "
-            "with those in other tests or years."
+            f". The scale puts the tested students' mean at {fit.model.scale[0]:g}, so this says "
+            "nothing of how they compare with those in other tests or years."
         )
     else:
         found[0] += (

@@ -14,7 +14,7 @@ from irtsae.errors import listing
 from irtsae.inference.diagnostics import LEAST_ESS, MOST_RHAT
 from irtsae.inference.estimates.aggregates import weights_caution
 from irtsae.inference.estimates.clusters import cluster_table
-from irtsae.inference.estimates.publishing import suppression_caution
+from irtsae.inference.estimates.publishing import score_places, suppression_caution
 from irtsae.inference.fit import Fit
 from irtsae.report import area_plots, comparison_plots, style
 from irtsae.report.area_chart import HEADINGS, area_chart
@@ -26,14 +26,9 @@ if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
 
 
-def _score_places(fit: Fit) -> int:
-    """One decimal on a scale with SD 100, and three on one with SD 1."""
-    return places(fit.model.scale[1], 4)
-
-
 def score_columns(fit: Fit) -> dict[str, int]:
     """The columns of an estimate in scores, with their decimal places."""
-    return dict.fromkeys(("estimate", "se", "lower", "upper"), _score_places(fit))
+    return dict.fromkeys(("estimate", "se", "lower", "upper"), score_places(fit.model.scale[1]))
 
 
 def data(fit: Fit) -> Section:

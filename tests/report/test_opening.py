@@ -26,7 +26,7 @@ def test_the_findings_are_the_fits(small_report, small_fit, read_page):
     with pytest.warns(irtsae.IrtsaeWarning, match="count for nothing"):
         gaps = small_fit.differences()
     assert f"Of the 30 areas, {(gaps['lower'] > 0).sum()} are clearly above" in text
-    assert "No student was tested in 4 areas" in text and "scale is centred" in text
+    assert "No student was tested in 4 areas" in text and "mean at 500, so" in text
     low = small_fit.levels([400, 550]).query("level == 0")
     assert f"About {np.average(low['estimate'], weights=low['n']):.0%} of students" in text
 

@@ -20,6 +20,11 @@ def se_limit(max_se: float | None, scale_sd: float, name: str = "max_se") -> flo
     return number(name, max_se, "a positive error in scores", 0)
 
 
+def score_places(scale_sd: float) -> int:
+    """The decimals to show: one on a scale with an SD near 100, and three on one near 1."""
+    return max(3 - round(math.log10(scale_sd)), 0)
+
+
 def variance_between(means: np.ndarray, own_variances: np.ndarray | float = 0.0) -> float:
     """The posterior mean of the variance between the units' true means; NaN for one unit.
 
@@ -71,7 +76,7 @@ def suppression_caution(
     if not stats.mannwhitneyu(hidden, shown).pvalue < _LEVEL:
         return None
     end, side, move = ("bottom", "below", "raise") if gap < 0 else ("top", "above", "lower")
-    places = max(3 - math.floor(math.log10(scale_sd)), 0)
+    places = score_places(scale_sd)
     shift = abs(shown.mean() - sampled["estimate"].mean())
     enough = math.ceil(sampled["se"].max() * 10**places) / 10**places
     return (
