@@ -1,34 +1,24 @@
 """Whether a failed check moves the estimates, and by how much."""
 
-import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
 from irtsae.checks import what_ifs
+from irtsae.checks.impact_size import Impact
 from irtsae.checks.predictive import AREAS, ITEMS, SCORES
-from irtsae.checks.replicates import mean_state
 from irtsae.checks.result import Check, TooFewError, require_fit
 from irtsae.checks.sensitivity import prior_sensitivity
 from irtsae.checks.shortcut import Move
 from irtsae.compare.comparison import Comparison
-from irtsae.compare.fay_herriot.eblup import Z_95
-from irtsae.data.ids import area_names
 from irtsae.data.neighbour_graph import NeighbourGraph
 from irtsae.data.neighbours import Neighbours
 from irtsae.errors import IrtsaeError, listing
-from irtsae.inference.estimates.aggregates import Groups, area_weights
-from irtsae.inference.estimates.areas import area_estimates
-from irtsae.inference.estimates.publishing import score_places
 from irtsae.inference.fit import Fit
 from irtsae.models.structure import site_graph
 
-# A shift of half a standard error alone takes 95% intervals down to 92%.
-MOST_SHIFT, LEAST_COVERAGE = 0.5, 0.92
 _OUTLYING = 2.58  # a residual that 1% of areas have
 
 
@@ -43,7 +33,8 @@ def impact(
 
     Nothing is sampled: the mended model is approximated at the level of the areas. The result
     passes unless the estimates would move by over half a standard error, as a root mean square, or
-    the fit's 95% intervals would then hold under 92% of the true means.
+    the fit's 95% intervals would then hold under 92% of the true means. The overall mean, the
+    overall change and shares at a level are held to half their own errors.
 
     Parameters
     ----------
@@ -58,7 +49,8 @@ def impact(
     -------
     Check
         Its table has the columns of `Fit.areas` up to ``estimate`` and ``se``; the ``shift`` in
-        scores; the ``se_ratio``; the ``coverage`` of the fit's 95% interval under the mended model;
+        scores; the ``se_ratio``; the shift in standard ``errors``;
+         the ``coverage`` of the fit's 95% interval under the mended model;
         and ``flagged`` for a shift of over one standard error.
     """
     require_fit(fit, "impact")
@@ -68,74 +60,8 @@ def impact(
         raise IrtsaeError(f"The check {check.name!r} passed, so there is nothing to mend.")
     graph = None if neighbours is None else site_graph(fit.model.data, neighbours)
     found = measure(fit, check, comparison, graph)
-    passed = not (found.moves_means or found.moves_shares)
+    passed = not (found.moves_means or found.moves_the_whole or found.moves_shares)
     return Check(f"Impact of {check.name.lower()}", passed, found.words(), found.table)
-
-
-@dataclass(frozen=True, eq=False)
-class Impact:
-    """`what_if` says how the model is mended. `share_gap` is the most by which a share of students
-    below some score is off, where that is known."""
-
-    fit: Fit
-    what_if: str
-    table: pd.DataFrame
-    share_gap: float = 0.0
-
-    @property
-    def typical(self) -> float:
-        """The root mean square shift, in standard errors."""
-        return float(np.sqrt(np.mean(_in_errors(self.table) ** 2)))
-
-    @property
-    def points(self) -> float:
-        """The same in scores."""
-        return float(np.sqrt(np.mean(self.table["shift"] ** 2)))
-
-    @property
-    def moves_means(self) -> bool:
-        return self.typical > MOST_SHIFT or self.table["coverage"].mean() < LEAST_COVERAGE
-
-    @property
-    def moves_shares(self) -> bool:
-        """A share near a half has about the error of the mean, times the normal density there."""
-        sd = self.fit.model.scale[1] * math.sqrt(mean_state(self.fit).variance)
-        error = self.table["se"].median() / sd / math.sqrt(2 * math.pi)
-        return bool(self.share_gap > MOST_SHIFT * error)
-
-    def words(self, names: Mapping[str, str] | None = None) -> str:
-        """`names` are the areas', by label."""
-        table, places = self.table, score_places(self.fit.model.scale[1])
-        labels = area_names(table.assign(area=table["area"].replace(names or {})))
-        shift, worst = table["shift"], table["shift"].abs().idxmax()
-        if len(table) == 1:
-            size = f"the mean would move by {shift[worst]:+z,.{places}f} points"
-        else:
-            size = f"the estimates would move by about {self.points:,.{places}f} points"
-        words = f"{self.what_if}, {size}, or {self.typical:.2f} of a standard error."
-        if len(table) > 1:
-            words += f" The largest move is {shift[worst]:+z,.{places}f}, in {labels[worst]!r}."
-        if abs(growth := table["se_ratio"].median() - 1) >= 0.02:
-            way = "larger" if growth > 0 else "smaller"
-            words += f" The standard errors would be {abs(growth):.0%} {way}."
-        if len(far := _in_errors(table)[table["flagged"]].abs().nlargest(len(table))):
-            words += f" Moving by over a standard error: {listing(labels[far.index], 5)}."
-        words += (
-            f" The 95% intervals given here would hold {table['coverage'].mean():.0%} of the true "
-            "means."
-        )
-        if (times := self.fit.model.data.times) is not None:
-            change = np.diff(_of_the_whole(self.fit, shift.to_numpy())[[0, -1]])[0]
-            words += (
-                f" The overall change from {times.labels[0]} to {times.labels[-1]} would move by "
-                f"{change:+z,.{places}f}."
-            )
-        if self.share_gap:
-            words += (
-                f" Shares at a level may be off by up to {100 * self.share_gap:.1f} percentage "
-                f"points, which is {'' if self.moves_shares else 'not '}much beside their errors."
-            )
-        return words
 
 
 def measure(
@@ -152,12 +78,10 @@ def measure(
     ratio = np.prod([move.se_ratio for move in mends.values()], axis=0)
     if spec.items.free_location:  # the weighted sample stays at the origin
         shift -= np.average(shift[spec.data.area_index], weights=spec.data.weights)
-    table = area_estimates(spec, fit.draws)
-    table = table.loc[:, :"estimate"].assign(se=table["se"], shift=shift, se_ratio=ratio)
-    z = _in_errors(table)
-    table["coverage"] = ndtr((Z_95 - z) / ratio) - ndtr((-Z_95 - z) / ratio)
-    table["flagged"], what_if = z.abs() > 1, ", and ".join(mends)
-    return Impact(fit, what_if[0].upper() + what_if[1:], table, share_gap)
+    if not np.isfinite([shift, ratio]).all():
+        raise TooFewError("The approximation fails here. Mend the model, and fit again.")
+    what_if = ", and ".join(mends)
+    return Impact(fit, what_if[0].upper() + what_if[1:], Move(shift, ratio), share_gap)
 
 
 def _mends(
@@ -178,6 +102,8 @@ def _mends(
             if not items:
                 yield from _mends(fit, prior_sensitivity(fit), comparison, graph)
         case "Prior sensitivity":
+            if list(table["area"].unique()) != spec.data.area_labels:
+                raise IrtsaeError("The check is of another fit: its areas are not this one's.")
             yield "if the priors counted double", what_ifs.doubled_priors(table)
         case "Area layer":
             areas = list(table["area"][table["residual"].abs() > _OUTLYING])
@@ -237,13 +163,3 @@ def _less_shrunk(fit: Fit, comparison: Comparison | None, areas: list[str]) -> t
     if not areas:
         raise TooFewError("No area stands out, so there is none whose estimate could be mended.")
     return "if the unusual areas were not shrunk at all", what_ifs.unshrunk(fit, areas)
-
-
-def _in_errors(table: pd.DataFrame) -> pd.Series:
-    """The one area of a fit with free items is the origin: it has no error, and does not move."""
-    return (table["shift"] / table["se"]).where(table["shift"].abs() > 1e-9, 0.0)
-
-
-def _of_the_whole(fit: Fit, values: np.ndarray) -> np.ndarray:
-    """The areas' weighted mean at each time."""
-    return Groups.of(fit.model.data, None).means(values[None], area_weights(fit.model.data))[0]

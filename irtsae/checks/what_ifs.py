@@ -9,6 +9,7 @@ from scipy.special import logsumexp, ndtri, roots_hermitenorm, roots_legendre, s
 
 from irtsae.checks.areas import eblup_of
 from irtsae.checks.contextual import regressions
+from irtsae.checks.relinking import relinking
 from irtsae.checks.replicates import mean_state
 from irtsae.checks.result import TooFewError
 from irtsae.checks.shortcut import Direct, Estimates, Move, without_items
@@ -19,6 +20,7 @@ from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.estimates.subscale_views import each_alone
 from irtsae.inference.fit import Fit
 
+_LEAST_RELIABILITY = 0.4  # of a test; below it, the totals say too little of the shape
 _LEAST_AREAS = 5  # to estimate a variance between them
 _SCALE_NODES, _ABILITY_NODES = 32, 15
 _THIN_TAIL = 0.005  # of students; the score of a smaller share is too uncertain to go by
@@ -28,15 +30,23 @@ def dropping(fit: Fit, names: Sequence[str]) -> Move:
     """Without these items."""
     spec = fit.model.specification
     dropped = np.isin(spec.items.names, names)
-    if dropped.mean() > 0.5:
-        raise TooFewError(
-            f"{dropped.sum()} of the {len(dropped)} items are at fault, so the rest are too few to "
-            "go by. Mend the items or their model, fit again, and compare the estimates."
-        )
+    for own in (dropped[spec.items.subscale_of == k] for k in range(spec.items.n_subscales)):
+        if own.mean() > 0.5:
+            raise TooFewError(
+                f"{own.sum()} of the {len(own)} items of a scale are at fault, so the rest are too "
+                "few to go by. Mend the items or their model, fit again, and compare the estimates."
+            )
+    levels = relinking(fit, dropped)
     old, new = (
         Direct.of(own, fit.draws).smoothed(own) for own in (spec, without_items(spec, dropped))
     )
-    return Move.between(old, new)
+    move, data = Move.between(old, new), spec.data
+    if levels is None:
+        return move
+    # The free items were held, so each time's common shift is that of its ties alone.
+    held = np.bincount(data.time_index, data.weights * move.shift[data.area_index], data.n_times)
+    held /= np.maximum(np.bincount(data.time_index, data.weights, data.n_times), 1e-300)
+    return move._replace(shift=move.shift + np.tile(levels - held, data.n_sites))
 
 
 def averaging(fit: Fit, sets: Sequence[Sequence[str]]) -> Move:
@@ -128,24 +138,27 @@ def doubled_priors(sensitivity: pd.DataFrame) -> Move:
 
 
 def observed_shape(fit: Fit, bands: pd.DataFrame) -> tuple[Move, float]:
-    """With ability stretched until the totals have their observed distribution; and the most by
-    which the share of students below a total is off. `bands` are the predictive check's rows."""
+    """With ability stretched until the totals have their observed distribution; and about the most
+    by which the share of students below a score is off. `bands` are the predictive check's rows."""
     observed, expected = bands[["observed", "expected"]].cumsum().to_numpy().T
     usable = (np.minimum(observed, expected) > _THIN_TAIL) & (
         np.maximum(observed, expected) < 1 - _THIN_TAIL
     )
     spec, state = fit.model.specification, mean_state(fit)
     data, shift = spec.data, np.zeros(spec.data.n_areas)
+    centre = np.average(state.means, weights=data.weights)
+    sd = np.sqrt(np.average((state.means - centre) ** 2, weights=data.weights) + state.variance)
     if usable.any():
-        centre = np.average(state.means, weights=data.weights)
-        between = np.average((state.means - centre) ** 2, weights=data.weights)
-        sd, (nodes, weights) = np.sqrt(between + state.variance), roots_hermitenorm(_ABILITY_NODES)
+        nodes, weights = roots_hermitenorm(_ABILITY_NODES)
         levels = (area_estimates(spec, fit.draws)["estimate"] - spec.scale[0]) / spec.scale[1]
         z = (levels.to_numpy()[:, None] - centre + np.sqrt(state.variance) * nodes) / sd
         # The student at the observed share's normal score belongs at the expected share's.
         now, due = ndtri(observed[usable]), ndtri(expected[usable])
         shift = spec.scale[1] * sd * np.interp(z, now, due - now) @ weights / weights.sum()
-    return Move(shift, np.ones(len(shift))), float(np.abs(observed - expected).max())
+    # The test's error smooths the totals: a kurtosis shows in them times the reliability squared.
+    errors = spec.likelihood.posteriors(state, spec.likelihood.generous_grid(state)).variance
+    reliability = max(1 - errors[spec.likelihood.answered].mean() / sd**2, _LEAST_RELIABILITY)
+    return Move(shift, np.ones(len(shift))), np.abs(observed - expected).max() / reliability**2
 
 
 def _left_by_the_others(

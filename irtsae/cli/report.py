@@ -54,6 +54,7 @@ def path_from(folder: Path, file: Path) -> str:
 
 
 def report(
+    invocation: typer.Context,
     saved: Annotated[Path, typer.Argument(metavar="FIT", help="A saved fit, such as fit.nc.")],
     out: Annotated[
         Path | None, option("FILE", "An .html file or a folder. By default report.html beside FIT.")
@@ -105,6 +106,9 @@ def report(
             boundaries = None
     drawn = None if boundaries is None else report_map(boundaries, data)
     tables = SlowTables(fit, edges or chosen.cuts, max_se or chosen.max_se, names=chosen.names)
+    if chosen.command and (tables.cuts, tables.max_se) != (chosen.cuts, chosen.max_se):
+        warn("The CSV files and the workbook keep their own cuts and limit, unlike this report.")
+        chosen = replace(chosen, command=f"{chosen.command}\n{invocation.obj}")
     heading = Heading.of(title or chosen.title, date or chosen.date)
     comparison = compared(fit, chosen, "The report has no comparison.")
     write_page(tables, target, heading, comparison, chosen.command, drawn, cores)

@@ -103,8 +103,10 @@ def write_results(
         write("comparison", comparison.table)
         write("subscale_comparison", comparison.subscales() if fit.model.subscales else None)
     heading = Heading.of(chosen.title, chosen.date)
-    write_page(slow, folder / "report.html", heading, comparison, chosen.command, drawn, cores)
-    lines = [*heading, fit.diagnostics().verdict, "report.html has the checks and the methods."]
+    verdict = write_page(
+        slow, folder / "report.html", heading, comparison, chosen.command, drawn, cores
+    )
+    lines = [*heading, verdict, "report.html has the checks and the methods."]
     write_workbook(written, folder / "report_tables.xlsx", lines, chosen.names)
     print(f"Results are in {folder}; start with report.html.", file=sys.stderr)
     return comparison

@@ -104,7 +104,14 @@ def _outcome(name: str, run: Callable[[Fit], suite.Check], tables: SlowTables) -
     outcome.state, outcome.message = "passed" if check.passed else "failed", check.message
     outcome.frame, outcome.check = table, check
     if tables.names and "area" in table:
-        table = table.assign(name=table["area"].map(tables.names))[["name", *table]]
+        names = dict(
+            zip(
+                tables.fit.model.data.area_labels,
+                tables.areas["area"].map(tables.names),
+                strict=True,
+            )
+        )
+        table = table.assign(name=table["area"].map(names))[["name", *table]]
     limit = int(np.clip(table["flagged"].sum(), *_CHECK_ROWS))
     outcome.table = rows(table, limit=limit) if len(table) else None
     return outcome
@@ -124,21 +131,24 @@ def _add_impact(
 ) -> None:  # fmt: skip
     try:
         found = measure(tables.fit, outcome.check, comparison, graph)
+        outcome.impact, outcome.points = found.words(tables.names), found.points
     except Exception as error:
         reason = _reason(f"Impact of {outcome.name.lower()}", error)
-        outcome.serious, outcome.answer = (
-            True,
-            f"How far this moves the estimates is unknown. {reason}",
-        )
+        outcome.answer = f"How far this moves the estimates is unknown. {reason}"
+        outcome.serious = True
         return
-    outcome.impact, outcome.points = found.words(tables.names), found.points
     outcome.moved = list(found.table["area"][found.table["flagged"]].unique())
-    shares = tables.cuts is not None and found.moves_shares
-    outcome.serious = found.moves_means or shares
-    if found.moves_means:
-        outcome.answer = "This moves the estimates."
-    elif shares:
-        outcome.answer = "This moves the shares at each level."
+    outcome.share_gap, model = found.share_gap, tables.fit.model
+    bears_on = {
+        "moves the estimates": found.moves_means,
+        "moves the figures for all areas together": found.moves_the_whole,
+        "moves the shares at each level": tables.cuts is not None and found.moves_shares,
+        "puts the subscales' correlations and profiles in doubt": outcome.name == "Dimensionality"
+        and len(model.subscales) > 1,
+    }
+    outcome.serious = any(bears_on.values())
+    if outcome.serious:
+        outcome.answer = f"This {next(words for words, true in bears_on.items() if true)}."
     elif outcome.moved:
         outcome.answer = f"This moves the estimates of {len(outcome.moved):,} of the areas."
     else:

@@ -13,35 +13,59 @@ from irtsae.report.tables import SlowTables
 
 
 def verdict(tables: SlowTables, checks: list[Section]) -> Section:
-    """One `line`, its `tone`, and the checks that a reader must know of or else their `size`."""
+    """One `line` and its `tone`, the `checks` that a reader must know of, and other `notes`."""
     fit, failed = tables.fit, [check for check in checks if check.state == "failed"]
-    serious = [check for check in checks if check.serious]
-    local = [check for check in failed if check.moved and not check.serious]
     if not fit.converged:
         why = "sampling was interrupted" if fit.partial else "the fit has not converged"
-        return Section(tone="unsound", line=f"Do not publish: {why}.", checks=[], size="")
-    ran = sum(check.state != "could not run" for check in checks)
+        return Section(tone="unsound", line=f"Do not publish: {why}.", checks=[], notes=[])
+    serious = [check for check in checks if check.serious]
+    local = [check for check in failed if check.moved and not check.serious]
+    notes = list(_notes(tables, [check for check in failed if not (check.serious or check.moved)]))
+    tone = "doubtful" if serious or local or tables.cautions else "sound"
+    line = _line(checks, failed, serious, local, bool(tables.cautions))
+    return Section(tone=tone, line=line, checks=serious + local, notes=notes + tables.cautions)
+
+
+def _line(
+    checks: list[Section], failed: list[Section], serious: list[Section], local: list[Section],
+    cautions: bool,
+) -> str:  # fmt: skip
     if serious:
-        doubt = "moves them" if all(check.impact for check in serious) else "may move them"
-        doubt = doubt if len(serious) == 1 else doubt.replace("moves", "move")
-        what = "fault" if len(serious) == 1 else "faults"
-        line = f"Use these estimates with care: {len(serious)} {what} {doubt}."
-        return Section(tone="doubtful", line=line, checks=serious + local, size="")
+        verb = "move" + "s" * (len(serious) == 1)
+        verb = verb if all(check.impact for check in serious) else "may move"
+        return (
+            f"Use these estimates with care: {_count(len(serious), 'fault')} {verb} some figures."
+        )
     if local:
         count = _count(len({area for check in local for area in check.moved}), "area")
-        line = f"These estimates can be trusted, except in {count} that a failed check moves."
-        return Section(tone="doubtful", line=line, checks=local, size="")
-    found, size = f"all {ran} checks passed", ""
+        return f"These estimates can be trusted, except in {count} that a failed check moves."
+    ran = sum(check.state != "could not run" for check in checks)
+    found = f"all {ran} checks passed"
     if failed:
         moves = "it does not move" if len(failed) == 1 else "none of them moves"
-        found = f"{len(failed)} of {ran} checks failed, but {moves} the estimates by much"
-        points = f"{max(check.points for check in failed):,.{score_columns(fit)['estimate']}f}"
-        size = (
-            f"The {'worst ' * (len(failed) > 1)}fault moves an estimate by about {points} points."
-        )
-    return Section(
-        tone="sound", line=f"These estimates can be trusted: {found}.", checks=[], size=size
+        found = f"{len(failed)} of {ran} checks failed, but {moves} the means by much"
+    if ran < len(checks):
+        found = f"{found.removeprefix('all ')}, and {len(checks) - ran} could not run"
+    return f"These estimates can be trusted{', with the cautions below' * cautions}: {found}."
+
+
+def _notes(tables: SlowTables, slight: list[Section]) -> Iterator[str]:
+    """On the failed checks that move little."""
+    if not slight:
+        return
+    model, digits = tables.fit.model, score_columns(tables.fit)["estimate"]
+    typical, most = np.max([check.points for check in slight], axis=0)
+    which = "any one of the slight faults" if len(slight) > 1 else "the slight fault"
+    words = (
+        f"Mending {which} would move a typical mean by up to {typical:,.{digits}f} points, and "
+        f"none by over {most:,.{digits}f}."
     )
+    if tables.cuts is not None and (gap := max(check.share_gap for check in slight)):
+        words += f" Shares at a level may be off by about {100 * gap:.0f} percentage points."
+    others = {"regions": model.regions, "subgroups": model.subgroups, "subscales": model.subscales}
+    if unsized := [name for name in others if others[name]]:
+        words += f" The effect on {' and '.join(unsized)} is not sized."
+    yield words
 
 
 def findings(tables: SlowTables) -> list[str]:
@@ -54,6 +78,7 @@ def findings(tables: SlowTables) -> list[str]:
     last = slice(data.n_times - 1, None, data.n_times)
     table, whole = tables.named(tables.areas).iloc[last], tables.whole.iloc[-1]
     when = "" if data.times is None else f" in {data.times.labels[-1]}"
+    when += _counted(tables, last)
     found = [f"The {'overall ' * (len(table) > 1)}mean{when} is {score(whole['estimate'])}"]
     if fit.model.specification.items.free_location and data.times is None:
         found[0] += (
@@ -108,11 +133,17 @@ def _lowest_level(tables: SlowTables, last: slice) -> str:
     rows = tables.levels[tables.levels["level"] == 0].iloc[last]
     shares, weights = rows["estimate"], area_weights(tables.fit.model.data)[last]
     words = (
-        f"About {np.average(shares, weights=weights):.0%} of students score below "
-        f"{rows['to_score'].iloc[0]:g}, which is the lowest level"
+        f"About {np.average(shares, weights=weights):.0%} of students{_counted(tables, last)} "
+        f"score below {rows['to_score'].iloc[0]:g}, which is the lowest level"
     )
     span = f"; among the areas, from {shares.min():.0%} to {shares.max():.0%}"
     return f"{words}{span * (len(rows) > 1)}."
+
+
+def _counted(tables: SlowTables, last: slice) -> str:
+    """Areas with neither a sample nor a size are no part of the whole."""
+    counted = area_weights(tables.fit.model.data)[last] > 0
+    return "" if counted.all() else f" in the {_count(int(counted.sum()), 'sampled area')}"
 
 
 def _count(count: int, noun: str) -> str:

@@ -65,6 +65,10 @@ def charted_time(data: Assessment) -> str | None:
     return data.times.labels[-1] if data.times is not None and data.n_sites > 1 else None
 
 
+def at_last_time(table: pd.DataFrame, data: Assessment) -> pd.DataFrame:
+    return table if data.times is None else table[table["time"] == data.times.labels[-1]]
+
+
 def charted(table: pd.DataFrame, data: Assessment) -> pd.DataFrame:
     """The rows of `charted_time`, or all; either way `area` tells them apart."""
     if (time := charted_time(data)) is None:

@@ -2,6 +2,8 @@
 
 from types import SimpleNamespace as Section
 
+import numpy as np
+
 from irtsae.inference.fit import Fit
 from irtsae.report.blocks import Rows, places, rows
 from irtsae.report.sections import score_columns
@@ -17,7 +19,7 @@ def methods(fit: Fit) -> Section:
         guessing=(items.models == "3pl").any(),
         partial_credit=len(items.partial) > 0,
         free_location=items.free_location,
-        any_fixed=not items.estimated.all(),
+        any_fixed=not items.free_scale or np.isfinite(items.fixed.c[items.models == "3pl"]).any(),
         student_terms=design.student_terms.values.shape[1] > 0,
         area_layer=design.has_area_layer,
         area_terms=design.area_terms.values.shape[1] > 0,
@@ -26,13 +28,13 @@ def methods(fit: Fit) -> Section:
         schools=design.clustered,
         finite=data.population_sizes is not None,
         varying_spread=bool(layers.spread and layers.spread.by_area),
+        subgroup_spread="subgroup_spread" in fit.model.priors,
         flexible=layers.shape is not None,
         layers=layers,
         times=data.times is not None,
         integrated=fit.model.abilities != "sampled",
         draws=f"{len(fit.draws):,}",
         version=attrs["irtsae_version"],
-        cautions=[caution for layer in layers for caution in layer.cautions()],
         coefficients=_coefficients(fit),
         unit_free=bool(layers.spread or layers.shape),
     )

@@ -7,6 +7,7 @@ import os
 from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
+from types import SimpleNamespace as Section
 from typing import TYPE_CHECKING, NamedTuple
 
 import jinja2
@@ -120,20 +121,24 @@ def write_page(
     command: str | None,
     drawn: Map | None = None,
     cores: int | None = None,
-) -> None:
-    """`write_report` after its checks, with tables that the caller may have used already."""
-    page = _render(tables, heading, comparison, command, drawn, cores)
+) -> str:
+    """`write_report` after its checks, with tables that the caller may have used already.
+
+    It returns the verdict.
+    """
+    outcomes = check_sections.checks(tables, comparison, drawn, cores)
+    page = _render(tables, heading, comparison, command, drawn, outcomes)
     with atomic_path(target) as temporary:
         # A command line can hold bytes that are not text.
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
+    return findings.verdict(tables, outcomes).line
 
 
 def _render(
     tables: SlowTables, heading: Heading, comparison: "Comparison | None", command: str | None,
-    drawn: Map | None, cores: int | None,
+    drawn: Map | None, outcomes: list[Section],
 ) -> str:  # fmt: skip
     fit, max_se = tables.fit, tables.max_se
-    outcomes = check_sections.checks(tables, comparison, drawn, cores)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("irtsae.report"), autoescape=True,
         undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True,

@@ -72,6 +72,7 @@ def estimates(tables: SlowTables, comparison: "Comparison | None") -> Section:
     columns = ["area", "time", *(name for name in HEADINGS if name in table)]
     return Section(
         limit=f"{tables.limit:g}",
+        is_the_origin=data.n_areas == 1 and fit.model.specification.items.free_location,
         default_limit=tables.max_se is None,
         suppression=_suppression(fit, table, tables.limit),
         unweighted=weights_caution(data),

@@ -11,6 +11,7 @@ from irtsae.data.subgroups import MISSING
 from irtsae.inference.estimates.publishing import suppression_caution
 from irtsae.models.subgroup_terms import Subgrouping
 from irtsae.report.blocks import pictures, rows
+from irtsae.report.inputs import at_last_time
 from irtsae.report.sections import level_rows, score_columns
 from irtsae.report.series_plots import height
 from irtsae.report.subgroup_plots import (
@@ -41,14 +42,15 @@ def _variable(tables: SlowTables, part: Subgrouping) -> Section:
     means, gaps = (with_area_names(tables.named(table)) for table in (means, gaps))
     columns = ["area", "subgroup", "n", "share", *scores, "imprecise"]
     columns += ["reliability"] * (fit.model.data.n_areas > 1)
-    series = series_of(part)
+    series, times = series_of(part), fit.model.data.times
+    when = "" if times is None else f" This is in {times.labels[-1]}."
     gap_columns = ["area", "subgroup", "reference", *scores, "probability"]
     return Section(
         name=part.variable,
         headline=f"{_counts(part, means)} {_shares(part)}",
         means=rows(means[columns], scores | {"share": 2, "reliability": 2}),
         means_pictures=pictures(partial(draw_subgroups, part, means, 0.95), height(means, series)),
-        summary=_summary(part, gaps, scores["estimate"]),
+        summary=_summary(part, at_last_time(gaps, fit.model.data), scores["estimate"]) + when,
         findings=_findings(part, gaps, scores["estimate"]),
         gaps=rows(gaps[gap_columns], scores | {"probability": 2}),
         gaps_pictures=pictures(partial(draw_gaps, part, gaps, 0.95), height(gaps, series)),

@@ -9,7 +9,7 @@ import pandas as pd
 from irtsae.data.ids import with_area_names
 from irtsae.inference.estimates.publishing import suppression_caution
 from irtsae.report.blocks import pictures, rows
-from irtsae.report.inputs import charted
+from irtsae.report.inputs import at_last_time, charted
 from irtsae.report.sections import level_rows, score_columns
 from irtsae.report.series_plots import height
 from irtsae.report.subscale_plots import draw_profiles, series_of
@@ -52,7 +52,7 @@ def subscales(tables: SlowTables, comparison: "Comparison | None") -> Section | 
         headline=_headline(correlations, ("students", "areas")[bool(cautions) :]),
         suppression=suppression_caution(means, tables.limit, fit.model.scale[1], "subscale means"),
         means=rows(means[columns], scores | {"reliability": 2}),
-        findings=_findings(drawn, scores["estimate"]),
+        findings=_findings(at_last_time(profiles, fit.model.data), scores["estimate"]),
         pictures=not empty
         and pictures(partial(draw_profiles, fit, drawn, None, 0.95), height(drawn, series_of(fit))),
         profiles=rows(

@@ -116,6 +116,14 @@ class SlowTables:
         return None if self.fit.model.data.times is None else self._changes.caution
 
     @cached_property
+    def cautions(self) -> list[str]:
+        """What the design leaves to the priors, or leaves unknown."""
+        found = [
+            words for layer in self.fit.model.specification.layers for words in layer.cautions()
+        ]
+        return found + list(filter(None, [self.linking_caution]))
+
+    @cached_property
     def _changes(self) -> Changes:
         return Changes(self.fit.model.specification, self.fit.draws)
 

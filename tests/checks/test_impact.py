@@ -30,7 +30,7 @@ def test_an_item_that_is_fixed_too_hard_lifts_every_area(misfixed_fit):
     assert "M06" in items_at_fault(misfixed_fit, check)
     found = checks.impact(misfixed_fit, failed("Item fit", item=["M06"]))
     assert found.table["shift"].mean() < 0 and "Without the item 'M06'" in found.message
-    assert found.passed and not found.table["flagged"].any()
+    assert not found.table["flagged"].any() and "The overall mean would move by -" in found.message
 
 
 def test_a_free_scale_keeps_its_origin(small_fit):
@@ -46,11 +46,50 @@ def test_a_free_scale_keeps_its_origin(small_fit):
 )
 def test_the_verdict_goes_by_shift_and_coverage(anchored_fit, z, ratio, passed):
     areas = anchored_fit.areas()
-    check = failed("Prior sensitivity", area=areas["area"], shift=z * areas["se"], se_ratio=ratio)
+    shift = z * areas["se"] * np.resize([1, -1], len(areas))
+    check = failed("Prior sensitivity", area=areas["area"], shift=shift, se_ratio=ratio)
     found = checks.impact(anchored_fit, check)
     held = np.diff(stats.norm(z, ratio).cdf(stats.norm.ppf([0.025, 0.975])))[0]
     np.testing.assert_allclose(found.table["coverage"], held)
     assert found.passed is passed and f"{z:.2f} of a standard error" in found.message
+
+
+def test_a_shift_that_all_areas_share_is_judged_by_the_overall_error(anchored_fit):
+    areas = anchored_fit.areas()
+    check = failed("Prior sensitivity", area=areas["area"], shift=0.3 * areas["se"], se_ratio=1)
+    assert not checks.impact(anchored_fit, check).passed
+
+
+def test_unsampled_areas_do_not_dilute_a_fault(small_fit):
+    areas = small_fit.areas()
+    ratio = np.where(areas["n"] > 0, 1.13, 1)  # 91.7% in the sampled areas, and 92.2% over all
+    check = failed("Prior sensitivity", area=areas["area"], shift=0.0, se_ratio=ratio)
+    assert not checks.impact(small_fit, check).passed
+
+
+@pytest.mark.parametrize("ties", ["anchors", "links"])
+def test_free_items_follow_when_a_bad_tie_is_dropped(quick_fit, ties):
+    """One of five equal ties is off by 1, so the level is off by about a fifth of that."""
+    rng, year = np.random.default_rng(1), np.arange(4000) % 2
+    theta, students = rng.normal(size=4000), pd.DataFrame({"year": year})
+    for k in range(21):
+        easier = (k == 0) * (year if ties == "links" else 1)
+        answers = 1.0 * (rng.logistic(size=4000) < theta + easier)
+        students[f"M{k:02}"] = np.where((k < 5) | (year == k % 2), answers, np.nan)
+    anchors = pd.DataFrame({"item": students.columns[1:6], "a": 1.0, "b": 0.0})
+
+    def fit(items, anchors):
+        time, table = ("year", None) if ties == "links" else (None, anchors)
+        data = irtsae.Assessment(students, items, time=time)
+        return quick_fit(data, item_table=table, item_model="2pl", shape="normal")
+
+    first, second = fit("M*", anchors), fit("M*,!M00", anchors[1:])
+    found = checks.impact(first, failed("Item fit", item=["M00"]))
+    moved = second.areas()["estimate"] - first.areas()["estimate"]
+    np.testing.assert_allclose(found.table["shift"], moved, rtol=0.25)
+    assert not found.passed
+    with pytest.raises(irtsae.IrtsaeError, match="3 of the 5 items that set the scale"):
+        checks.impact(first, failed("Item fit", item=["M00", "M01", "M02"]))
 
 
 def test_few_items_part_every_pair(small_fit):
@@ -71,7 +110,7 @@ def test_totals_that_run_low_move_every_area_down_alike(anchored_fit):
     move, gap = what_ifs.observed_shape(anchored_fit, pd.DataFrame(shares).diff().dropna())
     np.testing.assert_allclose(move.shift, move.shift[0])
     assert move.shift[0] == pytest.approx(-10, rel=0.15)  # the students' SD is about 100
-    assert gap == pytest.approx(stats.norm.cdf(0.1) - 0.5)
+    assert 1 < gap / (stats.norm.cdf(0.1) - 0.5) < 1 / 0.6**2  # 12 items are that reliable
 
 
 @pytest.mark.parametrize(
@@ -105,6 +144,7 @@ def test_refusals(small_fit):
         (failed("Item fit", item=["X"]), "another fit"),
         (failed("Item fit", item=small_fit.model.data.item_names[:8]), "8 of the 14 items"),
         (failed("Spatial autocorrelation", pairs=[1]), "the neighbours"),
+        (failed("Prior sensitivity", area=["X"], shift=0, se_ratio=1), "another fit"),
         (failed("Mine", item=["X"]), "'Mine' is none"),
     ]:
         with pytest.raises(irtsae.IrtsaeError, match=message):

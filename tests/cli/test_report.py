@@ -27,7 +27,8 @@ def test_the_workbook_has_every_table_and_the_report_comes_again(
     flags += " --boundaries map.geojson --title Lectura --date 2026 --out out"
     assert run("fit", "s.csv", *flags.split(), *SHORT) == 3
     sheets = pd.read_excel("out/report_tables.xlsx", None, dtype={"area": str, "time": str})
-    assert sheets.pop("Contents").columns[0] == "Lectura"
+    contents = sheets.pop("Contents")
+    assert contents.columns[0] == "Lectura" and contents.iloc[1, 0].startswith("Do not publish")
     assert set(sheets) == {path.stem for path in Path("out").glob("*.csv")}
     for name, sheet in sheets.items():
         expected = pd.read_csv(f"out/{name}.csv", dtype={"area": str, "time": str})
@@ -46,7 +47,8 @@ def test_the_workbook_has_every_table_and_the_report_comes_again(
     assert run("report", "fit.nc", "--title", "Other", "--max-se", 9, "--overwrite") == 3
     other = Path("report.html").read_text(encoding="utf-8")
     assert "<h1>Other<" in other and "is above 9." in other and "Villa 1" in other
-    assert "has no maps" in capsys.readouterr().err
+    printed = capsys.readouterr().err
+    assert "has no maps" in printed and "keep their own cuts" in printed and "--max-se 9" in other
 
 
 def test_a_fit_saved_in_python_takes_names_from_a_file(small_fit, tmp_path, monkeypatch, capsys):

@@ -28,7 +28,9 @@ def test_the_findings_are_the_fits(small_report, small_fit, read_page):
     assert f"Of the 30 areas, {(gaps['lower'] > 0).sum()} are clearly above" in text
     assert "No student was tested in 4 areas" in text and "mean at 500, so" in text
     low = small_fit.levels([400, 550]).query("level == 0")
-    assert f"About {np.average(low['estimate'], weights=low['n']):.0%} of students" in text
+    assert (
+        f"About {np.average(low['estimate'], weights=low['n']):.0%} of students in the 26" in text
+    )
 
 
 def test_each_bar_lies_on_the_axis_at_its_numbers(small_report, small_fit):
@@ -72,15 +74,15 @@ def test_a_tall_chart_comes_in_parts_that_hold_each_row_once(count, monkeypatch,
     ("outcomes", "line"),
     [
         ([{}], "trusted: all 1 checks passed"),
-        ([{}, {"state": "could not run"}], "trusted: all 1 checks passed"),
+        ([{}, {"state": "could not run"}], "trusted: 1 checks passed, and 1 could not run"),
         ([{}, {"state": "failed"}], "1 of 2 checks failed, but it does not move"),
         ([{"state": "failed", "moved": ["A01", "A02"]}] * 2, "except in 2 areas"),
-        ([{"state": "failed", "serious": True, "impact": "x"}], "care: 1 fault moves them"),
-        ([{"state": "could not run", "serious": True}], "care: 1 fault may move them"),
+        ([{"state": "failed", "serious": True, "impact": "x"}], "care: 1 fault moves"),
+        ([{"state": "could not run", "serious": True}], "care: 1 fault may move"),
     ],
 )
 def test_the_verdict_is_one_line(small_fit, outcomes, line):
-    usual = {"state": "passed", "serious": False, "moved": [], "impact": None, "points": 1.0}
+    usual = {"state": "passed", "serious": False, "moved": [], "impact": None, "points": (1, 2)}
     found = findings.verdict(
         SlowTables(small_fit), [SimpleNamespace(**usual | o) for o in outcomes]
     )

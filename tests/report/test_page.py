@@ -164,7 +164,7 @@ def test_a_check_that_breaks_or_fails_by_an_unknown_amount_is_in_the_verdict(
         monkeypatch.setattr(checks, name, result(True))
     with pytest.warns(irtsae.IrtsaeWarning, match="'Item fit', which could not run"):
         verdict = read_page(irtsae.write_report(small_fit, tmp_path / "r.html")).text["verdict"]
-    assert "with care: 2 faults may move them" in verdict and "<True>" not in verdict
+    assert "with care: 2 faults may move" in verdict and "<True>" not in verdict
     assert "could not run. LinAlgError: singular" in verdict
     assert "Prior sensitivity: How far this moves the estimates is unknown" in verdict
 

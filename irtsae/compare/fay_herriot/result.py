@@ -28,7 +28,7 @@ class FayHerriotResult(Summarised):
     table : pandas.DataFrame
         One row for each area, in input order: `area`, `direct`, `variance`, `eblup`, `mse`,
         `g1`, `g2`, `g3`, the 95% interval `lower` and `upper`, `shrinkage` (B_d), `synthetic`,
-        `cv` (√mse / |eblup|), `variance_reduction` (1 - mse / variance), the standardised
+        `cv` (√mse / abs(eblup)), `variance_reduction` (1 - mse / variance), the standardised
         `residual` and, if asked for, `bootstrap_mse`. With `population_size`, estimates and
         errors, `variance` too, are for the finite population's mean, and `finite_variance` is
         the variance of that mean about the model's. The user's own area column comes last.
