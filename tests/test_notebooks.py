@@ -15,7 +15,7 @@ each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path
 
 
 def test_the_notebooks_are_found():
-    assert len(NOTEBOOKS) >= 5
+    assert len(NOTEBOOKS) >= 8
 
 
 @each_notebook

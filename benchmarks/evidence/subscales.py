@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import expit, ndtr, softmax
 
 import irtsae
 from benchmarks import correlated
 from benchmarks.datasets import germany_in_three_subjects
 from benchmarks.evidence import common
+from irtsae.data.simulated import simulate_items, simulate_responses
 
 CASES = {
     "Saber, three subjects": 12, "Germany, three subjects": 12, "four subscales": 60,
@@ -100,10 +101,34 @@ def true_shares(name: str, root: Path, means: np.ndarray, sd: np.ndarray) -> np.
     )
 
 
+def best_possible(rng: np.random.Generator, replicates: int = 300) -> tuple[float, float]:
+    """For "four subscales": a subscale's reliability within an area, and the ratio of the RMSEs of
+    the joint and the separate BLUP when every parameter is known."""
+    sd, nodes, found = np.sqrt(100**2 - correlated.AREA_SD**2), np.linspace(-5, 5, 41), []
+    for _ in range(replicates):
+        level = rng.normal(0, correlated.AREA_SD / 100, 2000)
+        items = simulate_items(8, "3pl", 0, rng)
+        right = simulate_responses(rng.normal(level, sd / 100), items, rng)
+        a, b, c = items[["a", "b", "c"]].to_numpy().T[:, :, None]
+        curves = c + (1 - c) * expit(a * (nodes - b))
+        logs = right @ np.log(curves) + (1 - right) @ np.log1p(-curves)
+        posterior = softmax(logs - (100 * (nodes - level[:, None]) / sd) ** 2 / 2, axis=1)
+        found.append(1 - np.mean(posterior @ nodes**2 - (posterior @ nodes) ** 2) * (100 / sd) ** 2)
+    noise = sd**2 * (1 / np.array(found) - 1)
+
+    def mse(eigenvalue: float) -> float:
+        """Along an eigenvector of the subscales' correlations."""
+        between = eigenvalue * correlated.AREA_SD**2
+        return np.mean(1 / (1 / between + 20 / (eigenvalue * sd**2 + noise)))
+
+    return np.mean(found), np.sqrt((mse(1 + 3 * 0.85) + 3 * mse(1 - 0.85)) / 4 / mse(1))
+
+
 def main() -> None:
     chosen = common.options(__doc__)
     rows = common.run("subscales", partial(replicate, chosen.data), CASES, chosen)
     common.publish(common.summarise(rows, ["case", "quantity"]), "subscales", chosen)
+    print("Reliability {:.3f}; best ratio {:.3f}".format(*best_possible(common.generator("best"))))
 
 
 if __name__ == "__main__":
