@@ -22,6 +22,7 @@ root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build", "results"]
 html_theme, html_title, html_show_copyright, html_copy_source = "furo", "irtsae", False, False
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 myst_heading_anchors = 4
 nb_execution_mode = "off"  # the tests run the notebooks
 default_role = "py:obj"

@@ -2,9 +2,11 @@
 
 import ast
 import os
+import re
 import subprocess
 import sys
 import sysconfig
+import tomllib
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -148,3 +150,28 @@ def test_an_install_outside_the_checkout_runs_the_example(source, tmp_path):
     )
     assert "hold the truth" in printed
     assert (tmp_path / "out" / "report.html").stat().st_size > 100_000
+
+
+@pytest.mark.slow
+def test_the_oldest_dependencies_work(tmp_path):
+    """Each at its lower bound, under the tests that lean on it most."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    bounds = [*project["dependencies"], *extras["maps"], *extras["dask"]]
+    oldest = [re.sub(r">=([\w.]+).*", r"==\1", bound) for bound in bounds]
+    assert all("==" in pin for pin in oldest)
+    run(sys.executable, "-m", "venv", tmp_path / "venv")
+    python, tools = tmp_path / "venv" / "bin" / "python", ["hypothesis", "polars", "pytest"]
+    run(python, "-m", "pip", "install", "-q", "--no-compile", *oldest, *tools)
+    tests = [
+        "data/files", "data/test_neighbours.py", "inference/test_storage.py", "cli/test_report.py",
+        "cli/test_frequentist.py", "report/test_maps.py", "checks/test_arviz.py",
+    ]  # fmt: skip
+    # Code compiled by other versions must not mix with the checkout's.
+    caches = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    command = [python, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--basetemp", tmp_path / "t"]
+    command += [ROOT / "tests" / name for name in tests]
+    done = subprocess.run(
+        command, capture_output=True, text=True, cwd=ROOT, env=os.environ | caches
+    )
+    assert done.returncode == 0, done.stdout[-5000:]

@@ -49,9 +49,8 @@ def impact(
     -------
     Check
         Its table has the columns of `Fit.areas` up to ``estimate`` and ``se``; the ``shift`` in
-        scores; the ``se_ratio``; the shift in standard ``errors``;
-         the ``coverage`` of the fit's 95% interval under the mended model;
-        and ``flagged`` for a shift of over one standard error.
+        scores; the ``se_ratio``; the shift in standard ``errors``; the ``coverage`` of the fit's
+        95% interval under the mended model; and ``flagged`` for a shift of over one standard error.
     """
     require_fit(fit, "impact")
     if not isinstance(check, Check):
