@@ -163,15 +163,18 @@ def test_the_oldest_dependencies_work(tmp_path):
     run(sys.executable, "-m", "venv", tmp_path / "venv")
     python, tools = tmp_path / "venv" / "bin" / "python", ["hypothesis", "polars", "pytest"]
     run(python, "-m", "pip", "install", "-q", "--no-compile", *oldest, *tools)
+    run(python, "-m", "pip", "install", "-q", "--no-deps", ROOT)
     tests = [
         "data/files", "data/test_neighbours.py", "inference/test_storage.py", "cli/test_report.py",
         "cli/test_frequentist.py", "report/test_maps.py", "checks/test_arviz.py",
+        "inference/running/test_cluster.py",
     ]  # fmt: skip
     # Code compiled by other versions must not mix with the checkout's.
     caches = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
     command = [python, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--basetemp", tmp_path / "t"]
+    command += ["-W", "default::DeprecationWarning"]  # old libraries call what others now deprecate
     command += [ROOT / "tests" / name for name in tests]
     done = subprocess.run(
         command, capture_output=True, text=True, cwd=ROOT, env=os.environ | caches
     )
-    assert done.returncode == 0, done.stdout[-5000:]
+    assert done.returncode == 0, done.stdout[-5000:] + done.stderr
