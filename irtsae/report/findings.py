@@ -57,8 +57,9 @@ def _notes(tables: SlowTables, slight: list[Section]) -> Iterator[str]:
     typical, most = np.max([check.points for check in slight], axis=0)
     which = "any one of the slight faults" if len(slight) > 1 else "the slight fault"
     words = (
-        f"Mending {which} would move a typical mean by up to {typical:,.{digits}f} points, and "
-        f"none by over {most:,.{digits}f}."
+        f"By a rough estimate, mending {which} would move a typical mean by "
+        f"{typical:,.{digits}f} points{' or less' * (len(slight) > 1)}, and the most affected by "
+        f"{most:,.{digits}f}."
     )
     if tables.cuts is not None and (gap := max(check.share_gap for check in slight)):
         words += f" Shares at a level may be off by about {100 * gap:.0f} percentage points."
