@@ -28,7 +28,7 @@ def methods(fit: Fit) -> Section:
         schools=design.clustered,
         finite=data.population_sizes is not None,
         varying_spread=bool(layers.spread and layers.spread.by_area),
-        subgroup_spread="subgroup_spread" in fit.model.priors,
+        ratios_of_subgroups=bool(layers.spread and layers.spread.terms),
         flexible=layers.shape is not None,
         layers=layers,
         times=data.times is not None,

@@ -97,4 +97,4 @@ def test_bad_arguments_are_named(small_fit, check, keyword, value):
 @pytest.mark.parametrize("name", sorted(set(checks.__all__) - {"Check"}))
 def test_draws_alone_are_refused(small_fit, name):
     with pytest.raises(irtsae.IrtsaeError, match=f"{name} takes"):
-        getattr(checks, name)(small_fit.idata)
+        getattr(checks, name)(small_fit.idata, *[None] * (name == "impact"))

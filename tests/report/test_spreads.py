@@ -99,7 +99,7 @@ def test_small_coefficients_keep_two_figures_of_their_error(small_report, small_
     shown = [
         row[-4:]
         for row in read_page(small_report).rows
-        if row and row[0].startswith(("shape", "spread_"))
+        if len(row) > 4 and row[0].startswith(("shape", "spread_"))
     ]
     table = small_fit.coefficients().query("parameter.str.match('shape|spread_')")
     assert len(table) == 6
