@@ -65,7 +65,7 @@ def test_silent_areas_unseen_items_and_finite_populations(quick_fit):
     data = irtsae.Assessment(students, items="M*", area="area", population_size="size")
     fit = quick_fit(data, 1000, item_table=simulation.items)  # sensitivity is noisy in fewer
     results = checks.run_all(fit)
-    assert [check.name for check in results if check.passed] == NAMES
+    assert [check.name for check in results if check.passed] == [*NAMES, "Dimensionality"]
     assert not {"A03", "M10"} & set(results[1].table["label"])
     assert results[2].table.loc[9, ["rmsd", "p_value"]].isna().all()
     assert "M10" not in set(item_proportions(fit)["item"])
