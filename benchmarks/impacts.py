@@ -2,7 +2,7 @@
 
     python -m benchmarks.impacts [NAME ...]
 
-Shifts are in the first fit's standard errors. Two fits of one model differ by about 0.03 of one.
+Shifts are in the first fit's standard errors.
 """
 
 import sys
