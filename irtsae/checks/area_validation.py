@@ -124,6 +124,12 @@ def _variance_ratios(spec: Specification, draw: Draw) -> tuple[np.ndarray, np.nd
     tail."""
     if spec.layers.tails is None:
         return np.ones(1), np.ones(1)
-    nodes, weights = roots_legendre(_TAIL_NODES)
-    above = (nodes + 1) / 2
-    return spec.layers.tails.ratios_at(draw, 1 - above**3), 1.5 * weights * above**2
+    tails, weights = tail_quadrature(_TAIL_NODES)
+    return spec.layers.tails.ratios_at(draw, 1 - tails), weights
+
+
+def tail_quadrature(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Probabilities that crowd towards 0, and their weights in an integral from 0 to 1."""
+    nodes, weights = roots_legendre(count)
+    roots = (nodes + 1) / 2
+    return roots**3, 1.5 * weights * roots**2

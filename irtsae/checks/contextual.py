@@ -42,8 +42,8 @@ def context(fit: Fit, comparison: Comparison | None = None, *, min_share: float 
     """
     require_fit(fit, "context")
     require_share("min_share", min_share)
-    y, without, full, left, terms, scale = regressions(fit, comparison)
-    count, first = len(terms), len(without.beta)
+    y, _, plain, full, left, terms, scale = regression(fit, comparison)
+    count, first = len(terms), plain.shape[1]
     beta, covariance = full.beta[first:], full.beta_covariance[first:, first:]
     spare, se = np.isfinite(y).sum() - len(full.beta), np.sqrt(covariance.diagonal())
     p_value = (
@@ -72,19 +72,20 @@ def context(fit: Fit, comparison: Comparison | None = None, *, min_share: float 
     return Check("Context", False, message, table)
 
 
-class Regressions(NamedTuple):
-    """Of `y`, without the areas' means of the `terms` and with them. `left` is what the other
-    covariates leave of those means in the sampled areas, in units of `scale`."""
+class Regression(NamedTuple):
+    """`full` is of `y`, with the variances `psi`, on the `plain` covariates and the areas' means of
+    the `terms`. `left` is what the first leave of those means, in units of `scale`."""
 
     y: np.ndarray
-    without: AreaEstimates
+    psi: np.ndarray
+    plain: np.ndarray
     full: AreaEstimates
     left: np.ndarray
     terms: pd.Index
     scale: np.ndarray
 
 
-def regressions(fit: Fit, comparison: Comparison | None) -> Regressions:
+def regression(fit: Fit, comparison: Comparison | None) -> Regression:
     if (design := with_context(fit)) is None:
         raise IrtsaeError(
             "The context check needs a model without context=True, with student covariates and "
@@ -105,7 +106,7 @@ def regressions(fit: Fit, comparison: Comparison | None) -> Regressions:
     kept = np.abs(np.linalg.qr(left, mode="r").diagonal()) > 1e-6 * np.sqrt(len(left))
     terms = design.student_terms.values.columns[used][kept]
     full = eblup(y, psi, np.c_[plain, means.values[:, kept]])
-    return Regressions(y, eblup(y, psi, plain), full, left[:, kept], terms, scale[kept])
+    return Regression(y, psi, plain, full, left[:, kept], terms, scale[kept])
 
 
 def with_context(fit: Fit) -> Design | None:

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from irtsae.checks.replicates import mean_state
 from irtsae.checks.shortcut import Move
 from irtsae.compare.fay_herriot.eblup import Z_95
-from irtsae.data.ids import area_names
+from irtsae.data.ids import area_names, named
 from irtsae.errors import listing
 from irtsae.inference.estimates.aggregates import Groups, area_weights
 from irtsae.inference.estimates.areas import area_estimates
@@ -64,6 +64,8 @@ class Impact:
     @property
     def moves_shares(self) -> bool:
         """A share near a half has about the error of the mean, times the normal density there."""
+        if not self.share_gap:
+            return False
         sd = self.fit.model.scale[1] * math.sqrt(mean_state(self.fit).variance)
         error = self._kinds[0]["se"].median() / sd / math.sqrt(2 * math.pi)
         if self._is_the_origin:
@@ -91,7 +93,7 @@ class Impact:
         if self._is_the_origin:
             return "the mean would stay, as it is the scale's origin."
         table, (sampled, *unsampled) = self.table, self._kinds
-        labels = area_names(table.assign(area=table["area"].replace(names)))
+        labels = area_names(named(table, names))
         worst, whose = table["shift"].abs().idxmax(), "sampled areas'" if unsampled else "the"
         words = (
             f"{whose} estimates would typically move by {_rms(sampled['shift']):,.{places}f} "

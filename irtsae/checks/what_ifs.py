@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from scipy import optimize, stats
-from scipy.special import logsumexp, ndtri, roots_hermitenorm, roots_legendre, softmax
+from scipy.special import logsumexp, ndtri, roots_hermitenorm, softmax
 
+from irtsae.checks.area_validation import tail_quadrature
 from irtsae.checks.areas import eblup_of
-from irtsae.checks.contextual import regressions
+from irtsae.checks.contextual import regression
 from irtsae.checks.relinking import relinking
 from irtsae.checks.replicates import mean_state
 from irtsae.checks.result import TooFewError
@@ -74,10 +75,10 @@ def averaging(fit: Fit, sets: Sequence[Sequence[str]]) -> Move:
 
 def heavy_tails(fit: Fit, comparison: Comparison | None) -> Move:
     """With Student-t area effects, whose scale and degrees of freedom are the likeliest."""
-    gap, psi, prior = _left_by_the_others(fit, comparison)
-    seen, (nodes, weights) = ~np.isnan(gap), roots_legendre(_SCALE_NODES)
+    table = eblup_of(fit, comparison).table
+    gap, psi, prior = _left_by_the_others(table)
     # A t is a normal whose precision is a gamma. These quantiles of it crowd into the long tail.
-    below, weights = ((nodes + 1) / 2) ** 3, 1.5 * weights * ((nodes + 1) / 2) ** 2
+    seen, (below, weights) = ~np.isnan(gap), tail_quadrature(_SCALE_NODES)
 
     def mixture(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Areas by nodes: the effect's variance, and the log density of the gap."""
@@ -99,7 +100,7 @@ def heavy_tails(fit: Fit, comparison: Comparison | None) -> Move:
     new = Estimates(*np.full((2, len(gap)), np.nan))
     new.mean[seen], new.mse[seen] = share * gap[seen], share * psi[seen] + spread * gap[seen] ** 2
     # What estimating the model adds to the error is the same in both.
-    shared = eblup_of(fit, comparison).table.eval("mse - g1").to_numpy()
+    shared = (table["mse"] - table["g1"]).to_numpy()
     return _of_gaps(fit, gap, *(own._replace(mse=own.mse + shared) for own in (old, new)))
 
 
@@ -114,14 +115,16 @@ def unshrunk(fit: Fit, labels: Sequence[str]) -> Move:
 
 def with_the_context(fit: Fit, comparison: Comparison | None) -> Move:
     """With the areas' means of the student terms as covariates."""
-    found = regressions(fit, comparison)
-    return _of_gaps(fit, found.y, *map(_estimates, (found.without, found.full)))
+    found = regression(fit, comparison)
+    without = eblup(found.y, found.psi, found.plain)
+    return _of_gaps(fit, found.y, _estimates(without), _estimates(found.full))
 
 
 def with_neighbours(fit: Fit, comparison: Comparison | None, graph: NeighbourGraph) -> Move:
     """With the mean residual of an area's neighbours as a covariate."""
-    data, (gap, psi, _) = fit.model.data, _left_by_the_others(fit, comparison)
-    residuals = eblup_of(fit, comparison).table["residual"].to_numpy().reshape(data.n_sites, -1)
+    data, table = fit.model.data, eblup_of(fit, comparison).table
+    gap, psi, _ = _left_by_the_others(table)
+    residuals = table["residual"].to_numpy().reshape(data.n_sites, -1)
     touching = graph.symmetric > 0
     counts = touching @ (~np.isnan(residuals)).sum(axis=1)
     # One more neighbour, with a residual of 0, shrinks a mean of few.
@@ -161,12 +164,9 @@ def observed_shape(fit: Fit, bands: pd.DataFrame) -> tuple[Move, float]:
     return Move(shift, np.ones(len(shift))), np.abs(observed - expected).max() / reliability**2
 
 
-def _left_by_the_others(
-    fit: Fit, comparison: Comparison | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _left_by_the_others(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each direct estimate less what the rest of the area model predicts for it; its variance; and
-    that of the area's true mean around the prediction."""
-    table = eblup_of(fit, comparison).table
+    that of the area's true mean around the prediction. `table` is the area model's."""
     y, psi, estimate, shrinkage = table[["direct", "variance", "eblup", "shrinkage"]].to_numpy().T
     shrinkage = shrinkage.clip(1e-9, 0.99)
     return (y - estimate) / shrinkage, psi, psi * (1 - shrinkage) / shrinkage

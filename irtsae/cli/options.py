@@ -1,4 +1,4 @@
-"""Flags that several commands share."""
+"""Flags, and an exit status, that several commands share."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +8,8 @@ import typer
 from typer.models import OptionInfo
 
 from irtsae.errors import IrtsaeError
+
+NOT_CONVERGED = 3
 
 
 def option(metavar: str, text: str) -> OptionInfo:

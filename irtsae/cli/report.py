@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
     from irtsae.inference.fit import Fit
 
-NOT_CONVERGED = 3
 Title = Annotated[str | None, option("TEXT", "The report's title.")]
 Date = Annotated[str | None, option("TEXT", "The report's date. By default today's.")]
 AreaNames = Annotated[str | None, option("COL", "The areas' names, for the report.")]
@@ -130,4 +129,4 @@ def compared(fit: "Fit", chosen: Choices, otherwise: str) -> "Comparison | None"
 
 def exit_unless_converged(fit: "Fit") -> None:
     if not fit.converged:
-        raise typer.Exit(NOT_CONVERGED)
+        raise typer.Exit(options.NOT_CONVERGED)

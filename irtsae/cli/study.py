@@ -6,9 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from irtsae.cli.options import Overwrite, RandomSeed, comma_list, option
-
-NOT_CONVERGED = 3
+from irtsae.cli.options import NOT_CONVERGED, Overwrite, RandomSeed, comma_list, option
 
 
 def study(

@@ -3,6 +3,8 @@
 Inside irtsae, and in the column `area` of every result, ids are text labels.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -48,6 +50,13 @@ def area_names(table: pd.DataFrame) -> pd.Series:
 def with_area_names(table: pd.DataFrame) -> pd.DataFrame:
     """The table with `area_names` in its column `area`."""
     return table.assign(area=area_names(table))
+
+
+def named(table: pd.DataFrame, names: Mapping[str, str]) -> pd.DataFrame:
+    """The table with any `names` that readers know in place of the labels in `area`."""
+    if not names:
+        return table
+    return table.assign(area=[names.get(label, label) for label in table["area"]])
 
 
 def with_cluster_ids(frame: pd.DataFrame, data: Assessment) -> pd.DataFrame:

@@ -71,6 +71,6 @@ def at_last_time(table: pd.DataFrame, data: Assessment) -> pd.DataFrame:
 
 def charted(table: pd.DataFrame, data: Assessment) -> pd.DataFrame:
     """The rows of `charted_time`, or all; either way `area` tells them apart."""
-    if (time := charted_time(data)) is None:
+    if charted_time(data) is None:
         return with_area_names(table)
-    return table[table["time"] == time].drop(columns="time")
+    return at_last_time(table, data).drop(columns="time")

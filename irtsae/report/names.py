@@ -56,10 +56,3 @@ def _checked(names: pd.Series, data: Assessment, source: str) -> dict[str, str]:
     names = names.fillna(names.index.to_series())
     shared = names.duplicated(keep=False)
     return {label: f"{name} ({label})" if shared[label] else name for label, name in names.items()}
-
-
-def named(table: pd.DataFrame, names: Mapping[str, str]) -> pd.DataFrame:
-    """With names in its column `area`."""
-    if not names or "area" not in table:
-        return table
-    return table.assign(area=[names.get(label, label) for label in table["area"]])

@@ -127,16 +127,17 @@ def write_page(
     It returns the verdict.
     """
     outcomes = check_sections.checks(tables, comparison, drawn, cores)
-    page = _render(tables, heading, comparison, command, drawn, outcomes)
+    verdict = findings.verdict(tables, outcomes)
+    page = _render(tables, heading, comparison, command, drawn, outcomes, verdict)
     with atomic_path(target) as temporary:
         # A command line can hold bytes that are not text.
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
-    return findings.verdict(tables, outcomes).line
+    return verdict.line
 
 
 def _render(
     tables: SlowTables, heading: Heading, comparison: "Comparison | None", command: str | None,
-    drawn: Map | None, outcomes: list[Section],
+    drawn: Map | None, outcomes: list[Section], verdict: Section,
 ) -> str:  # fmt: skip
     fit, max_se = tables.fit, tables.max_se
     environment = jinja2.Environment(
@@ -151,7 +152,7 @@ def _render(
         behaviour_hash=base64.b64encode(hashlib.sha256(behaviour.encode()).digest()).decode(),
         partial=fit.partial,
         convergence=fit.diagnostics(),
-        verdict=findings.verdict(tables, outcomes),
+        verdict=verdict,
         findings=findings.findings(tables),
         data=sections.data(fit),
         charted_time=charted_time(fit.model.data),

@@ -11,6 +11,7 @@ from irtsae.inference.estimates.aggregates import weights_caution
 from irtsae.inference.estimates.regions import region_table
 from irtsae.report import style, time_plots
 from irtsae.report.blocks import picture, pictures, rows
+from irtsae.report.inputs import at_last_time
 from irtsae.report.maps import Map
 from irtsae.report.sections import score_columns
 from irtsae.report.tables import SlowTables
@@ -21,7 +22,7 @@ def maps(tables: SlowTables, drawn: Map | None) -> Section | None:
     if drawn is None:
         return None
     data = tables.fit.model.data
-    table, when = tables.areas.iloc[data.n_times - 1 :: data.n_times].set_index("area"), ""
+    table, when = at_last_time(tables.areas, data).set_index("area"), ""
     if data.times is not None:
         when = f" in {data.times.labels[-1]}"
     values = {f"Estimate{when}": table["estimate"], f"Standard error{when}": table["se"]}

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from irtsae.data.ids import named
 from irtsae.inference.estimates.aggregates import Groups, area_weights
 from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.estimates.changes import Changes
@@ -17,7 +18,6 @@ from irtsae.inference.estimates.subgroups import SubgroupMeans
 from irtsae.inference.estimates.subscales import subscale_table
 from irtsae.inference.estimates.summaries import summarise
 from irtsae.inference.fit import Fit
-from irtsae.report.names import named
 
 
 @dataclass(frozen=True)
