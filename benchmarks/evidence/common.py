@@ -19,6 +19,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import irtsae
+from benchmarks import record
 from benchmarks.datasets import DATA, PROJECT, RESULTS
 from irtsae.data.simulated import simulate_responses
 from irtsae.inference.estimates.distribution_tables import Measure, distribution_tables
@@ -39,7 +40,7 @@ def options(description: str | None) -> argparse.Namespace:
     parser.add_argument("--replicates", type=int, help="for each case (default: as in the docs)")
     parser.add_argument(
         "--work", type=Path, default=PROJECT / "results" / "evidence",
-        help="where finished replicates are kept; empty it after changing the package",
+        help="where finished replicates are kept, in a folder for each commit of the package",
     )  # fmt: skip
     parser.add_argument("--out", type=Path, default=RESULTS, help="for tables and figures")
     parser.add_argument("--data", type=Path, default=DATA)
@@ -53,6 +54,7 @@ def options(description: str | None) -> argparse.Namespace:
     chosen.suffix = os.environ[_FULL_CHAINS] = "_full" * chosen.full_chains
     if chosen.replicates is not None and chosen.replicates < 1:
         parser.error("--replicates must be at least 1")
+    chosen.work /= record.commit()
     for folder in (chosen.work, chosen.out):
         folder.mkdir(parents=True, exist_ok=True)
     return chosen
@@ -190,8 +192,7 @@ def _summary(rows: pd.DataFrame) -> Row:
 
 def publish(table: pd.DataFrame, name: str, chosen: argparse.Namespace) -> None:
     """Write a table and show it."""
-    path = chosen.out / f"validation_{name}{chosen.suffix}.csv"
-    table.to_csv(path, index=False, float_format="%.4g")
+    record.write(table, chosen.out / f"validation_{name}{chosen.suffix}.csv")
     print(table.to_string(index=False, float_format=lambda value: f"{value:.4g}"))
 
 

@@ -16,11 +16,11 @@ from irtsae.data.simulated import simulate_items
 
 ITEMS, LEAST_AREA = 30, 100
 CASES = {
-    "ERCE, 10": 16, "ERCE, 25": 20, "ERCE, 150": 24, "ERCE, 600": 44,
-    "Saber, 10": 40, "Saber, 25": 48, "Saber, 150": 50,
-    "ERCE, 25, free items": 24, "Saber, 25, free items": 32,
-    "ERCE, 150, no sizes": 36, "Saber, 25, no sizes": 60,
-    "Saber as published, 25": 8, "Saber as published, 150": 8,
+    "ERCE, 10": 50, "ERCE, 25": 50, "ERCE, 150": 40, "ERCE, 600": 40,
+    "Saber, 10": 50, "Saber, 25": 50, "Saber, 150": 50,
+    "ERCE, 25, free items": 40, "Saber, 25, free items": 40,
+    "ERCE, 150, no sizes": 40, "Saber, 25, no sizes": 50,
+    "Saber as published, 25": 40, "Saber as published, 150": 40,
 }  # fmt: skip
 
 

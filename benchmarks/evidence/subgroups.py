@@ -12,12 +12,12 @@ from benchmarks.evidence.populations import LEAST_AREA, large_areas, population,
 
 SCHOOLS, PER_SCHOOL = 15, 8
 CASES = {
-    "Saber by sex, 20": 24,
-    "Saber by sex, 20, counts": 16,
+    "Saber by sex, 20": 40,
+    "Saber by sex, 20, counts": 40,
     "Saber by sex, 150": 40,
     "ERCE by RURAL, 50": 60,
     "ERCE by RURAL, schools": 60,
-    "ERCE by RURAL, schools, counts": 36,
+    "ERCE by RURAL, schools, counts": 40,
 }
 
 
