@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 import irtsae
-from benchmarks.datasets import PLAIN, erce_file
+from benchmarks.datasets import erce_file
 from benchmarks.evidence import common
 
 LEAST_STUDENTS, DRAWN = 100, 25  # a smaller stratum's own mean is too noisy to be the answer
-CASES = {"free items": 10, "fixed items": 16}
+CASES = {"free items": 40, "fixed items": 40}
 
 
 class Population(NamedTuple):
@@ -45,9 +45,7 @@ def population(chosen: Any) -> Population:
     if not means.exists():
         with warnings.catch_warnings(action="ignore", category=irtsae.IrtsaeWarning):
             data = irtsae.Assessment(students, "M6*", "STRATA", weight="WT")
-            full = irtsae.two_stage(
-                irtsae.JointModel(data, student_formula="ISECF"), plausible_values=20, random_seed=1
-            )
+            full = irtsae.two_stage(irtsae.JointModel(data, student_formula="ISECF"), random_seed=1)
         if not full.converged:
             raise RuntimeError("EM has not converged on the full sample")
         full.items().to_csv(items, index=False)
@@ -65,10 +63,10 @@ def replicate(full: Population, case: str, rng: np.random.Generator) -> list[com
     )  # fmt: skip
     model = irtsae.JointModel(
         data, student_formula="ISECF", area_formula="mean_isecf",
-        item_table=full.items if case == "fixed items" else None, **PLAIN,
+        item_table=full.items if case == "fixed items" else None,
     )  # fmt: skip
     fit = common.short_fit(model, rng)
-    table = irtsae.compare_with_eblup(fit, plausible_values=20).table
+    table = irtsae.compare_with_eblup(fit).table
     estimates = {
         "direct": common.normal_interval(table["direct"], table["direct_variance"]),
         "EBLUP": common.eblup_of(table),

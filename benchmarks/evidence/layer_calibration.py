@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 
 import irtsae
-from benchmarks.evidence import calibration, common
+from benchmarks.evidence import common, ranks
 from benchmarks.lattice import lattice
 from irtsae import Prior
 from irtsae.inference.estimates.replicates import replicate as responses
@@ -52,26 +52,16 @@ def replicate(case: str, rng: np.random.Generator) -> list[common.Row]:
     spec = model.specification
     found.students[spec.data.item_names] = responses(spec, spec.population(truth), rng)
     fit = common.short_fit(build(), rng)
-    rows = []
-    for name in NAMES:
-        draws = fit.draws.values[name].reshape(len(fit.draws), -1)
-        thinned = draws[:: len(draws) // calibration.KEPT][: calibration.KEPT]
-        for k, value in enumerate(np.atleast_1d(truth[name])):
-            label = name + ", unsampled" * bool(
-                name == "area_mean" and spec.data.area_sizes[k] == 0
-            )
-            row = {"quantity": label, "rank": (thinned[:, k] < value).sum(), "truth": value}
-            rows.append(row | {"estimate": draws[:, k].mean(), "refused": 0} | common.health(fit))
-    return rows
+    return ranks.of_truth(fit, {name: truth[name] for name in NAMES})
 
 
 def main() -> None:
     chosen = common.options(__doc__)
     rows = common.run("layer_calibration", replicate, CASES, chosen)
-    table = rows.groupby("quantity", sort=False).apply(calibration.summary).reset_index()
+    table = rows.groupby("quantity", sort=False).apply(ranks.summary).reset_index()
     common.publish(table, "layer_calibration", chosen)
     title = f"Every layer: {rows['replicate'].nunique()} simulated data sets"
-    common.save(calibration.rank_figure(rows, title), "ranks_layers", chosen)
+    common.save(ranks.figure_of(rows, title), "ranks_layers", chosen)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ ITEMS, STUDENTS, FORMULA = 30, 15, "poverty + low_education"
 MEAN, SD = 45, 10  # of the published scores, which are restated as 500 and 100
 KEYS = ["municipality", "year"]
 SIZED = ("population sizes", "population sizes, student-t")
-CASES = dict.fromkeys((*SIZED, "with replacement", "normal", "student-t", "no covariates"), 16)
+CASES = dict.fromkeys((*SIZED, "with replacement", "no sizes"), 30)
 
 
 @cache
@@ -73,9 +73,7 @@ def models(
     areas = areas.join(census(root).groupby(KEYS).size().rename("size"), KEYS)
     areas["size"] = areas["size"].fillna(1)  # these have no school, and are not scored
     size = "size" if case in SIZED else None
-    shared = {"item_table": items}
-    if case != "no covariates":
-        shared |= {"area_formula": FORMULA, "impute_area_covariates": True}
+    shared = {"item_table": items, "area_formula": FORMULA, "impute_area_covariates": True}
     data = irtsae.Assessment(
         students, "M*", "municipality", areas=areas, time="year", population_size=size
     )

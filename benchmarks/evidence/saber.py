@@ -9,7 +9,7 @@ import irtsae
 from benchmarks.evidence import common
 
 FRACTION, COVARIATES = 0.1, ["stratum", "mother_edu", "internet"]
-CASES = {"10% sample": 100}
+CASES = {"10% sample": 300}
 SIZES = {"1-9": 10, "10-99": 100, "100 or more": np.inf}  # students in the census
 
 

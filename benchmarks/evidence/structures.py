@@ -10,7 +10,7 @@ from benchmarks.evidence import common
 from benchmarks.lattice import Lattice, lattice
 
 SIZE = {"side": 12, "items": 20}
-CASES = {"absent": 40, "absent, years": 24, "heavy tails": 80, "missing covariates": 40}
+CASES = {"absent": 40, "absent, years": 30, "heavy tails": 80, "missing covariates": 40}
 OUTLYING = 0.05  # the share of towns furthest from the regression
 
 

@@ -17,8 +17,8 @@ from benchmarks.evidence import common
 from irtsae.data.simulated import simulate_items, simulate_responses
 
 CASES = {
-    "Saber, three subjects": 12, "Germany, three subjects": 12, "four subscales": 60,
-    "four subscales, fixed items": 20, "schools and weights": 24, "one ability in truth": 6,
+    "Saber, three subjects": 30, "Germany, three subjects": 30, "four subscales": 60,
+    "four subscales, fixed items": 30, "schools and weights": 30, "one ability in truth": 30,
 }  # fmt: skip
 SAMPLED = {"Saber": (25, 100), "Germany": (10, 20)}  # students, from areas of at least so many
 

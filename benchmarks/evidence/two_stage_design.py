@@ -32,7 +32,7 @@ FITS: dict[str, dict[str, dict[str, Any]]] = {
         "weights and schools": DESIGN,
     },
 }
-CASES = {"free items": 20, "fixed items": 14, "small populations": 14}
+CASES = dict.fromkeys(FITS, 60)
 
 
 @cache
@@ -102,7 +102,7 @@ def replicate(case: str, rng: np.random.Generator) -> list[common.Row]:
         )  # fmt: skip
         fit = common.short_fit(model, rng)
         labels = {"fit": name, "method": "posterior", **common.health(fit)}
-        eblup = common.eblup_of(irtsae.compare_with_eblup(fit, plausible_values=20).table)
+        eblup = common.eblup_of(irtsae.compare_with_eblup(fit).table)
         rows += common.score_distributions(fit, truth(plan), **labels)
         means = truth(plan).mean
         rows.append(common.score(eblup, means, quantity="mean", fit=name, method="EBLUP"))

@@ -13,12 +13,10 @@ from irtsae.data.simulated import simulate_items
 AREAS, STUDENTS_PER_AREA, ITEMS, OUTLYING = 60, 20, 20, 3
 SLOPE, AREA_SD, STUDENT_SD = 0.35, 0.3, 0.88
 FAULTS = ("correct", "skewed abilities", "heavy-tailed areas", "unequal spreads", "2PL on 3PL data")
-CASES = dict.fromkeys(FAULTS, 20) | dict.fromkeys((FAULTS[2], FAULTS[4]), 10)
-CASES |= {f"{fault}, fixed items": 20 for fault in (FAULTS[0], FAULTS[1], FAULTS[3])}
+CASES = dict.fromkeys(FAULTS, 60)
 
 
-def replicate(name: str, rng: np.random.Generator) -> list[common.Row]:
-    case, _, fixed = name.partition(", ")
+def replicate(case: str, rng: np.random.Generator) -> list[common.Row]:
     spending, effect, log_spread = rng.normal(size=(3, AREAS))
     if case == "heavy-tailed areas":
         effect = rng.standard_t(3, AREAS) / np.sqrt(3)
@@ -36,7 +34,6 @@ def replicate(name: str, rng: np.random.Generator) -> list[common.Row]:
     build = partial(
         irtsae.JointModel, irtsae.Assessment(students, "M*", "area", areas=areas),
         area_formula="spending", item_model="2pl" if case == "2PL on 3PL data" else "3pl",
-        item_table=items if fixed else None,
     )  # fmt: skip
     fit = common.short_fit(build(), rng)
 
@@ -48,7 +45,7 @@ def replicate(name: str, rng: np.random.Generator) -> list[common.Row]:
         plain = common.short_fit(build(spread="common", shape="normal"), rng)
         for row, other in zip(rows, common.score_distributions(plain, truth), strict=True):
             row["plain_error"] = other["squared_error"]
-    eblup = common.eblup_of(irtsae.compare_with_eblup(fit, plausible_values=20).table)
+    eblup = common.eblup_of(irtsae.compare_with_eblup(fit).table)
     rows.append(common.score(eblup, mean, quantity="mean", method="EBLUP"))
     subsets = {"mean, outlying areas": np.argsort(-np.abs(effect))[:OUTLYING]}
     if case == "unequal spreads":
@@ -66,9 +63,8 @@ def main() -> None:
     table = common.summarise(rows, ["case", "method", "quantity"])
     common.publish(table, "wrong_model", chosen)
     table.loc[table["method"] == "EBLUP", "quantity"] += " (EBLUP)"
-    free = table[table["case"].isin(FAULTS)]
-    title = "Simulated data that break an assumption, with free items"
-    common.save(common.coverage_figure(free, "quantity", "case", title), "wrong_model", chosen)
+    title = "Simulated data that break an assumption"
+    common.save(common.coverage_figure(table, "quantity", "case", title), "wrong_model", chosen)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from benchmarks.evidence.calibration import SHAPE_SDS, shape_density
+from benchmarks.evidence.prior_draws import SHAPE_SDS, shape_density
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.shape_solver import by_coefficients, core_width, standardise, tamed
 from irtsae.models.integral.shapes import EDGES, Shapes
