@@ -32,6 +32,11 @@ def listing(values: Iterable[object], limit: int = 10) -> str:
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 area" or "1,200 areas"."""
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Raise unless the argument called `name` holds one of `choices`."""
     valid = list(choices)

@@ -8,7 +8,7 @@ import numpy as np
 from irtsae.data.assessment import Assessment
 from irtsae.data.files.names import find_one
 from irtsae.data.responses.schemes import MAX_SCORE
-from irtsae.errors import IrtsaeError, listing, warn
+from irtsae.errors import IrtsaeError, counted, listing, warn
 
 type Merges = str | Iterable[str | Iterable[str]]
 
@@ -89,8 +89,8 @@ def _summed(parts: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     if (some & ~whole).any():
         rows = np.flatnonzero(some & ~whole) + 1
         warn(
-            f"{len(rows):,} students answered only part of {name!r}, so it counts as not given "
-            f"to them (data rows {listing(rows, 5)})."
+            f"{counted(len(rows), 'student')} answered only part of {name!r}, so it counts as not "
+            f"given to them (data rows {listing(rows, 5)})."
         )
     scores = np.full(len(parts), -1, dtype=np.int8)
     scores[whole] = rank

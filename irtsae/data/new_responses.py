@@ -10,7 +10,7 @@ import numpy as np
 from irtsae.data.assessment import Assessment, Merge
 from irtsae.data.files.names import find, find_one
 from irtsae.data.files.tables import Table
-from irtsae.errors import IrtsaeError, listing, warn
+from irtsae.errors import IrtsaeError, counted, listing, warn
 
 _REMEDY = (
     "Give scores, and leave empty the items not given. For raw codes or a key, pass "
@@ -116,7 +116,7 @@ class _Sheet:
         total = np.where(whole, parts.sum(axis=0), np.nan)
         self._warn(some & ~whole, f"answered only part of {item!r}")
         known = np.isin(total, merge["sums"])
-        self._warn(whole & ~known, f"have a sum on {item!r} that nobody in the fit had")
+        self._warn(whole & ~known, f"got a sum on {item!r} that nobody in the fit had")
         return self._checked(
             np.where(known, np.searchsorted(merge["sums"], total), np.nan), item, top
         )
@@ -124,6 +124,6 @@ class _Sheet:
     def _warn(self, students: np.ndarray, what: str) -> None:
         if students.any():
             warn(
-                f"{students.sum():,} students of {self.source} {what}, so it counts as not given "
-                f"to them (data rows {listing(np.flatnonzero(students) + 1, 5)})."
+                f"{counted(students.sum(), 'student')} of {self.source} {what}, so it counts as "
+                f"not given to them (data rows {listing(np.flatnonzero(students) + 1, 5)})."
             )

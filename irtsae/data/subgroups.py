@@ -11,7 +11,7 @@ from irtsae.data.files.names import Patterns, require_patterns
 from irtsae.data.files.tables import Table
 from irtsae.data.missing_codes import code_listing, find_codes
 from irtsae.data.real_values import NONE_LISTED, RealValues
-from irtsae.errors import IrtsaeError, listing, warn
+from irtsae.errors import IrtsaeError, counted, listing, warn
 
 MISSING = "(missing)"
 MOST_SUBGROUPS = 30
@@ -68,7 +68,8 @@ def _partition(students: Table, name: str, real: RealValues) -> Partition:
     _warn_of_codes(column, labels, where, real)
     index = np.append(pd.Index(labels).get_indexer(own), -1)[codes]
     if absent := int((index < 0).sum()):
-        warn(f"{where} is empty for {absent:,} students, who form the subgroup {MISSING!r}.")
+        few = counted(absent, "student")
+        warn(f"{where} is empty for {few}, who will form the subgroup {MISSING!r}.")
         index, labels = np.where(index < 0, len(labels), index), [*labels, MISSING]
     return Partition(name, labels, index.astype(np.int64))
 

@@ -29,6 +29,7 @@ def area_chart(table: pd.DataFrame, overall: float | None, digits: int) -> Secti
     decimals = dict.fromkeys(("estimate", "se", "lower", "upper"), digits) | {"reliability": 2}
     shown = rows(table[columns], decimals, MOST_ROWS)
     ticks = np.array(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high))
+    ticks = ticks[(ticks > low + 0.8 * margin) & (ticks < high - 0.8 * margin)]  # clear of the text
     areas = [
         Section(
             name=row.area,
@@ -45,7 +46,7 @@ def area_chart(table: pd.DataFrame, overall: float | None, digits: int) -> Secti
         rows=shown,
         headings=[HEADINGS[name] for name in columns],
         areas=areas,
-        ticks=[(place(tick), f"{tick:z,g}") for tick in ticks if low < tick < high],
+        ticks=[(place(tick), f"{tick:z,g}") for tick in ticks],
         overall=overall is not None and Section(at=place(overall), text=f"{overall:z,.{digits}f}"),
         any_imprecise=table["imprecise"].any(),
         any_unsampled=(table["n"] == 0).any(),

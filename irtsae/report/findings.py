@@ -6,6 +6,7 @@ from types import SimpleNamespace as Section
 import numpy as np
 import pandas as pd
 
+from irtsae.errors import counted
 from irtsae.inference.estimates.aggregates import area_weights
 from irtsae.report.inputs import charted_time
 from irtsae.report.sections import score_columns
@@ -34,10 +35,10 @@ def _line(
         verb = "move" + "s" * (len(serious) == 1)
         verb = verb if all(check.impact for check in serious) else "may move"
         return (
-            f"Use these estimates with care: {_count(len(serious), 'fault')} {verb} some figures."
+            f"Use these estimates with care: {counted(len(serious), 'fault')} {verb} some figures."
         )
     if local:
-        count = _count(len({area for check in local for area in check.moved}), "area")
+        count = counted(len({area for check in local for area in check.moved}), "area")
         return f"These estimates can be trusted, except in {count} that a failed check moves."
     ran = sum(check.state != "could not run" for check in checks)
     found = f"all {ran} checks passed"
@@ -119,13 +120,13 @@ def _of_areas(
     )
     if imprecise := table["imprecise"].sum():
         words += (
-            f" {_count(imprecise, 'area')} {'is' if imprecise == 1 else 'are'} marked imprecise."
+            f" {counted(imprecise, 'area')} {'is' if imprecise == 1 else 'are'} marked imprecise."
         )
     yield words
     if unsampled := (table["n"] == 0).sum():
         yield (
-            f"No student was tested in {_count(unsampled, 'area')}{f' in {time}' if time else ''}. "
-            "There the estimate is the model's prediction."
+            f"No student was tested in {counted(unsampled, 'area')}{f' in {time}' if time else ''}."
+            " There the estimate is the model's prediction."
         )
 
 
@@ -143,12 +144,8 @@ def _lowest_level(tables: SlowTables, last: slice) -> str:
 
 def _counted(tables: SlowTables, last: slice) -> str:
     """Areas with neither a sample nor a size are no part of the whole."""
-    counted = area_weights(tables.fit.model.data)[last] > 0
-    return "" if counted.all() else f" in the {_count(int(counted.sum()), 'sampled area')}"
-
-
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * int(count != 1)}"
+    weighted = area_weights(tables.fit.model.data)[last] > 0
+    return "" if weighted.all() else f" in the {counted(int(weighted.sum()), 'sampled area')}"
 
 
 def _are(count: int) -> str:

@@ -45,6 +45,11 @@ def test_students_with_no_value_come_last(values):
     assert partition.index.tolist() == [1, 2, 0, 2]
 
 
+def test_one_student_with_no_value_is_named_in_the_singular():
+    with pytest.warns(IrtsaeWarning, match="is empty for 1 student, who"):
+        divided(["a", "b", None, "a"])
+
+
 @pytest.mark.parametrize(
     ("subgroups", "variables"),
     [

@@ -36,6 +36,7 @@ def test_the_findings_are_the_fits(small_report, small_fit, read_page):
 def test_each_bar_lies_on_the_axis_at_its_numbers(small_report, small_fit):
     page, table = small_report.read_text(encoding="utf-8"), small_fit.areas().set_index("area")
     ticks = np.array(re.findall(r'<span style="left:([\d.]+)%">([\d.]+)<', page), float)
+    assert 4 < ticks[:, 0].min() < ticks[:, 0].max() < 96  # clear of the headings beside the axis
     score = np.poly1d(np.polyfit(*ticks.T, 1))
     bars = re.findall(
         r'>(A\d\d)</td><td class="bar(.*?)" style="--l:(.*?)%;--e:(.*?)%;--u:(.*?)%', page

@@ -18,7 +18,7 @@ from irtsae.data.files.frames import Frame, is_frame, read_frame
 from irtsae.data.files.labels import as_label, sort_labels
 from irtsae.data.files.names import Patterns, absent, find_one, select
 from irtsae.data.files.raw import Raw, Request
-from irtsae.errors import IrtsaeError, listing, require_choice, warn
+from irtsae.errors import IrtsaeError, counted, listing, require_choice, warn
 
 
 class Table:
@@ -110,7 +110,7 @@ class Table:
         column = column.mask(coded)
         if not pd.api.types.is_numeric_dtype(column):
             column = cells.settle({name: column}, None, ".")[0][name]
-        return column, f"{coded.sum():,} cells with the declared missing codes {shown}"
+        return column, f"{counted(coded.sum(), 'cell')} with the declared missing codes {shown}"
 
     def numbers(
         self, name: str, *, allow_missing: bool = False, positive: bool = False

@@ -13,7 +13,7 @@ from irtsae.data.responses import layouts, strings
 from irtsae.data.responses.booklets import LANGUAGE_COLUMNS, Booklets
 from irtsae.data.responses.presets import Preset
 from irtsae.data.responses.schemes import Key, is_positional
-from irtsae.errors import IrtsaeError, listing, require_choice, warn
+from irtsae.errors import IrtsaeError, counted, listing, require_choice, warn
 
 
 @dataclass(frozen=True)
@@ -205,9 +205,10 @@ def _join(
     known = _ids(table, wanted.student_id, unique=True)
     rows = match_labels(ids, known, what="student", source=source.name, target=table.name)
     if len(rows) < len(known):
+        absent = len(known) - len(rows)
         warn(
-            f"{len(known) - len(rows):,} students of {table.name} are not in {source.name}: "
-            f"{listing(np.delete(known, rows))}. They stay in, with no responses."
+            f"{counted(absent, 'student')} of {table.name} {'is' if absent == 1 else 'are'} not in "
+            f"{source.name}: {listing(np.delete(known, rows))}. They stay in, with no responses."
         )
     return known, rows
 

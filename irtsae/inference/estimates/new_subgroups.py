@@ -7,7 +7,7 @@ from irtsae.data.files.labels import as_label
 from irtsae.data.files.tables import Table
 from irtsae.data.new_covariates import require_levels
 from irtsae.data.sums import group_sums
-from irtsae.errors import warn
+from irtsae.errors import counted, warn
 from irtsae.models.design import Design
 from irtsae.models.subgroup_terms import Subgrouping
 
@@ -22,8 +22,8 @@ def memberships(part: Subgrouping, students: Table) -> np.ndarray:
     found = np.eye(len(part.labels))[index]
     if (absent := index < 0).any() and part.n_named == len(part.labels):
         warn(
-            f"Column {name!r} of {students.name} is empty for {absent.sum():,} students, who are "
-            "taken as the average of its subgroups."
+            f"Column {name!r} of {students.name} is empty for {counted(absent.sum(), 'student')}, "
+            "who will be taken as the average of its subgroups."
         )
         found[absent] = np.bincount(part.index) / len(part.index)
     return found

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from irtsae.data.imputation import Imputed
+from irtsae.errors import counted
 from irtsae.models.builder import Builder, Scales
 from irtsae.models.design import Design
 from irtsae.models.layers.context import ContextVariables
@@ -202,7 +203,7 @@ class Areas(Layer):
             return {}
         gaps = imputed.errors.any(axis=(1, 2))[imputed.pattern]
         count = gaps.reshape(-1, self.design.data.n_times).any(axis=1).sum()
-        return {"imputed area covariates": f"in {count:,} areas"}
+        return {"imputed area covariates": f"in {counted(count, 'area')}"}
 
     def stored(self) -> Stored:
         terms = self.design.area_terms

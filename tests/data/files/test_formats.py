@@ -144,7 +144,7 @@ def test_the_timss_school_file_keeps_its_missing_codes(shared):
     for name in meta.missing_ranges:
         np.testing.assert_array_equal(frame[name], intact[name])
         if coded := int(emptied[name].isna().sum() - intact[name].isna().sum()):
-            with pytest.warns(IrtsaeWarning, match=f"{name}.* {coded} cells with the declared"):
+            with pytest.warns(IrtsaeWarning, match=f"{name}.* {coded} cells? with the declared"):
                 values = table.numbers(name, allow_missing=True)
             np.testing.assert_array_equal(values, emptied[name])
             n_coded += coded
