@@ -13,6 +13,7 @@ from operator import itemgetter
 import pandas as pd
 
 import irtsae
+from benchmarks import record
 from benchmarks.datasets import PLAIN, RESULTS
 
 RUNS = 5
@@ -56,7 +57,7 @@ def main() -> None:
         row |= {f"plain_{key}": value for key, value in plain.items()} | default
         rows.append(row | {"ratio": default["seconds"] / plain["seconds"]})
         print(rows[-1], flush=True)
-    pd.DataFrame(rows).to_csv(RESULTS / "default_cost.csv", index=False, float_format="%.5g")
+    record.update(pd.DataFrame(rows), RESULTS / "default_cost.csv")
 
 
 if __name__ == "__main__":

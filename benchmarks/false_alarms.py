@@ -4,9 +4,12 @@ python -m benchmarks.false_alarms
 """
 
 import warnings
-from collections import Counter
+
+import pandas as pd
 
 import irtsae
+from benchmarks import record
+from benchmarks.datasets import RESULTS
 
 SAMPLES = 100
 DESIGNS = {
@@ -33,11 +36,14 @@ def alarms(design: dict, seed: int) -> list[str]:
     return [f"seed {seed}: {warning.message}" for warning in said]
 
 
-if __name__ == "__main__":
-    counts = Counter()
+def main() -> None:
+    rows = []
     for name, design in DESIGNS.items():
-        for seed in range(SAMPLES):
-            found = alarms(design, seed)
-            counts[name] += bool(found)
-            print(*found, sep="\n", end="\n" * bool(found))
-        print(f"{name}: {counts[name]} of {SAMPLES}", flush=True)
+        found = [said for seed in range(SAMPLES) if (said := alarms(design, seed))]
+        rows.append({"case": name, "samples": SAMPLES, "with_alarms": len(found)})
+        print(rows[-1], *found, sep="\n", flush=True)
+    record.write(pd.DataFrame(rows), RESULTS / "false_alarms.csv")
+
+
+if __name__ == "__main__":
+    main()

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 import irtsae
-from benchmarks import datasets
+from benchmarks import datasets, record
 from benchmarks.lattice import lattice
 from irtsae import checks
 from irtsae.checks.impacts import items_at_fault
@@ -136,7 +136,7 @@ def main() -> None:
                 again = case.fit(**mended).areas()
                 rows.append({"case": name, "check": check.name} | against(impact.table, again))
                 print(rows[-1], flush=True)
-    pd.DataFrame(rows).to_csv(datasets.RESULTS / "impacts.csv", index=False, float_format="%.4g")
+    record.update(pd.DataFrame(rows), datasets.RESULTS / "impacts.csv")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Run the paper's 81 cells and set them beside its tables. The figures in docs/study.md.
 
-    python benchmarks/paper_study.py [--work DIR] [--cores N]
+    python -m benchmarks.paper_study [--work DIR] [--cores N]
 
 The studies resume from the work folder. Tables and figures are written to docs/results.
 """
@@ -12,11 +12,12 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 import irtsae
+from benchmarks import record
+from benchmarks.datasets import PROJECT, RESULTS
 from irtsae.compare.study.plan import CORRELATIONS
 from irtsae.data.published import paper_simulation
 
-RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
-SEED = 1
+SEED, POSTERIOR_REPLICATES = 1, 30
 CELL = ["missing", "correlation", "area_fraction", "student_fraction"]
 NAMES = {
     "direct": "Direct",
@@ -72,21 +73,6 @@ def print_ranges(title: str, table: pd.DataFrame, by: list[str], columns: list[s
     print(f"\n{title}\n{ranges.round(4).to_string()}")
 
 
-def plot_ratios(both: pd.DataFrame) -> None:
-    figure, axes = plt.subplots(1, 3, figsize=(10, 3.7), sharey=True, layout="constrained")
-    for ax, name in zip(axes, list(NAMES)[1:], strict=True):
-        for level, (label, colour, marker) in LEVELS.items():
-            cells = both[(both["estimator"] == name) & (both["correlation"] == level)]
-            x, y = cells["paper_se_over_direct"], cells["se_over_direct"]
-            ax.scatter(x, y, 16, colour, marker=marker, label=label, linewidths=0, alpha=0.8)
-        ax.axline((0.5, 0.5), slope=1, color="0.6", linewidth=0.8, label="agreement")
-        ax.set(title=NAMES[name], xlabel="In the paper", ylim=(0.3, 1.1), xlim=(0.3, None))
-    axes[0].set_ylabel("Here (simulated)")
-    axes[0].legend(title="Correlation", frameon=False, loc="lower right")
-    figure.suptitle("Relative standard error over the direct estimator's, in each of 81 cells")
-    figure.savefig(RESULTS / "study_ratios.png", dpi=110)
-
-
 def plot_coverage(table: pd.DataFrame) -> None:
     figure, axes = plt.subplots(1, 4, figsize=(10, 3.7), sharey=True, layout="constrained")
     size = table.eval("students * student_fraction / (areas * area_fraction)")
@@ -107,20 +93,20 @@ def plot_coverage(table: pd.DataFrame) -> None:
 
 def write(table: pd.DataFrame, name: str) -> None:
     errors = {column: table[column].map("{:.2g}".format) for column in table.filter(like="_mcse")}
-    table.assign(**errors).to_csv(RESULTS / name, index=False, float_format="%.4g")
+    record.write(table.assign(**errors), RESULTS / name)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--work", type=Path, default=Path("results"))
+    parser.add_argument("--work", type=Path, default=PROJECT / "results")
     parser.add_argument("--cores", type=int)
     args = parser.parse_args()
+    work = args.work / record.commit()
     common = {"random_seed": SEED, "cores": args.cores}
     plt.rcParams.update({"axes.spines.top": False, "axes.spines.right": False})
 
-    both = beside_paper(irtsae.study(out=args.work / "paper", **common).table)
+    both = beside_paper(irtsae.study(out=work / "paper", **common).table)
     write(both, "study_cells.csv")
-    plot_ratios(both)
     plot_coverage(both)
     print_orderings(both)
     print_trends(both)
@@ -129,18 +115,19 @@ def main() -> None:
     errors = ["paper_relative_bias", "relative_bias", "rmse", "mse_ratio", "coverage", "length"]
     print_ranges("Errors", both, ["estimator"], errors)
     print_ranges("Monte Carlo errors", both, ["estimator"], [f"{name}_mcse" for name in errors[1:]])
-    run_on_areas(args.work, both, **common)
+    with_the_posterior(work, **common)
 
 
-def run_on_areas(work: Path, paper: pd.DataFrame, **common: int | None) -> None:
-    """The other conditioning, on the same population and samples."""
-    areas = irtsae.study(
-        out=work / "areas", conditioning="areas", missing=0.3, replicates=250, **common
-    ).table
-    write(areas, "study_areas.csv")
-    either = pd.concat([paper[paper["missing"] == 0.3], areas])
-    shown = ["rmse", "rmse_over_direct", "mse_ratio", "coverage"]
-    print_ranges("Conditioning, at 30% missing", either, ["estimator", "conditioning"], shown)
+def with_the_posterior(work: Path, **common: int | None) -> None:
+    """The cells with the fewest students an area. Every estimator gets the same few samples."""
+    table = irtsae.study(
+        out=work / "posterior", missing=0.1, area_fraction=0.7, student_fraction=0.05,
+        correlation=["high", "low"], replicates=POSTERIOR_REPLICATES,
+        posterior_replicates=POSTERIOR_REPLICATES, **common,
+    ).table  # fmt: skip
+    write(table, "study_posterior.csv")
+    shown = ["correlation", "estimator", "rmse", "rmse_over_eblup", "mse_ratio", "coverage"]
+    print(f"\nWith the posterior\n{table[shown].round(3).to_string(index=False)}")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import irtsae
-from benchmarks import datasets
+from benchmarks import datasets, record
 from benchmarks.datasets import RESULTS, official_means
 
 TABLE = RESULTS / "real_assessments.csv"
@@ -35,7 +35,15 @@ def agreement(fit, estimates: pd.Series, official: pd.Series, scores: pd.DataFra
         "min_ess": report.min_ess,
         "divergences": report.divergences,
         "draws": sizes["chain"] * sizes["draw"],
+        "eblup_noise": eblup_noise(fit, None),
+        "eblup_noise_20_values": eblup_noise(fit, 20),
     }
+
+
+def eblup_noise(fit, plausible_values: int | None) -> float:
+    """The EBLUPs' largest Monte Carlo error, in their standard errors."""
+    table = irtsae.compare_with_eblup(fit, plausible_values=plausible_values).table
+    return (table["eblup_mcse"] / np.sqrt(table["eblup_mse"])).max()
 
 
 def timss_schools() -> dict:
@@ -63,11 +71,8 @@ def erce_countries() -> dict:
 def main() -> None:
     cases = {"timss": timss_schools, "pisa": pisa_schools, "erce": erce_countries}
     for name in sys.argv[1:] or cases:
-        row = pd.DataFrame([cases[name]()], index=pd.Index([name], name="assessment"))
-        earlier = (
-            [pd.read_csv(TABLE, index_col=0).drop(name, errors="ignore")] if TABLE.exists() else []
-        )
-        pd.concat([*earlier, row]).to_csv(TABLE, float_format="%.4f")
+        row = pd.DataFrame([{"assessment": name} | cases[name]()])
+        record.update(row, TABLE, "assessment")
         print(row.T)
 
 

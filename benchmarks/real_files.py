@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import irtsae
+from benchmarks import record
 from benchmarks.datasets import DATA, RESULTS, official_means
 
 TABLE = RESULTS / "real_files.csv"
@@ -138,18 +139,14 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--out", type=Path, default=TABLE, help="its other rows are kept")
     chosen = parser.parse_args()
-    rows = {}
-    if chosen.out.exists():
-        rows = pd.read_csv(chosen.out, index_col=0, dtype=str).to_dict("index")
     failed = []
     for name in chosen.names or FILES:
         print(name, flush=True)
-        rows[name] = row = run(name, chosen.seed)
+        row = run(name, chosen.seed)
         print(f"  {row}", flush=True)
         if not row["converged"] or row["restarts"]:
             failed.append(name)
-        table = pd.DataFrame([rows[n] for n in FILES if n in rows], dtype=object)
-        table.set_axis([n for n in FILES if n in rows]).to_csv(chosen.out, index_label="file")
+        record.update(pd.DataFrame([{"file": name} | row]), chosen.out, "file")
     if failed:
         sys.exit(f"Not converged, or begun again: {', '.join(failed)}")
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import irtsae
-from benchmarks import datasets
+from benchmarks import datasets, record
 from benchmarks.correlated import correlated
 
 
@@ -106,8 +106,7 @@ def main() -> None:
         print(rows[-1], flush=True)
         if name in ("Italy", "Germany", "Austria"):
             show(case, one, several)
-    path = datasets.RESULTS / "subscale_fits.csv"
-    pd.DataFrame(rows).to_csv(path, index=False, float_format="%.5g")
+    record.update(pd.DataFrame(rows), datasets.RESULTS / "subscale_fits.csv")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """What the studies share: the replicate loop, short fits, scoring and Monte Carlo errors."""
 
 import argparse
-import os
 import re
 import sys
 import time
@@ -28,7 +27,6 @@ SEED = 1
 CUTS, PERCENTS = (400, 500, 600), (10, 50, 90)
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#767676", "#000000")
 MARKERS = "osD^vPX"
-_FULL_CHAINS = "IRTSAE_STUDY_FULL_CHAINS"  # in the environment, which worker processes inherit
 
 Row = dict[str, Any]
 Replicate = Callable[[str, np.random.Generator], list[Row]]
@@ -46,12 +44,7 @@ def options(description: str | None) -> argparse.Namespace:
     parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--cases", default="", help="a regular expression for the cases to run")
     parser.add_argument("--jobs", type=int, default=1, help="replicates to run at once")
-    parser.add_argument(
-        "--full-chains", action="store_true",
-        help="fit the same samples by the default sampler; the results' names end in _full",
-    )  # fmt: skip
     chosen = parser.parse_args()
-    chosen.suffix = os.environ[_FULL_CHAINS] = "_full" * chosen.full_chains
     if chosen.replicates is not None and chosen.replicates < 1:
         parser.error("--replicates must be at least 1")
     chosen.work /= record.commit()
@@ -69,7 +62,7 @@ def run(
     study: str, replicate: Replicate, cases: Mapping[str, int], chosen: argparse.Namespace
 ) -> pd.DataFrame:
     """The rows of every replicate. Each is saved when done, and not computed again."""
-    folder = chosen.work / f"{study}{chosen.suffix}"
+    folder = chosen.work / study
     folder.mkdir(exist_ok=True)
     wanted = [case for case in cases if re.search(chosen.cases, case)]
     counts = {case: chosen.replicates or cases[case] for case in wanted}
@@ -103,10 +96,13 @@ def _run_one(
 
 
 def short_fit(model: Any, rng: np.random.Generator) -> Any:
-    """One chain of 400 draws, except under --full-chains; everything else is the default."""
+    """One chain of 400 draws; everything else is the default."""
+    return full_fit(model, rng, chains=1, tune=100, draws=400)
+
+
+def full_fit(model: Any, rng: np.random.Generator, **chains: int) -> Any:
     seed = int(rng.integers(2**31))
-    short = {} if os.environ.get(_FULL_CHAINS) else {"chains": 1, "tune": 100, "draws": 400}
-    fit = irtsae.sample(model, cores=1, random_seed=seed, progressbar=False, **short)
+    fit = irtsae.sample(model, cores=1, random_seed=seed, progressbar=False, **chains)
     if fit.partial:  # `sample` turns Ctrl-C into a partial fit, which must not be scored
         raise KeyboardInterrupt
     return fit
@@ -192,12 +188,12 @@ def _summary(rows: pd.DataFrame) -> Row:
 
 def publish(table: pd.DataFrame, name: str, chosen: argparse.Namespace) -> None:
     """Write a table and show it."""
-    record.write(table, chosen.out / f"validation_{name}{chosen.suffix}.csv")
+    record.write(table, chosen.out / f"validation_{name}.csv")
     print(table.to_string(index=False, float_format=lambda value: f"{value:.4g}"))
 
 
 def save(figure: Any, name: str, chosen: argparse.Namespace) -> None:
-    figure.savefig(chosen.out / f"validation_{name}{chosen.suffix}.png", dpi=110)
+    figure.savefig(chosen.out / f"validation_{name}.png", dpi=110)
     plt.close(figure)
 
 

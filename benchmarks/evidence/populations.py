@@ -69,7 +69,9 @@ def with_answers(
     return sample.filter(["area", "school", "female", "RURAL"]).join(answers), items
 
 
-def replicate(root: Path, case: str, rng: np.random.Generator) -> list[common.Row]:
+def sampled(
+    root: Path, case: str, rng: np.random.Generator
+) -> tuple[irtsae.JointModel, common.Truth]:
     name, size, *variant = case.split(", ")
     n, free, sized = int(size), "free items" in variant, "no sizes" not in variant
     everyone = large_areas(population(name, root), max(LEAST_AREA, (2 if sized else 5) * n))
@@ -78,14 +80,19 @@ def replicate(root: Path, case: str, rng: np.random.Generator) -> list[common.Ro
     data = irtsae.Assessment(
         students, "M*", "area", areas=areas, population_size="size" if sized else None
     )
-    fit = common.short_fit(irtsae.JointModel(data, item_table=None if free else items), rng)
+    model = irtsae.JointModel(data, item_table=None if free else items)
     scores = everyone["score"].to_numpy()
     if free:  # the scale is then that of the population in which all areas count alike
         weights = 1 / everyone.groupby("area")["score"].transform("size")
         centre = np.average(scores, weights=weights)
         sd = np.sqrt(np.average((scores - centre) ** 2, weights=weights))
         scores = 500 + 100 * (scores - centre) / sd
-    truth = common.Truth.counted(scores, everyone["area"].to_numpy())
+    return model, common.Truth.counted(scores, everyone["area"].to_numpy())
+
+
+def replicate(root: Path, case: str, rng: np.random.Generator) -> list[common.Row]:
+    model, truth = sampled(root, case, rng)
+    fit = common.short_fit(model, rng)
     return common.score_distributions(fit, truth, **common.health(fit))
 
 

@@ -1,7 +1,7 @@
 """Time every case, one after another, and write docs/results/speed.csv.
 
 Each case starts in a new process, with empty compile caches unless it times a command. Name cases
-to run only those. The first release is taken from the history, so this needs a clone.
+to run only those.
 """
 
 import argparse
@@ -14,6 +14,7 @@ from functools import partial
 
 import pandas as pd
 
+from benchmarks import record
 from benchmarks.datasets import RESULTS
 from benchmarks.speed import cases, commands, maps
 
@@ -23,7 +24,7 @@ PEERS = ["main/irtsae", "main/pymc", "main/numpyro", "timss/irtsae", "timss/pymc
 
 def all_cases(peer_draws: int) -> dict:
     return {
-        **{f"command/{name}": partial(commands.side_by_side, name) for name in commands.CASES},
+        **{f"command/{name}": partial(commands.timed, name) for name in commands.CASES},
         "compiling": commands.compiling,
         **{run: partial(cases.whole_process, *run.split("/"), peer_draws) for run in PEERS},
         **{f"short_run/{n}": partial(cases.short_run, n) for n in (1_000_000, 10_000_000)},
@@ -66,18 +67,11 @@ def main() -> None:
     if given.here:
         print(json.dumps({name: float(v) for name, v in known[given.cases[0]]().items()}))
         return
-    table = (
-        pd.read_csv(TABLE) if TABLE.exists() else pd.DataFrame(columns=["case", "figure", "value"])
-    )
     for case in given.cases or known:
         figures = in_new_process(case, given.peer_draws)
-        rows = pd.DataFrame(
-            {"case": case, "figure": list(figures), "value": list(figures.values())}
-        )
-        table = pd.concat([table[table["case"] != case], rows])
-        table.to_csv(TABLE, index=False, float_format="%.5g")
-        print(case, figures, file=sys.stderr, flush=True)
-    print(table.to_string(index=False))
+        rows = {"case": case, "figure": list(figures), "value": list(figures.values())}
+        record.update(pd.DataFrame(rows), TABLE)
+        print(case, figures, flush=True)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 import irtsae
-from benchmarks.forms_by_area import forms_by_area, score
+from benchmarks.evidence.forms_by_area import forms_by_area, score
 from tests.helpers import assert_same_eblups
 
 

@@ -1,20 +1,18 @@
-"""`two_stage` on simulated tests whose form goes by area, for docs/comparison.md.
-
-python -m benchmarks.forms_by_area
-"""
+"""`two_stage` on simulated tests whose form goes by area."""
 
 import numpy as np
 import pandas as pd
 
 import irtsae
+from benchmarks.evidence import common
 from irtsae.data.simulated import simulate_items, simulate_responses
 
-SAMPLES = 60
 DESIGNS = {
     "30 areas of 150, 2PL": {"areas": 30, "each": 150, "item_model": "2pl"},
     "30 areas of 150, 3PL": {"areas": 30, "each": 150, "item_model": "3pl"},
     "200 areas of 15, 2PL": {"areas": 200, "each": 15, "item_model": "2pl"},
 }
+CASES = dict.fromkeys(DESIGNS, 60)
 
 
 def forms_by_area(
@@ -42,16 +40,26 @@ def score(table: pd.DataFrame, true: np.ndarray) -> dict[str, float]:
     return {"gap": sign @ table["direct"] / (sign @ true), "coverage": covered.mean()}
 
 
-def one_sample(design: dict, seed: int) -> dict[str, float]:
+def replicate(case: str, rng: np.random.Generator) -> list[common.Row]:
+    design, seed = DESIGNS[case], int(rng.integers(2**31))
     students, _, level, theta = forms_by_area(**design, seed=seed)
     data = irtsae.Assessment(students, "M*", "area")
     model = irtsae.JointModel(data, item_model=design["item_model"])
     result = irtsae.two_stage(model, random_seed=seed)
     true = 500 + 100 * (level - theta.mean()) / theta.std()
-    return score(result.table, true) | {"converged": 1.0 * result.converged}
+    return [score(result.table, true) | {"converged": 1.0 * result.converged}]
+
+
+def main() -> None:
+    chosen = common.options(__doc__)
+    rows = common.run("forms_by_area", replicate, CASES, chosen)
+    table = rows.groupby("case", sort=False).agg(
+        replicates=("gap", "size"), converged=("converged", "sum"), gap=("gap", "mean"),
+        gap_mcse=("gap", "sem"), coverage=("coverage", "mean"), coverage_mcse=("coverage", "sem"),
+    )  # fmt: skip
+    table[["coverage", "coverage_mcse"]] *= 100
+    common.publish(table.reset_index(), "forms_by_area", chosen)
 
 
 if __name__ == "__main__":
-    for name, design in DESIGNS.items():
-        rows = pd.DataFrame([one_sample(design, seed) for seed in range(SAMPLES)])
-        print(name, rows.agg(["mean", "sem"]).round(3), sep="\n", flush=True)
+    main()
