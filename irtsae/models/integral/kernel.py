@@ -22,6 +22,7 @@ _TILE = 32  # students per pass: independent work for the processor to overlap
 _THREE = 3 * WIDTH  # the usual grid; one walk over a student's patterns serves three vectors
 _MANY_PATTERNS = 14
 TINY = 1e-300
+_BELOW_ONE = 1 - 2.0**-53
 SHAPE_RUN = 32  # students whose sums for one shape are kept in the working precision
 LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 # Of all the code that is compiled into these functions.
@@ -322,6 +323,17 @@ def _masses(logs: Array, density: Array, out: Array) -> None:
 
 
 @inner
+def _locate(masses: Array, start: int, stop: int, p: float) -> tuple[int, float]:
+    """Which of these masses holds their quantile `p`, and the share of it that lies below."""
+    whole, before, k = 0.0, 0.0, start
+    for i in range(start, stop):
+        whole += masses[i]
+    while k < stop - 1 and before + masses[k] <= p * whole:
+        before, k = before + masses[k], k + 1
+    return k, min(max((p * whole - before) / masses[k], 0.0), _BELOW_ONE)
+
+
+@inner
 def quantile(
     logs: Array, density: Array, nodes: Array, p: float, masses: Array, by_vector: Array
 ) -> float:
@@ -329,12 +341,10 @@ def quantile(
     _masses(logs, density, masses)
     for k in range(len(by_vector)):
         by_vector[k] = lanes.total(load(masses, k * WIDTH))
-    left, k = p * total(by_vector), 0
-    while k < len(nodes) - WIDTH and by_vector[k // WIDTH] <= left:
-        left, k = left - by_vector[k // WIDTH], k + WIDTH
-    while k < len(nodes) - 2 and masses[k] <= left:
-        left, k = left - masses[k], k + 1
-    part, rise = min(left / masses[k], 1.0), min(np.float64(logs[k + 1] - logs[k]), 700.0)
+    # A vector's total is rounded to the working precision, so what passes on is a share of it.
+    vector, part = _locate(by_vector, 0, len(by_vector), p)
+    k, part = _locate(masses, vector * WIDTH, min((vector + 1) * WIDTH, len(nodes) - 1), part)
+    rise = min(np.float64(logs[k + 1] - logs[k]), 700.0)
     if abs(rise) > 1e-6:
         part = np.log1p(part * np.expm1(rise)) / rise
     return nodes[k] + part * (nodes[k + 1] - nodes[k])

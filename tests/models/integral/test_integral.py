@@ -1,5 +1,8 @@
 """The ability integral against adaptive quadrature, and its gradients against differences."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytensor
@@ -124,6 +127,21 @@ def test_draws_follow_each_students_posterior():
         density = np.exp([log_posterior(t, responses, table, mean) for t in scan])
         below = integrate.cumulative_trapezoid(density, scan, initial=0)
         assert stats.kstest(np.interp(draws, scan, below / below[-1]), "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("n_items", [12, 30, 500])
+def test_the_rarest_draws_stay_in_the_posteriors_tails(n_items):
+    """A census takes billions of draws, so some uniforms are nearer to 1 than any float32."""
+    likelihood, state, _ = hard_case(n_items)
+    grid = likelihood.generous_grid(state)
+    tails = np.array([2.0**-53, 1e-10, 1e-8, 1e-7, 1e-5])
+    uniforms = np.r_[tails, 1 - tails[::-1]]
+    rngs = [SimpleNamespace(random=partial(np.full, fill_value=u)) for u in uniforms]
+    drawn = np.array([likelihood.draw(state, grid, rng) for rng in rngs])
+    assert np.isfinite(drawn).all()
+    assert (np.diff(drawn, axis=0) > 0).all()
+    unanswered = stats.norm.ppf(1 - tails[1:], state.means[2], SIGMA)
+    np.testing.assert_allclose(drawn[-2:-6:-1, 2], unanswered, atol=0.01)
 
 
 def test_grid_check_tells_coarse_from_narrow():
