@@ -9,6 +9,7 @@ from irtsae.data.ids import with_area_names
 from irtsae.inference.estimates.summaries import summarise
 from irtsae.inference.fit import Fit
 from irtsae.models.integral.shapes import EDGES
+from irtsae.models.layers.spread import MOST_TREND
 from irtsae.report import spread_plots
 from irtsae.report.blocks import picture, rows
 from irtsae.report.inputs import charted
@@ -61,6 +62,12 @@ def _spread_words(fit: Fit) -> str:
         )
     rises, sds = layers.spread.regression(draws.values)
     slope = _with_interval(np.expm1(rises), "+z.0%")
+    if layers.spread.levels_off:
+        least, most = np.expm1([-MOST_TREND, MOST_TREND])
+        slope += (
+            f". With free items the model holds that change between {least:+.0%} and {most:+.0%}, "
+            "so an interval near either limit says little of the true change"
+        )
     return (
         "Each area has its own residual SD. It is moved towards what the area's mean predicts, and "
         f"more so the smaller the sample. Where the mean is {unit:g} above the average, this SD "

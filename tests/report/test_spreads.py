@@ -92,6 +92,7 @@ def test_the_regression_of_the_sd_is_told_in_percent(rough_report, rough_fit, re
     draws, text = rough_fit.draws.values, read_page(rough_report).text["spreads"]
     rise = np.expm1(draws["spread_beta"] / np.hypot(1, draws["spread_beta"] / 0.25)).mean()
     assert f"100 above the average, this SD changes by {rise:+z.0%} " in text
+    assert "holds that change between -22% and +28%" in text
     assert f"varies by about {draws['spread_sd'].mean():.0%} " in text
 
 
