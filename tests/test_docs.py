@@ -101,3 +101,14 @@ def test_every_public_name_and_page_is_listed():
     assert [name for name in irtsae.__all__ if f"`{name}" not in api] == []
     assert all(getattr(irtsae, name).__doc__ for name in irtsae.__all__)
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+def test_every_figure_names_the_commit_that_gave_it():
+    tables = (ROOT / "docs" / "results").glob("*.csv")
+    recorded = {commit for path in tables for commit in pd.read_csv(path, dtype=str)["commit"]}
+    lines = [line for page in PAGES for line in text_of(page).splitlines()]
+    named = [
+        re.search(r"commit ([0-9a-f]{7})\b", line) for line in lines if "-m benchmarks." in line
+    ]
+    assert named and all(named)
+    assert {found[1] for found in named} == recorded
