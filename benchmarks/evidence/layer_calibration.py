@@ -14,7 +14,7 @@ from benchmarks.lattice import lattice
 from irtsae import Prior
 from irtsae.inference.estimates.replicates import replicate as responses
 
-CASES = {"all layers": 900}
+CASES = {"all layers": 1800}
 NAMES = (
     "area_mean", "sigma_u", "sigma_region", "sigma_spatial", "persistence", "lasting", "nu",
     "context", "beta", "between_ratio", "within_ratio",
