@@ -7,8 +7,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
+import pandas as pd
 
 from irtsae.data import existence, grouping, panel
+from irtsae.data.area_times import AreaTimes
 from irtsae.data.declared_codes import Declared, empty_codes
 from irtsae.data.files.codebook import NOT_REACHED, OMITTED
 from irtsae.data.files.names import Patterns, find, require_columns, require_patterns, select
@@ -335,10 +337,16 @@ class Assessment(Summarised):
     def n_times(self) -> int:
         return 1 if self.times is None else len(self.times)
 
+    @cached_property
+    def area_times(self) -> AreaTimes:
+        """The site and the time of each entry of `area_labels`."""
+        times = [""] if self.times is None else self.times.labels
+        return AreaTimes(pd.Index(self.site_labels), pd.Index(times))
+
     @property
     def time_index(self) -> np.ndarray:
         """Each student's position among the times."""
-        return self.area_index % self.n_times
+        return self.area_times.time[self.area_index]
 
     @cached_property
     def area_sizes(self) -> np.ndarray:
