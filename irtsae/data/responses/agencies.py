@@ -196,3 +196,4 @@ PRESETS: dict[str, Subject] = {
     "pisa-reading": Pisa("reading", "R"),
     "pisa-science": Pisa("science", "S"),
 }
+paper_twins = PRESETS["pisa-reading"].paper_twins

@@ -4,7 +4,6 @@ import sys
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from enum import Enum
 
 import numpy as np
 import pandas as pd
@@ -17,21 +16,10 @@ from irtsae.data.responses.agencies import BY_FORMAT, JOINED, PARTS, PRESETS, UN
 from irtsae.data.responses.credits import lacks_key
 from irtsae.data.responses.derived import parts_of_derived
 from irtsae.data.responses.item_formats import can_be_guessed, shown_formats
+from irtsae.data.responses.options import UNSET, Unset
 from irtsae.data.responses.schemes import is_blank
 from irtsae.data.responses.scoring import Scored
 from irtsae.errors import IrtsaeError, counted, listing, require_choice, warn
-
-
-class Unset(Enum):
-    """The default of a keyword that a preset may fill, so that None too can be a choice."""
-
-    UNSET = "unset"
-
-    def __repr__(self) -> str:
-        return "<unset>"
-
-
-UNSET = Unset.UNSET
 
 
 def given[T](value: T | Unset, default: T) -> T:
