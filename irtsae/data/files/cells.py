@@ -1,4 +1,9 @@
-"""Deciding whether a column of text holds numbers, and in which notation."""
+"""Deciding whether a column of text holds numbers, and in which notation.
+
+A column becomes numbers only if every filled cell is one under the same decimal mark, and if
+nothing is lost: the codes "05001" and "1.10" stay text. Where "1.234" may be near one or a
+thousand, nothing is guessed. All of this works on a column's distinct texts, which are few.
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,17 +16,13 @@ MISSING_WORDS = frozenset(
 )
 _TRUTH = {"true": 1.0, "false": 0.0}
 _CODE = r"0[0-9]+|[0-9]{16,}|[0-9]+[eE][0-9]+"  # would not survive as a float
-_MONTH, _YEAR = r"(?:0?[1-9]|1[0-2])", r"(?:19|20)[0-9]{2}"
-_PERIOD = rf"{_MONTH}\.{_YEAR}|{_YEAR}\.{_MONTH}"
-_AMBIGUOUS = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
-
-
-def _notation(point: str, group: str) -> str:
-    whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '’\u202f][0-9]{{3}})+)"
-    return rf"[+-]?(?:(?:{whole}(?:[{point}][0-9]*)?|[{point}][0-9]+)(?:[eE][+-]?[0-9]+)?|[Ii]nf)"
-
-
-_NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
+_PERIOD = r"(?:0?[1-9]|1[0-2])\.(?:19|20)[0-9]{2}|(?:19|20)[0-9]{2}\.(?:0?[1-9]|1[0-2])"
+# What a number looks like under each decimal mark. The other mark, or a space, groups thousands.
+_NOTATIONS = {
+    point: rf"[+-]?(?:(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '’{'\u202f'}][0-9]{{3}})+)"
+    rf"(?:[{point}][0-9]*)?|[{point}][0-9]+)(?:[eE][+-]?[0-9]+)?|[Ii]nf)"
+    for point, group in (".,", ",.")
+}
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
@@ -49,12 +50,12 @@ def parse(texts: pd.Series, decimal: str = ".") -> np.ndarray:
     """Texts as float64, with NaN for whatever is no number in this notation."""
     texts = texts.str.replace("−", "-")
     valid = texts.str.fullmatch(_NOTATIONS[decimal]).to_numpy(dtype=bool)
+    if not valid.any():
+        return texts.str.lower().map(_TRUTH).to_numpy(dtype=float)
     group = "," if decimal == "." else "."
     plain = texts[valid].str.replace(f"[{group} '’\u202f+]", "", regex=True)
     values = np.full(len(texts), np.nan)
     values[valid] = plain.str.replace(",", ".").astype("float64[pyarrow]").to_numpy(dtype=float)
-    if not valid.any():
-        return texts.str.lower().map(_TRUTH).to_numpy(dtype=float)
     return values
 
 
@@ -70,10 +71,10 @@ def notations(texts: pd.Series) -> set[str]:
 
 def ambiguous(texts: pd.Series) -> pd.Series:
     """The texts, such as "1.234", whose value depends on the decimal mark."""
-    return texts[texts.str.fullmatch(_AMBIGUOUS)]
+    return texts[texts.str.fullmatch(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")]
 
 
-def as_numbers(codes: np.ndarray, texts: pd.Series, decimal: str) -> pd.Series | None:
+def _as_numbers(codes: np.ndarray, texts: pd.Series, decimal: str) -> pd.Series | None:
     """The column as numbers, or None where that would lose part of a code such as "05001"."""
     if texts.str.fullmatch(_CODE).any():
         return None
@@ -111,6 +112,7 @@ def settle(
     settled, doubts = {}, {}
     for name, (codes, texts) in parts.items():
         marks = fits[name] & {decimal} if decimal else fits[name]
+        # The column's own cells decide if they can, then the other columns', then the format.
         if len(marks) == 2 and len(unclear := ambiguous(texts)):
             if len(evidence) == 1:
                 marks = evidence
@@ -120,8 +122,8 @@ def settle(
                 marks, doubts[name] = set(), unclear.iloc[0]
         elif decimal and fits[name] and not marks:
             doubts[name] = texts[np.isnan(parse(texts, decimal)) & ~is_blank(texts)].iloc[0]
-        numbers = as_numbers(codes, texts, max(marks)) if marks else None
-        if numbers is None and marks == {","}:
+        numbers = _as_numbers(codes, texts, max(marks)) if marks else None
+        if numbers is None and marks == {","}:  # later parsing of this text assumes a point
             texts = texts.str.replace(".", "").str.replace(",", ".")
         if numbers is None and (texts == "").all():
             numbers = pd.Series(np.full(len(codes), np.nan))

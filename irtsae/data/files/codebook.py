@@ -1,4 +1,8 @@
-"""Value labels and declared missing codes, as SPSS, Stata, SAS and R files carry them."""
+"""Value labels and declared missing codes, as SPSS, Stata, SAS and R files carry them.
+
+Readers leave such codes in the cells, since scoring must tell "omitted" from "not administered".
+The `Codebook` goes with the table, and says what each code means.
+"""
 
 import re
 from collections.abc import Mapping
@@ -10,6 +14,7 @@ type Missing = list[str | list[float]]  # codes, or [low, high] ranges
 
 OMITTED, NOT_REACHED, NOT_GIVEN = "omitted", "not_reached", "not_given"
 
+# How the agencies label each kind of non-answer.
 _ABSENCES = (
     (NOT_REACHED, r"not[ -]reached|unreached"),
     (NOT_GIVEN, r"not admin|(logically )?not applicable|n/a$|valid skip|sysmis"),
@@ -50,12 +55,10 @@ class Codebook(dict[str, Entry]):
 
     def is_missing(self, column: str, code: str) -> bool:
         """Whether the file declares the code missing, or labels it as a non-answer."""
-        if absence(self.labels(column).get(code, "")):
-            return True
-        for entry in self.get(column, {}).get("missing", []):
-            if code == entry if isinstance(entry, str) else _within(code, *entry):
-                return True
-        return False
+        return bool(absence(self.labels(column).get(code, ""))) or any(
+            code == entry if isinstance(entry, str) else _within(code, *entry)
+            for entry in self.get(column, {}).get("missing", [])
+        )
 
     def has_missing(self, column: str) -> bool:
         declared = self.get(column, {}).get("missing")

@@ -1,11 +1,13 @@
-"""CSV and its relatives: encoding, separator and header row."""
+"""CSV and its relatives, read as text.
 
-import codecs
+chardet tells the encoding, CleverCSV the separator, and pyarrow parses the rows, a block at a
+time. Every cell stays text, in categories, until `cells` decides which columns are numbers: a
+parser would drop the zero of the code 05001. A line with the wrong number of cells is an error.
+"""
+
 import csv
-import io
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import IO
@@ -15,186 +17,150 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from irtsae.data.files import parameter_sheets
-from irtsae.data.files.archives import open_bytes
-from irtsae.data.files.raw import Raw, Request, find_header, from_rows
+from irtsae.data.files.reading import (
+    ESCAPED_FORMULA,
+    HEAD_ROWS,
+    SMALLER_TABLE,
+    Reading,
+    find_header,
+)
+from irtsae.data.files.workbooks import parameter_header, read_rows
 from irtsae.errors import IrtsaeError, warn
 from irtsae.limits import require_memory
 
-_BLOCK = 2**23
-_HEAD_LINES = 100
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_BLOCK = 2**23  # characters
+_MARKED = ["utf-8-sig", "utf-16", "utf-32"]  # these start with a byte-order mark
+# Labels are too little text to tell one code page from another, so the commonest stands for all.
+_ENCODINGS = [*_MARKED, "ascii", "utf-8", "utf-16-le", "utf-16-be", "cp1252"]
+_TEXT = pa.dictionary(pa.int32(), pa.string())
+# One byte a cell is what lets a whole PISA cycle fit in memory.
+_FEW_TEXTS = pa.dictionary(pa.int8(), pa.string())
 
 
-def read_delimited(path: Path, request: Request) -> Raw:
-    """Read the requested columns as text."""
-    encoding = _encoding(path, request)
+def read_delimited(path: Path, reading: Reading) -> None:
+    """Read the wanted columns of a text file."""
+    encoding = _encoding(path, reading)
     try:
-        with io.TextIOWrapper(open_bytes(path), encoding=encoding) as stream:
-            head = list(islice(stream, _HEAD_LINES))
-            if rows := _printed_parameters(head, stream):
-                return from_rows(rows, request)
-            separator, header, skipped = _dialect(head, request.name)
-            names = request.choose(header)
-            blocks = _blocks("".join(head[skipped:]), stream)
-            size = path.stat().st_size // (2 if "16" in encoding else 1)
-            columns = _parse(blocks, separator, len(header), names, request, size)
+        with path.open(encoding=encoding) as stream:
+            head = list(islice(stream, HEAD_ROWS))
+            separator, rows, ends = _first_rows(head)
+            if reading.item_parameters and parameter_header(rows) is not None:
+                return read_rows(list(csv.reader([*head, *stream], delimiter=separator)), reading)
+            header, position = _header(rows, separator, reading.name)
+            names = reading.choose(header)
+            pieces: dict[int, list[pa.Array]] = {column: [] for column in names}
+            n_rows = held = 0
+            for block in _blocks("".join(head[ends[position] :]), stream):
+                table = _parse(block, separator, len(header), list(names), reading.name)
+                n_rows += len(table)
+                reading.check_rows(n_rows, so_far=True)
+                for column, cells in zip(names, table.columns, strict=True):
+                    chunks = [_narrowed(chunk) for chunk in cells.chunks]
+                    pieces[column] += chunks
+                    held += sum(chunk.nbytes for chunk in chunks)
+                # The whole is projected from the share read so far, and is copied once at the end.
+                whole = held * path.stat().st_size / stream.buffer.tell()
+                require_memory(2 * whole - held, f"reading {reading.name}", SMALLER_TABLE)
     except UnicodeError as error:
         raise IrtsaeError(
-            f"{request.name} is not {encoding} text ({error}). Give its encoding with --encoding."
+            f"{reading.name} is not {encoding} text ({error}). Give its encoding, as in "
+            "--encoding cp1252."
         ) from error
-    return Raw(columns, as_written=set(columns), usual_decimal=None if separator == ";" else ".")
+    reading.values = {name: _joined(pieces.pop(column)) for column, name in names.items()}
+    reading.as_written = set(names.values())
+    reading.usual_decimal = None if separator == ";" else "."
 
 
-def _printed_parameters(head: list[str], stream: IO[str]) -> list[parameter_sheets.Row] | None:
-    """The rows of a sheet of item parameters that was saved as text; None for other tables."""
-    for separator in ",;\t":
-        if parameter_sheets.header_row(_split(head, separator)[0]) is not None:
-            rows = [row for row in _split([*head, *stream], separator)[0] if any(row)]
-            return parameter_sheets.plain_rows(rows)
-    return None
+def _encoding(path: Path, reading: Reading) -> str:
+    """That of the byte-order mark, or else the user's, or else the one that the first block has.
 
+    Decoding is strict, so a wrong choice of Unicode is an error. Only a code page can garble
+    letters without one, and the user is warned of that.
+    """
+    import chardet
 
-def _encoding(path: Path, request: Request) -> str:
-    with open_bytes(path) as stream:
-        block = stream.read(_BLOCK)
-        marked = next((name for mark, name in _MARKS if block.startswith(mark)), None)
-        if marked or request.encoding:
-            return marked or str(request.encoding)
-        even, odd = block[0:400:2].count(0), block[1:400:2].count(0)
-        if max(even, odd) > len(block[:400]) / 4 > 4 * min(even, odd):
-            return "utf-16-be" if even > odd else "utf-16-le"
-        if b"\0" in block:
-            raise IrtsaeError(
-                f"{request.name} holds NUL bytes, so it is damaged or not text. Save it as CSV, "
-                "Excel, Parquet, SPSS, Stata, SAS or R data, with the usual suffix."
-            )
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while block:
-                decoder.decode(block)
-                block = stream.read(_BLOCK)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError as error:
-            return _code_page(error, request.name)
-    return "utf-8"
-
-
-def _code_page(error: UnicodeDecodeError, name: str) -> str:
-    near = error.object[max(error.start - 12, 0) : error.end + 12].decode("cp1252", "replace")
-    text = error.object.decode("utf-8", "replace")
-    invalid = text.count("\ufffd")
-    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * invalid:
+    with path.open("rb") as stream:
+        start = stream.read(_BLOCK).removesuffix(b"\x1a")  # DOS ends a file with it
+    detected = chardet.detect(start, max_bytes=_BLOCK, include_encodings=_ENCODINGS)
+    encoding = (detected["encoding"] or "").lower()
+    if reading.encoding and encoding not in _MARKED:
+        return reading.encoding
+    if not encoding or (b"\0" in start and not encoding.startswith(("utf-16", "utf-32"))):
         raise IrtsaeError(
-            f"{name} is mostly UTF-8, but not at {near!r}. Retype that cell, or give the file's "
-            "code page with --encoding."
-        ) from error
-    warn(
-        f"{name} is not UTF-8, so it was read as Windows-1252 (Western European), which gives "
-        f"{near!r}. If those letters are wrong, give the code page, as in --encoding cp1250.",
-        private=f", which gives {near!r}",
-    )
-    return "cp1252"
+            f"{reading.name} is damaged, or not text (its type is {detected['mime_type']}). Save "
+            "the table as CSV, Excel, Parquet, SPSS, Stata, SAS or R data."
+        )
+    if encoding == "windows-1252":
+        as_utf8 = start.decode("utf-8", "replace")
+        at = len(as_utf8.partition("\ufffd")[0].encode())
+        near = start[max(at - 12, 0) : at + 12].decode("cp1252", "replace")
+        if len(re.findall(r"[^\0-\x7f]", as_utf8)) >= 2 * as_utf8.count("\ufffd"):
+            raise IrtsaeError(
+                f"{reading.name} is mostly UTF-8, but not at {near!r}. Retype that cell, or give "
+                "the file's code page with --encoding."
+            )
+        warn(
+            f"{reading.name} is not UTF-8, so it was read as Windows-1252 (Western European), "
+            f"which gives {near!r}. If those letters are wrong, give the code page, as in "
+            "--encoding cp1250.",
+            private=f", which gives {near!r}",
+        )
+    return "utf-8" if encoding == "ascii" else encoding
 
 
-def _dialect(head: list[str], name: str) -> tuple[str, list[str], int]:
-    """The separator, the header's cells and the number of lines up to the first data row."""
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0]) if head else None
-    lines = ["\n" if re.match(r'#\s|"?sep=', line) else line for line in head]
-    splits = {mark: _split(lines, mark) for mark in (declared[1] if declared else "\t;|,")}
-    separator = max(splits, key=lambda mark: _regularity(splits[mark][0]))
-    if not _regularity(splits[separator][0])[0]:
-        spaced = _split([line.strip() + "\n" for line in lines], " ")
-        if _regularity(spaced[0])[0] == 1 or _has_row_names(spaced[0]):
-            separator, splits[" "] = " ", spaced
-    rows, ends = splits[separator]
-    if separator in " \t" and _has_row_names(rows):
-        return separator, ["", *rows[0]], ends[0]
-    position = find_header(rows, name)
-    return separator, rows[position], ends[position]
+def _first_rows(head: list[str]) -> tuple[str, list[list[str]], list[int]]:
+    """The separator of a file's first lines, their cells, and the lines up to each row's end."""
+    import clevercsv
 
-
-def _has_row_names(rows: list[list[str]]) -> bool:
-    """Whether the header is one cell short, as R's write.table leaves it."""
-    widths = {len(row) for row in rows[1:] if any(row)}
-    if not widths or len(rows[0]) < 2 or widths != {len(rows[0]) + 1}:
-        return False
-    return any(row[-1] for row in rows[1:] if row)  # else each row just ends in a separator
-
-
-def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
+    # Comments and Excel's "sep=;" are no rows.
+    lines = ["\n" if re.match(r'#\s|"?sep=', line) else line.strip(" \n") + "\n" for line in head]
+    filled = [line for line in lines if line.strip()][:30]
+    # Where every line has semicolons, commas are decimal marks. Where a line has no space, the
+    # others' spaces are parts of names.
+    in_every_line = {mark for mark in "; " if all(mark in line for line in filled)}
+    candidates = "\t;|" + "," * (";" not in in_every_line) + " " * (" " in in_every_line)
+    dialect = clevercsv.Detector().detect("".join(filled), delimiters=list(candidates))
+    separator = (dialect and dialect.delimiter) or "\t"  # one column has none
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    rows, ends = [], []
-    try:
-        for row in reader:
-            rows.append(row)
-            ends.append(reader.line_num)
-    except csv.Error:
-        pass  # an overlong field: the rows so far decide
-    return rows, ends
+    parsed = [(row, reader.line_num) for row in reader]
+    return separator, [row for row, _ in parsed], [end for _, end in parsed]
 
 
-def _regularity(rows: list[list[str]]) -> tuple[float, int]:
-    """The share of rows with the commonest number of cells, and whether that is several."""
-    widths = Counter(len(row) for row in rows if any(cell.strip() for cell in row))
-    width, count = max(widths.items(), key=lambda pair: pair[::-1], default=(1, 0))
-    return (count / widths.total(), 1) if width > 1 else (0.0, 0)
+def _header(rows: list[list[str]], separator: str, name: str) -> tuple[list[str], int]:
+    """The headings, and the position of their row."""
+    body = [row for row in rows[1:] if any(row)]
+    # R's write.table gives the row names no heading, which leaves the header one cell short.
+    short = body and len(rows[0]) > 1 and {len(row) for row in body} == {len(rows[0]) + 1}
+    if separator in " \t" and short and any(row[-1] for row in body):
+        return ["", *rows[0]], 0
+    position = find_header(rows, name)
+    return rows[position], position
 
 
-def _blocks(first: str, stream: IO[str]) -> Iterator[str]:
-    """Pieces of the text that end between rows."""
-    pending = first
-    for piece in iter(lambda: stream.read(_BLOCK) + stream.readline(), ""):
+def _blocks(pending: str, stream: IO[str]) -> Iterator[str]:
+    """The text `pending` and the rest of `stream`, in pieces that end outside quotes."""
+    while piece := stream.read(_BLOCK) + stream.readline():
         pending += piece
         if pending.count('"') % 2 == 0:
             yield pending
             pending = ""
-    if pending:
-        yield pending
+    yield pending
 
 
-def _parse(
-    blocks: Iterator[str], separator: str, width: int, names: dict[int, str],
-    request: Request, size: int,
-) -> dict[str, pd.Series]:  # fmt: skip
-    pieces: dict[int, list[pa.Array]] = {position: [] for position in names}
-    held = done = n_rows = 0
-    for block in blocks:
-        table = _parse_block(block, separator, width, list(names), request.name)
-        n_rows += len(table)
-        request.check_rows(n_rows, so_far=True)
-        for position, column in zip(names, table.columns, strict=True):
-            chunks = [_narrow(chunk) for chunk in column.chunks]
-            pieces[position] += chunks
-            held += sum(chunk.nbytes for chunk in chunks)
-        done += len(block)
-        # Projected from the share read so far; a compressed file shows its size only as it goes.
-        needed = held * (2 * max(size / done, 1) - 1)
-        require_memory(needed, f"reading {request.name}", "Keep fewer columns or fewer rows.")
-    return {name: _joined(pieces.pop(position)) for position, name in names.items()}
-
-
-def _parse_block(
-    block: str, separator: str, width: int, keep: Sequence[int], source: str
-) -> pa.Table:
+def _parse(block: str, separator: str, width: int, wanted: list[int], source: str) -> pa.Table:
+    """The `wanted` columns of a block whose rows should have `width` cells."""
     ragged: list[pyarrow.csv.InvalidRow] = []
 
-    def judge(row: pyarrow.csv.InvalidRow) -> str:
+    def note(row: pyarrow.csv.InvalidRow) -> str:
         if row.text.strip(f' \t"\xa0\x1a{separator}') and not row.text.startswith("# "):
             ragged.append(row)
         return "skip"
 
-    if separator == " ":
+    if separator == " ":  # outside quotes, a run of spaces is one separator
         block = re.sub(r'("[^"]*")|^ +| +$|( ) +', r"\1\2", block, flags=re.MULTILINE)
-    elif f'{separator} "' in block:
+    elif f'{separator} "' in block:  # pyarrow sees a quote only at the very start of a cell
         block = re.sub(rf'((?<![^{separator}\n])) +("[^"]*")|("[^"]*")', r"\2\3", block)
-    # Empty rows go here, where all their cells are seen, and not just the requested ones.
+    # Empty rows go here, where all their cells are seen, and not just the wanted ones.
     data = re.sub(f'\n(?:[{re.escape(separator)} \t\xa0]|"")*+(?=\n)', "", f"\n{block}\n").encode()
     table = pyarrow.csv.read_csv(
         pa.BufferReader(data),
@@ -202,11 +168,10 @@ def _parse_block(
             column_names=[str(i) for i in range(width)], use_threads=False, block_size=len(data)
         ),
         pyarrow.csv.ParseOptions(
-            delimiter=separator, newlines_in_values=True, invalid_row_handler=judge
+            delimiter=separator, newlines_in_values=True, invalid_row_handler=note
         ),
         pyarrow.csv.ConvertOptions(
-            column_types={str(i): pa.dictionary(pa.int32(), pa.string()) for i in keep},
-            include_columns=[str(i) for i in keep],
+            column_types={str(i): _TEXT for i in wanted}, include_columns=[str(i) for i in wanted]
         ),
     )
     if ragged:
@@ -218,17 +183,14 @@ def _parse_block(
     return table
 
 
-def _narrow(chunk: pa.Array) -> pa.Array:
-    # One byte a cell is what lets a whole PISA cycle fit in memory.
-    small = len(chunk.dictionary) < 128
-    return chunk.cast(pa.dictionary(pa.int8(), pa.string())) if small else chunk
+def _narrowed(chunk: pa.Array) -> pa.Array:
+    return chunk.cast(_FEW_TEXTS) if len(chunk.dictionary) < 128 else chunk
 
 
 def _joined(chunks: list[pa.Array]) -> pd.Series:
-    kind = pa.dictionary(pa.int32(), pa.string())
-    column = pa.chunked_array([chunk.cast(kind) for chunk in chunks], kind).combine_chunks()
-    # Undo the apostrophe that keeps a spreadsheet from running a label as a formula.
-    texts = pc.replace_substring_regex(column.dictionary, r"^'('*[=+\-@\t\r])", r"\1")
+    """The blocks of one column as categories of trimmed text."""
+    column = pa.chunked_array([chunk.cast(_TEXT) for chunk in chunks], _TEXT).combine_chunks()
+    texts = pc.replace_substring_regex(column.dictionary, ESCAPED_FORMULA, r"\1")
     merged = pc.utf8_trim_whitespace(texts).dictionary_encode()
     codes = merged.indices.take(column.indices).to_numpy()
     categories = pd.Index(merged.dictionary.to_pandas(), dtype="str")

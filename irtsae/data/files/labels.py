@@ -1,4 +1,9 @@
-"""Area, school and student labels: their text form, their order, and matching between tables."""
+"""Area, school and student labels: their text form, their order, and matching between tables.
+
+Labels are text, and match only if they are equal after `as_label`. The coarser forms serve other
+ends: `fold` compares the names of columns, and `loose` finds the label that a stray one may have
+been meant as, for a message.
+"""
 
 import re
 import unicodedata
@@ -10,12 +15,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from irtsae.errors import IrtsaeError, listing
+from irtsae.errors import IrtsaeError, counted, listing
 
 type Labels = Sequence[str] | np.ndarray | pd.Index
 
 _DIGITS = re.compile(r"([0-9]+)")
-_WHOLE = re.compile(r"(-?[0-9]+)\.0+")
 
 
 def tidy(text: str) -> str:
@@ -35,7 +39,7 @@ def as_label(value: object) -> str:
     if isinstance(value, float | np.floating):
         return str(int(value)) if float(value).is_integer() else str(value)
     text = tidy(str(value))
-    whole = _WHOLE.fullmatch(text)
+    whole = re.fullmatch(r"(-?[0-9]+)\.0+", text) if "." in text else None
     return whole[1] if whole else text
 
 
@@ -75,27 +79,21 @@ def match_labels(
     """
     wanted = pd.Index(labels, dtype=object)
     positions = pd.Index(known, dtype=object).get_indexer(wanted).astype(np.int64)
-    if (positions < 0).any():
-        strays = sort_labels(wanted[positions < 0])
-        unused = sort_labels(set(known) - set(wanted))
-        verb = "is" if len(strays) == 1 else "are"
-        raise IrtsaeError(
-            f"{len(strays):,} {what} label{'s' * (len(strays) > 1)} in {source} {verb} not in "
-            f"{target}: {listing(strays)}.{_near_labels(strays, unused, target)} "
-            f"Spell them alike in both, or add them to {target}."
-        )
-    return positions
-
-
-def _near_labels(strays: list[str], unused: list[str], target: str) -> str:
-    if not unused:
-        return ""
+    if (positions >= 0).all():
+        return positions
+    strays = sort_labels(wanted[positions < 0])
+    unused = sort_labels(set(known) - set(wanted))
     alike = {loose(label): label for label in unused}
-    pairs = [f"{s!r} is {alike[loose(s)]!r}" for s in strays[:10] if loose(s) in alike]
-    if pairs:
-        return f" Leading zeros, letter case and accents count: perhaps {', '.join(pairs)}."
-    close = [near for s in strays[:10] for near in get_close_matches(s, unused[:5000], 1)]
-    return f" Only in {target}: {listing(dict.fromkeys([*close, *unused]))}."
+    if pairs := [f"{s!r} is {alike[loose(s)]!r}" for s in strays[:10] if loose(s) in alike]:
+        hint = f" Leading zeros, letter case and accents count: perhaps {', '.join(pairs)}."
+    else:
+        close = [near for s in strays[:10] for near in get_close_matches(s, unused[:5000], 1)]
+        hint = f" Only in {target}: {listing(dict.fromkeys([*close, *unused]))}." if unused else ""
+    raise IrtsaeError(
+        f"{counted(len(strays), f'{what} label')} in {source} {'is' if len(strays) == 1 else 'are'}"
+        f" not in {target}: {listing(strays)}.{hint} Spell them alike in both, or add them to "
+        f"{target}."
+    )
 
 
 def loose(label: str) -> str:

@@ -1,4 +1,8 @@
-"""Finding columns by name or by glob pattern."""
+"""Finding columns by name or by glob pattern.
+
+An exact match wins, and letter case and spacing are ignored only when nothing matches otherwise.
+Patterns come as a list or separated by commas, and one that starts with "!" leaves columns out.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -56,8 +60,7 @@ def _is_name(value: object) -> bool:
 
 def _described(value: object) -> str:
     text = repr(value)
-    plain = len(text) <= 60 and "\n" not in text
-    return text if plain else f"a {type(value).__name__}"
+    return text if len(text) <= 60 and "\n" not in text else f"a {type(value).__name__}"
 
 
 def find(name: str, names: Sequence[str]) -> list[str]:
@@ -70,12 +73,12 @@ def find(name: str, names: Sequence[str]) -> list[str]:
 
 def find_one(name: str, names: Sequence[str], source: str) -> str:
     """The one column called `name`, or an error that lists near names."""
-    found = find(str(name), names)
-    if len(found) > 1:
-        raise IrtsaeError(f"{name!r} could be {listing(found)} in {source}. Use the exact name.")
-    if not found:
+    matches = find(str(name), names)
+    if len(matches) > 1:
+        raise IrtsaeError(f"{name!r} could be {listing(matches)} in {source}. Use the exact name.")
+    if not matches:
         raise absent(str(name), names, source)
-    return found[0]
+    return matches[0]
 
 
 def absent(name: str, names: Sequence[str], source: str) -> IrtsaeError:
@@ -109,9 +112,9 @@ def split(patterns: Patterns, names: Sequence[str]) -> list[str]:
 
 def expand(pattern: str, names: Sequence[str]) -> list[str]:
     """The columns that fit one name or glob."""
-    found = find(pattern, names)
-    if found or not is_glob(pattern):
-        return found
+    named = find(pattern, names)
+    if named or not is_glob(pattern):
+        return named
     # Letter case is ignored only as a last resort: "M*" must not catch "migra".
     return [name for name in names if fnmatchcase(name, tidy(pattern))] or [
         name for name in names if fnmatchcase(fold(name), fold(pattern))
@@ -123,25 +126,21 @@ def select(patterns: Patterns, names: Sequence[str], source: str | None = None) 
 
     With `source` given, a pattern that fits nothing is an error.
     """
-    chosen: dict[str, None] = {}
+    chosen: list[str] = []
     dropped: set[str] = set()
     for pattern in split(patterns, names):
         if isinstance(pattern, Scoped):
-            chosen.update(dict.fromkeys(select(pattern.patterns, names, source)))
-            continue
-        if pattern.startswith("!") and pattern not in names:
+            chosen += select(pattern.patterns, names, source)
+        elif pattern.startswith("!") and pattern not in names:
             dropped.update(expand(pattern[1:], names))
-            continue
-        found = expand(pattern, names)
-        if source is not None and not is_glob(pattern):
-            found = [find_one(pattern, names, source)]
-        if source is not None and not found:
-            raise absent(pattern, names, source)
-        chosen.update(dict.fromkeys(found))
-    kept = [name for name in chosen if name not in dropped]
-    if source is not None and not kept:
+        elif source is not None and not (is_glob(pattern) and expand(pattern, names)):
+            chosen.append(find_one(pattern, names, source))
+        else:
+            chosen += expand(pattern, names)
+    selected = [name for name in dict.fromkeys(chosen) if name not in dropped]
+    if source is not None and not selected:
         raise IrtsaeError(f"{patterns!r} selects no column of {source}, from {listing(names)}.")
-    return kept
+    return selected
 
 
 def caught_by_glob(patterns: Patterns, names: Sequence[str]) -> list[str]:
@@ -160,13 +159,13 @@ def families(names: Sequence[str]) -> list[list[str]]:
 
 def without(patterns: Patterns, strays: Sequence[str], names: Sequence[str]) -> str:
     """A sentence on how to leave `strays` out of the `names` that `patterns` selects."""
-    kept = [name for name in names if name not in strays]
-    globs = [re.sub(r"\d+", "*", family[0]) for family in families(kept)]
-    if len(families(strays)) > 3 and select(globs, names) == kept:
+    wanted = [name for name in names if name not in strays]
+    globs = [re.sub(r"\d+", "*", family[0]) for family in families(wanted)]
+    if len(families(strays)) > 3 and select(globs, names) == wanted:
         return f"Narrow the pattern to the columns that you mean, as in {','.join(globs)!r}."
     parts = split(patterns, names)
     for family in families(strays):
         glob = re.sub(r"\d+", "*", family[0])
-        whole = len(family) > 1 and not any(fnmatchcase(name, glob) for name in kept)
+        whole = len(family) > 1 and not any(fnmatchcase(name, glob) for name in wanted)
         parts += [f"!{name}" for name in ([glob] if whole else family)]
     return f"Leave out the columns that do not belong, as in {','.join(parts)!r}."

@@ -1,4 +1,10 @@
-"""Writing results so that nothing is half-written, overwritten unasked or run as a formula."""
+"""Writing results so that nothing is half-written, overwritten unasked or run as a formula.
+
+Three layers build on each other. `check_target` and `prepare_folder` refuse a bad destination
+before the work starts. `atomic_path` writes one file under a lock and a temporary name, and renames
+it when it is complete. `OutputFolder` does the same for a whole folder of results, and keeps a
+record of their checksums, so that a later run replaces only what irtsae wrote.
+"""
 
 import hashlib
 import io
@@ -25,36 +31,24 @@ _INPUTS: ContextVar[tuple[str, ...]] = ContextVar("inputs", default=())
 # What a spreadsheet would run: a cell that starts like a formula and is not just a number.
 # Apostrophes already in front are matched too, so that the reader can undo exactly one.
 _FORMULA = re.compile(r"^(?![+-][0-9.]+$)(?='*[=+\-@\t\r])")
-_EXCEL_ROWS = 1_048_575
-_TEXT_PACKING = (".gz", ".bz2", ".xz", ".zip", ".tar")
-# For each kind of result: the suffixes that it is written under, and what to do about another.
-_KINDS = {
-    "table": (".csv .tsv .tab .txt .xlsx .parquet .pq", "Use .csv, .tsv, .xlsx or .parquet."),
+# For each kind of result: the endings that it is written under, and what to do about another.
+_ENDINGS = {
+    "table": (
+        r"\.(xlsx|parquet|pq|(csv|tsv|tab|txt)(\.(gz|bz2|xz|zip|tar))*)$",
+        "Use .csv, .tsv, .xlsx or .parquet.",
+    ),
     "fit": (
-        ".nc .nc4 .netcdf .cdf .h5 .hdf5 .hdf",
+        r"\.(nc4?|netcdf|cdf|h5|hdf5?)$",
         "A fit is saved as NetCDF: use .nc. For a table of estimates, write fit.areas() instead.",
     ),
-    "report": (".html .htm", "The report is HTML: use .html. A browser can print it as PDF."),
+    "report": (r"\.html?$", "The report is HTML: use .html. A browser can print it as PDF."),
 }
-_OTHER_FORMATS = (
-    ".xls .xlsb .xlsm .ods .sav .zsav .por .dta .sas7bdat .sas7bcat .xpt .rds .rda .rdata .mat "
-    ".feather .arrow .orc .json .jsonl .geojson .xml .yaml .yml .pkl .pickle .joblib .npy .npz "
-    ".zarr .db .sqlite .dbf .shp .gpkg .pdf .doc .docx .odt .rtf .ppt .pptx .md .tex .ipynb "
-    ".png .jpg .jpeg .svg .zst .7z .rar .tgz"
-)
-_FORMAT_SUFFIXES = {
-    *_OTHER_FORMATS.split(),
-    *_TEXT_PACKING,
-    *(suffix for own, _ in _KINDS.values() for suffix in own.split()),
-}
-
-# A name's last suffix, or all from a text format's on: ".xlsx", ".csv.gz".
-_SUFFIXES = re.compile(r"(\.(csv|tsv|tab|txt)(\.\w+)*|\.\w+)?$", re.IGNORECASE)
 
 
 def beside(path: Path, kind: str) -> Path:
     """The file for a further table: direct_gaps.csv, beside direct.csv."""
-    return path.with_name(_SUFFIXES.sub(rf"_{kind}\g<0>", path.name, count=1))
+    ending = r"(?i)(\.(csv|tsv|tab|txt)(\.\w+)*|\.\w+)?$"  # such as ".xlsx" or ".csv.gz"
+    return path.with_name(re.sub(ending, rf"_{kind}\g<0>", path.name, count=1))
 
 
 @contextmanager
@@ -74,7 +68,8 @@ def prepare_folder(path: str | os.PathLike, names: Iterable[str], *, overwrite: 
     folder = Path(path).expanduser()
     if os.path.isfile(folder):
         raise IrtsaeError(f"{folder} is a file, not a folder. Choose another output folder.")
-    if folder.suffix.lower() in _FORMAT_SUFFIXES and not os.path.isdir(folder):
+    like_a_file = any(re.search(ending, folder.name.lower()) for ending, _ in _ENDINGS.values())
+    if like_a_file and not os.path.isdir(folder):
         raise IrtsaeError(
             f"{folder} is named like a {folder.suffix} file, but the results are a folder of "
             f"files. Name a folder, such as {folder.with_suffix('')}."
@@ -86,8 +81,6 @@ def prepare_folder(path: str | os.PathLike, names: Iterable[str], *, overwrite: 
             f"{folder} already holds {listing(taken)}. Choose another folder, "
             "or replace them with --overwrite (overwrite=True)."
         )
-    for name in taken:
-        _require_file(folder / name)
     return folder
 
 
@@ -95,7 +88,10 @@ def check_target(path: str | os.PathLike, *, overwrite: bool, kind: str = "table
     """Check, before the work is done, that a "table", "fit" or "report" can go to `path`."""
     target = Path(path).expanduser()
     _require_file(target)
-    _require_suffix(target, kind)
+    ending, remedy = _ENDINGS[kind]
+    # A suffix of letters promises a format, unlike that of "run.v2" or "report.2024".
+    if re.match(r"(?i)\.[a-z]{2}", target.suffix) and not re.search(ending, target.name.lower()):
+        raise IrtsaeError(f"Cannot write {target.suffix} files, such as {target}. {remedy}")
     if os.path.exists(target) and not overwrite:
         raise IrtsaeError(
             f"{target} already exists. Choose another name, "
@@ -106,35 +102,23 @@ def check_target(path: str | os.PathLike, *, overwrite: bool, kind: str = "table
 
 
 def _require_file(target: Path) -> None:
-    if os.path.isdir(target):
-        raise IrtsaeError(f"{target} is a folder. Give the name of a file.")
-    if os.path.exists(target) and not target.is_file():
-        raise IrtsaeError(f"{target} is not an ordinary file. Give the name of a file.")
-    for name in _INPUTS.get():
-        with suppress(OSError):  # there is no such file yet
-            if target.samefile(name):
-                raise IrtsaeError(
-                    f"Cannot write {target}. The results would replace the input {name}. "
-                    "Choose another --out."
-                )
-
-
-def _require_suffix(target: Path, kind: str) -> None:
-    """Refuse a name that promises another format. One that promises none will do."""
-    own, remedy = _KINDS[kind]
-    allowed, name = own.split(), Path(target.name.lower())
-    while kind == "table" and name.suffix in _TEXT_PACKING:
-        allowed, name = [".csv", ".tsv", ".tab", ".txt"], Path(name.stem)  # only text is compressed
-    if name.suffix in _FORMAT_SUFFIXES and name.suffix not in allowed:
-        suffix = target.name[len(name.stem) :]
-        raise IrtsaeError(f"Cannot write {suffix} files, such as {target}. {remedy}")
+    """Refuse to replace a folder, a device or one of the run's inputs."""
+    if not os.path.exists(target):
+        return
+    if not target.is_file():
+        what = "a folder" if target.is_dir() else "not an ordinary file"
+        raise IrtsaeError(f"{target} is {what}. Give the name of a file.")
+    if inputs := [name for name in _INPUTS.get() if os.path.exists(name) and target.samefile(name)]:
+        raise IrtsaeError(
+            f"Cannot write {target}. The results would replace the input {inputs[0]}. "
+            "Choose another --out."
+        )
 
 
 def _require_writable(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder):
-            pass
+        tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise IrtsaeError(
             f"Cannot write in {folder}: {error.strerror or error}. Choose another folder."
@@ -229,6 +213,7 @@ class OutputFolder:
             self._entries.add(_entry(self.path / name))
 
     def require_replaceable(self, names: Iterable[str], *, overwrite: bool = True) -> None:
+        """Refuse unless each of `names` is absent, or is as a run left it and may be replaced."""
         taken = [self.path / name for name in names if os.path.lexists(self.path / name)]
         for file in taken:
             _require_file(file)
@@ -310,24 +295,19 @@ def write_table(
         Tables that go with it, by path. No file is replaced until all are written.
     """
     if path is None:
-        _print(_defused(frame).to_csv(index=False, lineterminator="\n"))
-        return
+        return _print(_defused(frame).to_csv(index=False, lineterminator="\n"))
     with ExitStack() as pending:
         for name, table in {Path(path): frame, **(further or {})}.items():
             target = check_target(name, overwrite=overwrite)
             temporary = pending.enter_context(atomic_path(target, private=private))
             check_target(target, overwrite=overwrite)  # again, now that it is locked
-            _write_by_suffix(table, temporary, target.name.lower())
-
-
-def _write_by_suffix(frame: pd.DataFrame, file: Path, name: str) -> None:
-    if name.endswith((".parquet", ".pq")):
-        frame.to_parquet(file, index=False)
-    elif name.endswith(".xlsx"):
-        file.write_bytes(_excel(frame))
-    else:
-        separator = "\t" if re.search(r"\.tsv|\.tab\b", name) else ","
-        _defused(frame).to_csv(file, sep=separator, index=False, lineterminator="\n")
+            if target.suffix.lower() in (".parquet", ".pq"):
+                table.to_parquet(temporary, index=False)
+            elif target.suffix.lower() == ".xlsx":
+                temporary.write_bytes(_excel(table))
+            else:
+                separator = "\t" if re.search(r"(?i)\.tsv|\.tab\b", target.name) else ","
+                _defused(table).to_csv(temporary, sep=separator, index=False, lineterminator="\n")
 
 
 def _print(text: str) -> None:
@@ -342,6 +322,8 @@ def _print(text: str) -> None:
 
 
 def _defused(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table with an apostrophe before every text that a spreadsheet would run."""
+
     def defuse(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
@@ -356,7 +338,7 @@ def _excel(frame: pd.DataFrame) -> bytes:
     """In memory, since openpyxl leaves a file open when writing it fails."""
     from openpyxl.utils.exceptions import IllegalCharacterError
 
-    if len(frame) > _EXCEL_ROWS:
+    if len(frame) >= 2**20:
         raise IrtsaeError(f"{len(frame):,} rows do not fit in a worksheet. Use .csv or .parquet.")
     try:
         with pd.ExcelWriter(image := io.BytesIO(), engine="openpyxl") as writer:

@@ -1,11 +1,15 @@
-"""R's data files: the tables in them, and the classes whose stored numbers are not their values."""
+"""R's data files: the tables in them, and the classes whose stored numbers are not their values.
+
+The rdata package parses the file. It would leave a date as a count of days and an integer64 as a
+meaningless double, and drop the value labels and tagged missing values that R's haven package
+brings from SPSS, Stata and SAS. Those classes get their constructors here.
+"""
 
 import warnings
 import zoneinfo
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,45 +17,42 @@ import pandas as pd
 from irtsae import limits
 from irtsae.data.files.codebook import Missing
 from irtsae.data.files.labels import as_label
-from irtsae.data.files.raw import Raw, Request
-
-type Attributes = Mapping[str, Any]
+from irtsae.data.files.reading import Reading
 
 
-@dataclass
-class _Frame:
-    """A data frame's columns with their names, which may repeat."""
-
-    columns: list[tuple[str, Any]]
+class _Frame(NamedTuple):
+    columns: list[tuple[str, Any]]  # with their names, which may repeat
 
 
-@dataclass
-class _Labelled:
-    """A vector that R's haven package read from SPSS, Stata or SAS."""
-
+class _Labelled(NamedTuple):
     values: np.ndarray
-    attributes: Attributes
+    attributes: Mapping[str, Any]  # haven's: labels, label, na_values and na_range
 
 
-def read_r(path: Path, request: Request) -> Raw:
+def read_r(path: Path, reading: Reading) -> None:
     """Read a data frame or a matrix with column names, at any depth in a file's lists."""
     # The bytes and the vectors parsed from them are held at once.
-    limits.require_memory(2 * path.stat().st_size, f"reading {request.name}", "Save a part of it.")
+    limits.require_memory(2 * path.stat().st_size, f"reading {reading.name}", "Save a part of it.")
     tables = {
-        name or Path(request.name).stem: list(_columns(table))
-        for name, table in _tables(_parse(path, request.encoding))
+        name or Path(reading.name).stem: _columns(table)
+        for name, table in _tables(_parse(path, reading.encoding))
     }
     headers = {name: [heading for heading, _ in columns] for name, columns in tables.items()}
-    chosen, raw = request.pick(headers, "data frame"), Raw({})
-    for position, name in request.choose(headers[chosen]).items():
+    chosen = reading.pick(headers, "data frame")
+    for position, name in reading.choose(headers[chosen]).items():
         vector = tables[chosen][position][1]
-        if not isinstance(vector, _Labelled):
-            vector = _Labelled(vector, {})
-        request.check_rows(len(vector.values))
-        column, tags = _series(vector.values)
-        _declare(raw, name, vector.attributes, tags)
-        raw.columns[name] = request.compact(column, name)
-    return raw
+        values, attributes = vector if isinstance(vector, _Labelled) else _Labelled(vector, {})
+        reading.check_rows(len(values))
+        column, tags = _series(values)
+        reading.add(name, column)
+
+        codes, labels = attributes.get("labels"), {}
+        if codes is not None and hasattr(codes, "dims"):  # the labels are the codes' names
+            labels = dict(zip(_series(codes.values)[0], codes[codes.dims[0]].values, strict=True))
+        missing: Missing = [*tags, *map(as_label, attributes.get("na_values", []))]
+        if "na_range" in attributes:
+            missing.append([float(end) for end in attributes["na_range"]])
+        reading.codebook.add(name, labels, missing, "".join(map(str, attributes.get("label", []))))
 
 
 def _parse(path: Path, encoding: str | None) -> Any:
@@ -78,13 +79,13 @@ def _floats(values: Any) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
 
 
-def _integer64(doubles: Any, attrs: Attributes) -> pd.arrays.IntegerArray:
+def _integer64(doubles: Any, attrs: Mapping[str, Any]) -> pd.arrays.IntegerArray:
     """bit64 keeps an integer in the bits of a double, and takes the lowest for NA."""
     integers = np.asarray(doubles).view(np.int64)
     return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
 
 
-def _instants(seconds: Any, attrs: Attributes) -> pd.DatetimeIndex:
+def _instants(seconds: Any, attrs: Mapping[str, Any]) -> pd.DatetimeIndex:
     """Clock times in the vector's time zone, or in UTC if it names none that is known.
 
     R's min() and max() of no dates are infinite, which counts as missing.
@@ -110,7 +111,7 @@ def _column_names(value: Any) -> np.ndarray | None:
     return value[value.dims[1]].values if named else None
 
 
-def _columns(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+def _columns(value: Any, name: str = "") -> list[tuple[str, Any]]:
     """The vectors of a table. A column that is a table itself gives "resp.Q1", "resp.Q2", ..."""
     if isinstance(value, _Frame):
         parts = value.columns
@@ -118,16 +119,13 @@ def _columns(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
         headings = _column_names(value)
         vectors = (value if isinstance(value, np.ndarray) else value.values).T
         if name and len(vectors) == 1:  # as scale() leaves a covariate
-            yield name, vectors[0]
-            return
+            return [(name, vectors[0])]
         numbers = range(1, len(vectors) + 1)
         parts = list(zip(map(str, numbers if headings is None else headings), vectors, strict=True))
-    else:
-        if not isinstance(value, dict):  # a record of fields, such as POSIXlt, is not one column
-            yield name, value
-        return
-    for heading, part in parts:
-        yield from _columns(part, f"{name}.{heading}" if name else heading)
+    else:  # a record of fields, such as POSIXlt, is not one column
+        return [] if isinstance(value, dict) else [(name, value)]
+    prefix = f"{name}." if name else ""
+    return [column for heading, part in parts for column in _columns(part, prefix + heading)]
 
 
 def _series(values: Any) -> tuple[pd.Series, list[str]]:
@@ -146,14 +144,3 @@ def _series(values: Any) -> tuple[pd.Series, list[str]]:
     column = column.astype(object)
     column[tagged] = letters
     return column, np.unique(letters).tolist()
-
-
-def _declare(raw: Raw, name: str, attributes: Attributes, tags: list[str]) -> None:
-    """Enter a column's value labels and missing codes in the codebook."""
-    named, labels = attributes.get("labels"), {}
-    if named is not None and hasattr(named, "dims"):
-        labels = dict(zip(_series(named.values)[0], named[named.dims[0]].values, strict=True))
-    missing: Missing = [*tags, *map(as_label, attributes.get("na_values", []))]
-    if "na_range" in attributes:
-        missing.append([float(end) for end in attributes["na_range"]])
-    raw.codebook.add(name, labels, missing, "".join(map(str, attributes.get("label", []))))

@@ -1,9 +1,12 @@
-"""The one way in for every table, whether a file or a DataFrame."""
+"""The one way in for every table, whether a file or a frame.
+
+`read_table` gives a `Table`, whose columns are numbers or text. The rest of the package takes them
+through `Table.numbers` and `Table.labels`, which empty the file's missing codes and name the file,
+the column and the rows in every refusal. `read` is the user's view of the same table.
+"""
 
 import codecs
 import os
-import shutil
-import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from pathlib import Path
@@ -14,11 +17,12 @@ import pandas as pd
 
 from irtsae.data.files import cells
 from irtsae.data.files.codebook import Codebook
-from irtsae.data.files.frames import Frame, is_frame, read_frame
+from irtsae.data.files.formats import Frame, is_frame, read_file, read_frame
 from irtsae.data.files.labels import as_label, sort_labels
 from irtsae.data.files.names import Patterns, absent, find_one, select
-from irtsae.data.files.raw import Raw, Request
+from irtsae.data.files.reading import SMALLER_TABLE, Reading
 from irtsae.errors import IrtsaeError, counted, listing, require_choice, warn
+from irtsae.limits import within_memory
 
 
 class Table:
@@ -67,8 +71,9 @@ class Table:
         """Other rows or columns under the same name and codebook."""
         if row_names is None and frame.index.equals(self.frame.index):
             row_names = self.row_names
-        about = self.codebook, self.header, self.doubts, self.numbered
-        return Table(self.name, frame, *about, row_names)
+        return Table(
+            self.name, frame, self.codebook, self.header, self.doubts, self.numbered, row_names
+        )
 
     def column(self, name: str) -> str:
         """The column's real name, which may differ in letter case and spacing."""
@@ -85,30 +90,30 @@ class Table:
     def match(self, pattern: Patterns) -> list[str]:
         """The columns that fit a glob, comma-separated globs or a list of names."""
         known = list(dict.fromkeys([*self.frame.columns, *self.header]))
-        found = [name for name in select(pattern, known, self.name) if name in self.frame.columns]
-        if not found:
+        selected = [name for name in select(pattern, known, self.name) if name in self.frame]
+        if not selected:
             raise absent(str(pattern), list(self.frame.columns), self.name)
-        return found
+        return selected
 
     def values(self, name: str) -> pd.Series:
         """A column with its declared missing codes emptied, and a warning if there were any."""
         name = self.column(name)
-        column, found = self._without_codes(name)
-        if found:
-            warn(f"Column {name!r} of {self.name} has {found}, which count as missing values.")
+        column, emptied = self._without_codes(name)
+        if emptied:
+            warn(f"Column {name!r} of {self.name} has {emptied}, which count as missing values.")
         return column
 
     def _without_codes(self, name: str) -> tuple[pd.Series, str]:
+        """A column with its declared missing codes emptied, and those in words, if it had any."""
         column = self.frame[name]
-        if not self.codebook.has_missing(name):
-            return column, ""
-        codes = [v for v in column.dropna().unique() if self.codebook.is_missing(name, as_label(v))]
+        present = column.dropna().unique() if self.codebook.has_missing(name) else []
+        codes = [value for value in present if self.codebook.is_missing(name, as_label(value))]
         if not codes:
             return column, ""
         coded = column.isin(codes)
         shown = ", ".join(self.codebook.describe(name, as_label(c)) for c in sorted(codes)[:10])
         column = column.mask(coded)
-        if not pd.api.types.is_numeric_dtype(column):
+        if not pd.api.types.is_numeric_dtype(column):  # the codes may have been its only letters
             column = cells.settle({name: column}, None, ".")[0][name]
         return column, f"{counted(coded.sum(), 'cell')} with the declared missing codes {shown}"
 
@@ -117,14 +122,11 @@ class Table:
     ) -> np.ndarray:
         """A column as finite float64 numbers, with NaN for missing cells if those are allowed."""
         name = self.column(name)
-        column, coded = (self.values(name), "") if allow_missing else self._without_codes(name)
+        column, emptied = (self.values(name), "") if allow_missing else self._without_codes(name)
         values = self.parse(name, column)
+        if not allow_missing:
+            self._refuse_missing(name, np.isnan(values), emptied)
         where = f"Column {name!r} of {self.name}"
-        if not allow_missing and np.isnan(values).any():
-            raise IrtsaeError(
-                f"{where} is missing in {self._rows(np.isnan(values))}"
-                f"{f': it has {coded}' if coded else ''}. Fill those cells or remove the rows."
-            )
         if np.isinf(values).any():
             raise IrtsaeError(f"{where} is infinite in {self._rows(np.isinf(values))}. Correct it.")
         if positive and (bad := values <= 0).any():
@@ -159,16 +161,15 @@ class Table:
     def labels(self, name: str, *, unique: bool = False) -> np.ndarray:
         """A column as an object array of text labels, none of them missing."""
         name = self.column(name)
-        column, coded = self._without_codes(name)
+        column, emptied = self._without_codes(name)
         codes, values = pd.factorize(column)
+        self._refuse_missing(name, codes < 0, emptied)
         where = f"Column {name!r} of {self.name}"
-        if (codes < 0).any():
+        if values.dtype.kind == "f" and any(abs(values) > 2 ** (np.finfo(values.dtype).nmant + 1)):
             raise IrtsaeError(
-                f"{where} is missing in {self._rows(codes < 0)}"
-                f"{f': it has {coded}' if coded else ''}. Fill those cells or remove the rows."
+                f"{where} holds codes such as {values.max():.6g}, too long to be stored exactly "
+                "as numbers. Export that column as text."
             )
-        if values.dtype.kind == "f" and len(values):
-            self._require_exact(name, values.to_numpy())
         labels = np.array([as_label(value) for value in values.tolist()], dtype=object)[codes]
         if unique and (again := pd.Index(labels, dtype=object).duplicated()).any():
             raise IrtsaeError(
@@ -178,21 +179,21 @@ class Table:
             )
         return labels
 
+    def _refuse_missing(self, name: str, missing: np.ndarray, emptied: str) -> None:
+        if missing.any():
+            raise IrtsaeError(
+                f"Column {name!r} of {self.name} is missing in {self._rows(missing)}"
+                f"{emptied and f': it has {emptied}'}. Fill those cells or remove the rows."
+            )
+
     def _rows(self, mask: np.ndarray) -> str:
         if self.row_names is not None and len(self.row_names) == len(mask):
             return f"the row{'s' * int(mask.sum() > 1)} of {listing(self.row_names[mask])}"
         rows = np.flatnonzero(mask) + 1
         return f"data row{'s' * (len(rows) > 1)} {listing(rows)}"
 
-    def _require_exact(self, name: str, values: np.ndarray) -> None:
-        if np.abs(values).max() > 2 ** (np.finfo(values.dtype).nmant + 1):
-            raise IrtsaeError(
-                f"Column {name!r} of {self.name} holds codes such as {values.max():.6g}, too long "
-                "to be stored exactly as numbers. Export that column as text."
-            )
 
-
-def own_column(table: Table, name: str) -> pd.Series:
+def original_column(table: Table, name: str) -> pd.Series:
     """A column as the user gave it. Categories become their values."""
     name = table.column(name)
     column = table.frame[name]
@@ -200,6 +201,8 @@ def own_column(table: Table, name: str) -> pd.Series:
         return column
     return pd.to_numeric(column.astype("str")) if name in table.numbered else column.astype("str")
 
+
+own_column = original_column  # MOVED
 
 type Source = str | os.PathLike | Frame | Table
 
@@ -256,43 +259,24 @@ def read(
 def read_table(
     source: Source,
     *,
-    role: str = "table",
+    role: str = "the table",
     columns: Patterns | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
     items: Patterns = (),
     rows_are_students: bool = False,
+    item_parameters: bool = False,
 ) -> Table:
     """Make a `Table` of a path or a DataFrame; see `read` for the options.
 
     `role` names a DataFrame in messages. A name in `columns` that the table lacks is an error
     only once it is asked for. The columns that fit `items` are read too, but left unconverted.
     With `rows_are_students`, a table past the limit of students is refused as soon as that shows.
+    With `item_parameters`, text too may be laid out for print, as `workbooks` describes.
     """
     if isinstance(source, Table):
         return source
-    _check_options(encoding, decimal)
-    if columns is not None and not isinstance(columns, str):
-        columns = [column for column in columns if column is not None]
-    if isinstance(source, str | os.PathLike):
-        path, sheet = _locate(source, sheet)
-        request = Request(os.fspath(source), columns, items, encoding, sheet, rows_are_students)
-        raw = _from_file(path, request)
-    elif is_frame(source):
-        name = role if " " in role else "the table" if role == "table" else f"the {role} table"
-        request = Request(name, columns, items, rows_are_students=rows_are_students)
-        raw = read_frame(source, request)
-    else:
-        raise IrtsaeError(
-            f"Expected a path or a pandas DataFrame (or a polars or pyarrow table) for {role!r}, "
-            f"not a {type(source).__name__}."
-        )
-    with request.within_memory():
-        return _finish(raw, request, decimal)
-
-
-def _check_options(encoding: str | None, decimal: str | None) -> None:
     if decimal is not None:
         require_choice("decimal", decimal, (".", ","))
     try:
@@ -301,49 +285,67 @@ def _check_options(encoding: str | None, decimal: str | None) -> None:
         raise IrtsaeError(
             f"encoding={encoding!r} is not known. Use a name such as 'utf-8' or 'cp1252'."
         ) from error
+    if columns is not None and not isinstance(columns, str):
+        columns = [column for column in columns if column is not None]
+    if is_frame(source):
+        name = role if " " in role else f"the {role} table"
+        remedy = "Mend the frame, or the query until its collect() works."
+    elif isinstance(source, str | os.PathLike):
+        name, remedy = os.fspath(source), "Check that the file is complete and has no password."
+    else:
+        raise IrtsaeError(
+            f"Expected a path or a pandas DataFrame (or a polars or pyarrow table) for {role!r}, "
+            f"not a {type(source).__name__}."
+        )
+    reading = Reading(name, columns, items, encoding, sheet, rows_are_students, item_parameters)
+    try:
+        with within_memory(f"reading {name}", SMALLER_TABLE):
+            if is_frame(source):
+                read_frame(source, reading)
+            else:
+                read_file(_locate(reading), reading)
+            return _settled(reading, decimal)
+    except (IrtsaeError, Warning):
+        raise
+    except Exception as error:  # each library has exceptions of its own for a damaged file
+        reason = str(error).partition("\n")[0]
+        raise IrtsaeError(f"Cannot read {name}: {reason}. {remedy}") from error
 
 
-def _locate(source: str | os.PathLike, sheet: str | int | None) -> tuple[Path, str | int | None]:
-    path = Path(os.path.expanduser(source))
-    book, _, part = str(path).rpartition("#")
+def _locate(reading: Reading) -> Path:
+    """The file that the user named. A name such as "book.xlsx#Areas" also sets the sheet."""
+    path = Path(os.path.expanduser(reading.name))
+    book, _, sheet = str(path).rpartition("#")
     if not os.path.exists(path) and os.path.isfile(book):
-        return Path(book), part
+        path, reading.sheet = Path(book), sheet
     if os.path.isdir(path):
         raise IrtsaeError(f"{path} is a folder. Give the file that holds the table.")
     if not os.path.exists(path):
-        beside = [other.name for other in path.parent.glob("*")]
-        near = get_close_matches(path.name, beside, 3)
+        near = get_close_matches(path.name, [other.name for other in path.parent.glob("*")], 3)
         hint = f"Did you mean {listing(near)}?" if near else "Check the path."
-        raise IrtsaeError(f"The file {os.fspath(source)} does not exist. {hint}")
-    return path, sheet
+        raise IrtsaeError(f"The file {reading.name} does not exist. {hint}")
+    return path
 
 
-def _from_file(path: Path, request: Request) -> Raw:
-    from irtsae.data.files.formats import read_file
-
-    if path.is_file():
-        return read_file(path, request)
-    # A pipe can be read only once, and finding the format takes several looks.
-    with tempfile.TemporaryDirectory() as folder, path.open("rb") as pipe:
-        with (copy := Path(folder) / path.name).open("wb") as stream:
-            shutil.copyfileobj(pipe, stream)
-        return read_file(copy, request)
-
-
-def _finish(raw: Raw, request: Request, decimal: str | None) -> Table:
-    items = set(request.item_names)
-    others = {name: column for name, column in raw.columns.items() if name not in items}
-    written = {name: others.pop(name) for name in list(others) if name in raw.as_written}
-    settled, doubts = cells.settle(written, decimal, raw.usual_decimal)
+def _settled(reading: Reading, decimal: str | None) -> Table:
+    """The table of what was read, with every column but the items' as numbers or as text."""
+    items = set(reading.item_names)
+    others = {name: column for name, column in reading.values.items() if name not in items}
+    written = {name: others.pop(name) for name in list(others) if name in reading.as_written}
+    settled, doubts = cells.settle(written, decimal, reading.usual_decimal)
     typed = {name: _typed(column) for name, column in others.items()}
-    frame = pd.DataFrame(raw.columns | settled | typed, copy=False)
-    unnamed = [n for n in frame if n.startswith("Unnamed: ") and frame[n].isna().all()]
+    frame = pd.DataFrame(reading.values | settled | typed, copy=False)
     if len(frame) == 0:
-        raise IrtsaeError(f"There are no rows of data in {request.name}.")
-    frame = frame.drop(columns=unnamed) if unnamed else frame
-    categorical = {n: c for n, c in others.items() if isinstance(c.dtype, pd.CategoricalDtype)}
-    numbered = [n for n, c in categorical.items() if c.cat.categories.dtype.kind in "iuf"]
-    return Table(request.name, frame, raw.codebook, request.header, doubts, numbered)
+        raise IrtsaeError(f"There are no rows of data in {reading.name}.")
+    # A separator at the end of each line leaves a column with no name and no cells.
+    blank = [name for name in frame if name.startswith("Unnamed: ") and frame[name].isna().all()]
+    numbered = [
+        name
+        for name, column in others.items()
+        if column.dtype == "category" and column.cat.categories.dtype.kind in "iuf"
+    ]
+    frame = frame.drop(columns=blank) if blank else frame
+    return Table(reading.name, frame, reading.codebook, reading.header, doubts, numbered)
 
 
 def _typed(column: pd.Series) -> pd.Series:

@@ -97,7 +97,7 @@ def _given_values(
     if item_table is None:
         blank = {"model": "", "a": np.nan, "b": np.nan, "c": np.nan}
         return pd.DataFrame(blank, data.item_names), "the test", constant, None, None
-    table = read_table(_with_row_names(item_table), role="the item table")
+    table = read_table(_with_row_names(item_table), role="the item table", item_parameters=True)
     naming = item_columns(table, data.item_names)
     rows, items = match_rows(table, naming[0], data.item_names)
     typing = _model_columns(table, rows)

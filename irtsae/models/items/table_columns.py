@@ -8,8 +8,8 @@ import pandas as pd
 
 from irtsae.data.files import cells
 from irtsae.data.files.labels import fold
-from irtsae.data.files.parameter_sheets import IEA_SLOPE
 from irtsae.data.files.tables import Table
+from irtsae.data.files.workbooks import IEA_SLOPE
 from irtsae.errors import IrtsaeError, listing, warn
 
 # Each role, and the names that have it once `_plain` has tidied them. "#" is a score's number.
@@ -90,7 +90,7 @@ class Columns:
 
 def is_iea(table: Table) -> bool:
     """Whether the headings are those of TIMSS's and PIRLS's workbooks."""
-    return any(IEA_SLOPE.match(fold(name)) for name in table.frame.columns)
+    return any(re.match(IEA_SLOPE, fold(name)) for name in table.frame.columns)
 
 
 def read_columns(

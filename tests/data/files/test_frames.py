@@ -78,7 +78,7 @@ def test_direct_and_fay_herriot(convert):
 def test_a_query_computes_only_what_is_read_and_its_failure_is_named():
     query = pl.LazyFrame({"x": ["a"]}).with_columns(bad=pl.col("x").cast(pl.Int64))
     assert list(irtsae.read(query, columns="x")["x"]) == ["a"]
-    with pytest.raises(irtsae.IrtsaeError, match="polars cannot compute the table"):
+    with pytest.raises(irtsae.IrtsaeError, match=r"Cannot read the table: .*collect"):
         irtsae.read(query)
     with pytest.raises(irtsae.IrtsaeError, match="no column 'y'"):
         irtsae.read(query, columns="y")

@@ -68,10 +68,10 @@ def test_a_format_is_known_under_any_name(tmp_path, suffix):
         (CATALOG, "a SAS catalog"),
         (b"**COMPRESSED** " * 5, "CPORT"),
         ((HERE.parents[1] / "inference/formats/1.nc").read_bytes(), "NetCDF.*irtsae.load"),
-        (b"ARROW1\0\0", "Feather"),
-        (pickle.dumps(FRAME), "pickle"),
-        (tarred(), "tar archive"),
-        (b"%PDF-1.4\n1 0 obj", "PDF"),
+        (b"ARROW1\0\0", "arrow"),
+        (pickle.dumps(FRAME), "not text"),
+        (tarred(), "x-tar"),
+        (b"%PDF-1.4\n1 0 obj", "pdf"),
         (b"<html>\n<table><tr><td>1,2</td></tr>", "HTML"),
         (FRAME.to_json(orient="records", indent=1).encode(), "JSON"),
         (b"version https://git-lfs.github.com/spec/v1\nsize 3\n", "Git LFS"),
@@ -84,7 +84,10 @@ def test_other_formats_are_named_and_never_parsed(tmp_path, content, what):
         read(tmp_path / "t.xls")
 
 
-@pytest.mark.parametrize("header", ["PAR1,PAR2", "X", "A", "RDX2,b", "<5,>5", "{a},b"])
+@pytest.mark.parametrize(
+    "header",
+    ["PAR1,PAR2", "X", "A", "RDX2,b", "<5,>5", "{a},b", "BMI,b", "ID3,b", "MZ,b", "RIFF,b"],
+)
 def test_text_that_starts_like_a_signature_is_text(tmp_path, header):
     names = header.split(",")
     (tmp_path / "t").write_text(f"{header}\n" + f"{','.join('2' * len(names))}\n" * 3)

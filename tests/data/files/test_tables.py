@@ -27,6 +27,7 @@ FORMS = {
     "utf-16 big-endian": CLEAN.encode("utf-16-be"),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr": CLEAN.replace("\n", "\r").encode(),
+    "end-of-file mark": f"{CLEAN}\x1a".encode(),
     "no final newline": CLEAN.strip().encode(),
     "tabs": CLEAN.replace(",", "\t").encode(),
     "pipes": CLEAN.replace(",", "|").encode(),
@@ -93,6 +94,30 @@ def test_a_code_page_is_a_guess_until_it_is_given(file):
         read(file(CLEAN.encode("cp1252")), encoding="utf-8")
     with pytest.raises(IrtsaeError, match=r"mostly UTF-8, but not at .*Perú"):
         read(file(CLEAN.encode() + "1,Perú,2,3\n".encode("cp1252")))
+
+
+def test_a_code_page_that_shows_only_past_the_first_block_is_asked_for(file, monkeypatch):
+    path = file(("a,b\n" + "x,1\n" * 200 + "Perú,2\n").encode("cp1252"))
+    monkeypatch.setattr(delimited, "_BLOCK", 500)
+    with pytest.raises(IrtsaeError, match=r"not utf-8 text.*--encoding cp1252"):
+        read(path)
+    assert read(path, encoding="cp1252")["a"].iloc[-1] == "Perú"
+
+
+def test_a_byte_order_mark_overrules_the_encoding_meant_for_other_files(file):
+    for marked in ("utf-8-sig", "utf-16", "utf-32"):
+        assert_clean(read_table(file(CLEAN.encode(marked)), encoding="cp1250"))
+
+
+@pytest.mark.parametrize("heading", ["name", "name of town"])
+def test_one_column_of_names_keeps_its_spaces(file, heading):
+    names = ["San José", "La Paz", "Lima", "El Alto"]
+    assert read(file("\n".join([heading, *names]))).to_dict("list") == {heading: names}
+
+
+def test_commas_in_the_headings_and_numbers_do_not_hide_the_semicolons(file):
+    frame = read(file("mean, 2020;mean, 2021\n0,5;1,2\n1,5;8,1\n"))
+    assert frame.to_dict("list") == {"mean, 2020": [0.5, 1.5], "mean, 2021": [1.2, 8.1]}
 
 
 def test_an_unclear_decimal_mark_is_asked_for(file):

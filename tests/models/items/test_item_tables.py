@@ -9,6 +9,7 @@ from scipy.special import expit, softmax
 import irtsae
 from benchmarks import datasets
 from irtsae import IrtsaeError, IrtsaeWarning
+from irtsae.data.files.tables import read_table
 from irtsae.models.items.curves import score_probabilities
 from irtsae.models.items.item_table import item_set
 
@@ -351,6 +352,7 @@ def test_enem_parameters_as_shipped_give_the_official_scores(shared):
 def test_brackets_are_dropped_only_around_standard_errors(tmp_path):
     path = tmp_path / "t.csv"
     path.write_text("Slope (aj),,Location (bj),,Item\n,SE,,SE,\n1.25,(0.07),(0.6),(0.05),Q01\n")
-    assert irtsae.read(path).iloc[0].tolist() == [1.25, 0.07, "(0.6)", 0.05, "Q01"]
+    cells = read_table(path, item_parameters=True).frame
+    assert cells.iloc[0].tolist() == [1.25, 0.07, "(0.6)", 0.05, "Q01"]
     with pytest.raises(IrtsaeError, match=r"must hold numbers, but has '\(0.6\)'"):
         item_set(answers(NAMES), item_table=path, scaling_constant=1.7)
