@@ -1,33 +1,44 @@
-"""`irtsae.study`: check the settings, run what is missing, and summarise."""
+"""`irtsae.study`: check the settings, run the blocks that are missing, and summarise.
+
+Workers do two jobs: `prepare` a scenario's population, and `run_block` on it. Each result depends
+on the job's arguments alone, so the local cores and a Dask cluster give the same numbers. Only the
+calling process writes, so workers need no shared disk.
+"""
 
 import os
 import secrets
 import time
-from collections.abc import Generator, Sequence
-from contextlib import closing, nullcontext
-from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING
+import warnings
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
+from dataclasses import dataclass
+from itertools import batched, groupby, islice
+from typing import TYPE_CHECKING, NamedTuple
 
+import joblib
+import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
-from irtsae.cluster import check_scheduler
-from irtsae.compare.study.folder import Folder
-from irtsae.compare.study.plan import Block, Plan, Record, factor_levels
-from irtsae.compare.study.summary import results_table
-from irtsae.compare.study.workers import run_locally, run_on_cluster
+from irtsae.cluster import Cluster, check_scheduler, connected, require_version
+from irtsae.compare.study import replicate
+from irtsae.compare.study.plan import FACTORS, Block, Folder, Plan, Record, Scenario, factor_levels
+from irtsae.compare.study.scoring import results_table, score, sums_of
 from irtsae.data.files.output import OutputFolder
 from irtsae.display import Summarised, Summary
-from irtsae.errors import IrtsaeError, warn, whole
+from irtsae.errors import IrtsaeError, IrtsaeWarning, counted, warn, whole
 from irtsae.inference.running.progress import Reporter
 from irtsae.limits import require_memory
 from irtsae.version import VERSION
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 _SECONDS_BETWEEN_TABLES = 60
 _BYTES_PER_RESPONSE = 30  # while one population is simulated and calibrated
 _NOTES_SHOWN = 5
+_QUEUED = 2000  # blocks known to the scheduler at once; the paper's full study has 10,800
+_IDLE_SECONDS = 10  # after which the local workers of a killed study leave
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,7 +73,7 @@ class StudyResult(Summarised):
         means = self.table.groupby("estimator", sort=False)[shown].mean()
         cells = (self.table["estimator"] == "direct").sum()
         return Summary(
-            f"Simulation study: means over {cells} cell{'s' * int(cells != 1)}",
+            f"Simulation study: means over {counted(cells, 'cell')}",
             facts,
             means.astype({"replicates": int}).reset_index(),
         )
@@ -134,77 +145,47 @@ def study(
     progressbar
         Whether to show progress, on standard error or in the notebook.
     """
+    given = locals()
+    seed = secrets.randbelow(2**31) if random_seed is None else random_seed
     plan = Plan(
-        **factor_levels(locals()),
+        levels={name: factor_levels(name, given[name]) for name in FACTORS},
         plausible_values=whole("plausible_values", plausible_values, 2),
         population_means=bool(population_means),
-        random_seed=whole("random_seed", _or_new(random_seed), 0),
+        random_seed=whole("random_seed", seed, 0),
         version=VERSION,
     )
-    plan.check()
-    _check_counts(replicates, posterior_replicates)
-    _check_workers(plan, cores, scheduler, allow_unencrypted)
-    with nullcontext() if out is None else OutputFolder.held(out) as held:
-        folder = None
-        if held:
-            folder = Folder(held, plan, keep_seed=random_seed is None, overwrite=overwrite)
-            plan = folder.plan
-        blocks = list(plan.blocks(replicates, posterior_replicates))
-        records = folder.records if folder else {}
-        if waiting := [block for block in blocks if block.key not in records]:
-            if scheduler is None:
-                arriving = run_locally(plan, waiting, cores)
-            else:
-                arriving = run_on_cluster(plan, waiting, scheduler, allow_unencrypted)
-            _collect(arriving, plan, blocks, records, folder, progressbar)
-        table = results_table(plan, blocks, records)
-        if folder:
-            folder.write_results(table)
-    _pass_on_warnings(table, [records[block.key] for block in blocks])
-    return StudyResult(table, asdict(plan))
-
-
-def _collect(
-    arriving: Generator[Record], plan: Plan, blocks: list[Block], records: dict[str, Record],
-    folder: Folder | None, progressbar: bool,
-) -> None:  # fmt: skip
-    """Add each record to `records` and to the folder as it arrives."""
-    n_waiting = sum(block.key not in records for block in blocks)
-    kept = f"; {len(blocks) - n_waiting:,} were done before" if n_waiting < len(blocks) else ""
-    written = time.monotonic()
-    with Reporter(progressbar) as reporter, closing(arriving):
-        reporter.stage("Estimating plausible values")
-        for done, record in enumerate(arriving, 1):
-            if done == 1:
-                reporter.stage(f"Running {n_waiting:,} blocks of replicates{kept}", n_waiting)
-            records[record["block"]] = record
-            reporter.advance(1)
-            if folder:
-                folder.append(record)
-                if time.monotonic() - written > _SECONDS_BETWEEN_TABLES:
-                    folder.write_results(results_table(plan, blocks, records))
-                    written = time.monotonic()
-
-
-def _or_new(seed: int | None) -> int:
-    return secrets.randbelow(2**31) if seed is None else seed
-
-
-def _check_counts(replicates: int, posterior_replicates: int) -> None:
     if whole("replicates", replicates) < whole("posterior_replicates", posterior_replicates, 0):
         raise IrtsaeError(
             f"posterior_replicates is {posterior_replicates}, of only {replicates} replicates. "
             "Raise replicates to at least as many."
         )
+    _check_workers(plan, cores, scheduler, allow_unencrypted)
+    with nullcontext() if out is None else OutputFolder.held(out) as held:
+        folder, records = None, {}
+        if held:
+            folder = Folder(held, plan, keep_seed=random_seed is None, overwrite=overwrite)
+            plan, records = folder.plan, folder.records
+        blocks = list(plan.blocks(replicates, posterior_replicates))
+        if waiting := [block for block in blocks if block.key not in records]:
+            arriving = (
+                _run_locally(plan, waiting, cores)
+                if scheduler is None
+                else _run_on_cluster(plan, waiting, scheduler, allow_unencrypted)
+            )
+            _collect(arriving, plan, blocks, records, folder, progressbar)
+        table = results_table(plan, blocks, records)
+        if folder:
+            folder.write_results(table)
+    _pass_on_warnings(table, [records[block.key] for block in blocks])
+    return StudyResult(table, plan.settings)
 
 
 def _check_workers(
     plan: Plan, cores: int | None, scheduler: "str | Client | None", allow_unencrypted: bool
 ) -> None:
     if scheduler is None:
-        if cores is not None:
-            whole("cores", cores)
-        students, items = max(plan.students), max(plan.items)
+        whole("cores", 1 if cores is None else cores)
+        students, items = max(plan.levels["students"]), max(plan.levels["items"])
         require_memory(
             _BYTES_PER_RESPONSE * students * items,
             f"a population of {students:,} students and {items:,} items",
@@ -214,6 +195,32 @@ def _check_workers(
         raise IrtsaeError("Give cores or a scheduler, not both: a cluster uses all its workers.")
     else:
         check_scheduler(scheduler, allow_unencrypted)
+
+
+def _collect(
+    arriving: Generator[Record],
+    plan: Plan,
+    blocks: list[Block],
+    records: dict[str, Record],
+    folder: Folder | None,
+    progressbar: bool,
+) -> None:
+    """Add each record to `records` and to the folder as it arrives."""
+    n_waiting = sum(block.key not in records for block in blocks)
+    earlier = f"; {len(blocks) - n_waiting:,} were done before" if n_waiting < len(blocks) else ""
+    written = time.monotonic()
+    with Reporter(progressbar) as reporter, closing(arriving):
+        reporter.stage("Estimating plausible values")
+        for done, record in enumerate(arriving, 1):
+            if done == 1:
+                reporter.stage(f"Running {n_waiting:,} blocks of replicates{earlier}", n_waiting)
+            records[record["block"]] = record
+            reporter.advance(1)
+            if folder:
+                folder.append(record)
+                if time.monotonic() - written > _SECONDS_BETWEEN_TABLES:
+                    folder.write_results(results_table(plan, blocks, records))
+                    written = time.monotonic()
 
 
 def _pass_on_warnings(table: pd.DataFrame, records: list[Record]) -> None:
@@ -228,3 +235,114 @@ def _pass_on_warnings(table: pd.DataFrame, records: list[Record]) -> None:
         warn(f"In the study: {note}")
     if len(notes) > _NOTES_SHOWN:
         warn(f"The study's fits gave {len(notes) - _NOTES_SHOWN} other warnings.")
+
+
+def _run_locally(plan: Plan, blocks: list[Block], cores: int | None) -> Generator[Record]:
+    """Prepare as many populations as there are cores, run their blocks, and so on.
+
+    joblib's workers, unlike multiprocessing's, need no `if __name__` guard in a script.
+    """
+    n_jobs = min(cores or joblib.cpu_count(), len(blocks))
+    groups = [list(group) for _, group in groupby(blocks, lambda block: block.scenario)]
+    with joblib.parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=_IDLE_SECONDS):
+        ordered = joblib.Parallel(n_jobs, max_nbytes=None)
+        unordered = joblib.Parallel(
+            n_jobs, max_nbytes=None, batch_size=1, return_as="generator_unordered"
+        )
+    for batch in batched(groups, n_jobs):
+        populations = ordered(joblib.delayed(prepare)(plan, group[0].scenario) for group in batch)
+        yield from unordered(
+            joblib.delayed(run_block)(plan, block, prepared)
+            for group, prepared in zip(batch, populations, strict=True)
+            for block in group
+        )
+
+
+def _run_on_cluster(
+    plan: Plan, blocks: list[Block], scheduler: "str | Client", allow_unencrypted: bool
+) -> Generator[Record]:
+    remedy = (
+        "Finished replicates are kept in the output folder, if there is one. Check the cluster "
+        "and run the study again."
+    )
+    with connected(scheduler, allow_unencrypted, remedy) as cluster:
+        waiting = _submitted(cluster, plan, blocks)
+        running = set(islice(waiting, _QUEUED))
+        while running:
+            for future, record in cluster.finished(running):
+                yield record
+                running.remove(future)
+                running.update(islice(waiting, 1))
+
+
+def _submitted(cluster: Cluster, plan: Plan, blocks: list[Block]) -> Iterator["Future[Record]"]:
+    for scenario, group in groupby(blocks, lambda block: block.scenario):
+        # A task and not scattered data, so Dask makes it again if the worker holding it dies.
+        prepared = cluster.submit(prepare, plan, scenario)
+        yield from (cluster.submit(run_block, plan, block, prepared) for block in group)
+
+
+class Prepared(NamedTuple):
+    """A population, its plausible values (values, students) and any warnings about them."""
+
+    population: replicate.Population
+    values: np.ndarray
+    notes: list[str]
+
+
+def prepare(plan: Plan, scenario: Scenario) -> Prepared:
+    with _as_a_worker(plan, "The population", scenario) as notes:
+        simulation = replicate.simulate_scenario(scenario, plan.random_seed)
+        values = replicate.estimate_values(
+            simulation, scenario.conditioning, plan.plausible_values, plan.random_seed
+        )
+        return Prepared(replicate.population_of(simulation, plan.random_seed), values, notes)
+
+
+def run_block(plan: Plan, block: Block, prepared: Prepared) -> Record:
+    """Draw and score the block's replicates. A posterior block keeps only the posterior's row."""
+    population, correlations = prepared.population, plan.levels["correlation"]
+    scores, unconverged = [], [0] * len(correlations)
+    with _as_a_worker(plan, "A replicate", block.scenario) as notes:
+        for number in range(block.start, block.stop):
+            sample = replicate.draw_sample(population, block, number, plan.random_seed)
+            answers = list(
+                replicate.frequentist_answers(population, prepared.values, sample, correlations)
+            )
+            if block.posterior:
+                # Simulating the responses again is quicker than sending them to every worker.
+                students = replicate.simulate_scenario(block.scenario, plan.random_seed).students
+                rng = np.random.default_rng([plan.random_seed, replicate.POSTERIOR_STREAM, number])
+                seed = int(rng.integers(2**31))
+                for k, correlation in enumerate(correlations):
+                    answers[k]["posterior"], converged = replicate.posterior_answer(
+                        students, population, sample, correlation, plan.population_means, seed
+                    )
+                    unconverged[k] += not converged
+            scores.append([score(each, population.truth[sample.areas]) for each in answers])
+    sums = sums_of(np.array(scores))
+    return Record(
+        block=block.key,
+        sums=(sums[:, -1:] if block.posterior else sums).tolist(),
+        unconverged=unconverged,
+        notes=prepared.notes + notes,
+    )
+
+
+@contextmanager
+def _as_a_worker(plan: Plan, job: str, scenario: Scenario) -> Iterator[list[str]]:
+    """Use one BLAS thread, as sums depend on their number, and name the scenario in any error.
+
+    The list that is yielded gets the job's warnings when it ends, since a worker's standard error
+    may be on another machine.
+    """
+    require_version(plan.version)
+    notes: list[str] = []
+    with threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", IrtsaeWarning)
+        try:
+            yield notes
+        except IrtsaeError as error:
+            levels = ", ".join(f"{name}={value}" for name, value in scenario._asdict().items())
+            raise IrtsaeError(f"{job} of {levels} cannot be estimated. {error}") from error
+    notes += dict.fromkeys(str(warning.message) for warning in caught)

@@ -4,9 +4,14 @@ import pytest
 
 import irtsae
 from irtsae.compare.study.plan import Block, Scenario
-from irtsae.compare.study.population import population_of, simulate_scenario
-from irtsae.compare.study.replicate import SCORES, Answer, draw_sample, frequentist_answers, score
-from irtsae.compare.study.summary import measures, sums_of
+from irtsae.compare.study.replicate import (
+    Answer,
+    draw_sample,
+    frequentist_answers,
+    population_of,
+    simulate_scenario,
+)
+from irtsae.compare.study.scoring import SCORES, measures, score, sums_of
 
 SCENARIO = Scenario(students=4000, areas=40, items=5, missing=0.2, conditioning="covariates")
 BLOCK = Block(SCENARIO, 0.5, 0.1, False, 0, 1)

@@ -9,13 +9,17 @@ from pandas.testing import assert_frame_equal
 from scipy.stats import linregress
 
 import irtsae
-from irtsae.compare.study import posterior, workers
+from irtsae.compare.study import run as workers
 from irtsae.compare.study.plan import Scenario
-from irtsae.compare.study.population import population_of, simulate_scenario
-from irtsae.compare.study.replicate import Sample
-from irtsae.compare.study.values import estimate_values
+from irtsae.compare.study.replicate import (
+    Sample,
+    estimate_values,
+    population_of,
+    posterior_answer,
+    simulate_scenario,
+)
 from irtsae.errors import IrtsaeError, IrtsaeWarning
-from tests.chains import within_two_tries
+from irtsae.inference import sampling
 
 SMALL = {
     "students": 3000, "areas": 30, "items": 10, "missing": 0.1, "correlation": ["high", 0.2],
@@ -122,12 +126,9 @@ def test_other_files_of_the_same_name_are_kept(tmp_path, name):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*(did not converge|NOT converged):irtsae.IrtsaeWarning")
 def test_the_posterior_converges_and_beats_the_direct_estimator():
     design = {"correlation": "high", "student_fraction": 0.2, "items": 15}
-    result = within_two_tries(
-        lambda: run(**design, posterior_replicates=2), lambda result: result.converged
-    )
+    result = run(**design, posterior_replicates=2)
     row = result.table.set_index("estimator").loc["posterior"]
     assert (row["replicates"], row["unconverged"]) == (2, 0)
     # Over 30 area estimates, a ratio of mean squares has a log with SD √(2 / 30).
@@ -136,10 +137,15 @@ def test_the_posterior_converges_and_beats_the_direct_estimator():
 
 @pytest.fixture
 def short_chains(monkeypatch):
-    usual = posterior.sample_posterior
-    monkeypatch.setattr(
-        posterior, "sample_posterior", lambda model, **rest: usual(model, draws=10, tune=20, **rest)
-    )
+    """Shortens the study's fits, and gathers their models."""
+    usual, models = sampling.sample, []
+
+    def short(model, **options):
+        models.append(model)
+        return usual(model, draws=10, tune=20, **options)
+
+    monkeypatch.setattr(sampling, "sample", short)
+    return models
 
 
 def test_the_posterior_is_put_on_the_scale_of_the_truth(short_chains):
@@ -150,11 +156,11 @@ def test_the_posterior_is_put_on_the_scale_of_the_truth(short_chains):
     students = np.flatnonzero(np.isin(np.repeat(range(30), population.sizes), areas))
     sample, truth = Sample(students, areas, population.sizes[areas]), population.truth[areas]
     with pytest.warns(IrtsaeWarning, match="converged"):
-        answer, _ = posterior.posterior_answer(
-            simulation.students, population, sample, 0.7, False, 1
-        )
+        answer, _ = posterior_answer(simulation.students, population, sample, 0.7, False, 1)
     allowed = 4 * np.sqrt(answer.mse.mean() / 10)
     assert abs((answer.estimate - truth).mean()) < allowed < truth.mean() - 500
+    # Under another prior, new replicates would not continue those in an earlier release's folder.
+    assert str(short_chains[0].priors["area_sd"]) == "HalfNormal(sigma=1)"
 
 
 def test_unconverged_fits_are_counted(short_chains):
