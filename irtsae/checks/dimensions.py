@@ -1,37 +1,45 @@
-"""Whether the items form one scale or, in a model of subscales, correlate as it assumes."""
+"""Whether the items form one scale or, in a model of subscales, correlate as it assumes.
+
+Two items' covariance is about proportional to the correlation of the abilities behind them. So let
+R_AB be the regression of observed on expected covariances, over the pairs of an item of set A and
+one of set B. Then the *agreement* R_AB / √(R_AA R_BB) is the sets' correlation over that which the
+model has. The expected covariances, and the agreement's sampling error, come from replicates.
+
+Where no sets are given, the two that agree least are searched for. The search is cross-validated:
+each fold of students is judged under sets that were chosen from the other folds.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from threadpoolctl import threadpool_limits
+from scipy import linalg, stats
 
-from irtsae.checks.item_sets import FOLDS, LEAST_ITEMS, Sums, agreement, as_one_ability, best_halves
-from irtsae.checks.replicates import chosen_draws
+from irtsae.checks.replicates import Replicator, Retest
 from irtsae.checks.result import (
     LEAST_DRAWS,
     LEVEL,
     Check,
     TooFewError,
-    require_count,
+    one_thread,
     require_fit,
-    require_share,
+    require_options,
 )
-from irtsae.checks.routing import Retest, is_routed
 from irtsae.data.files.labels import as_label, sort_labels
 from irtsae.data.responses.dependence import thinned
 from irtsae.errors import IrtsaeError, listing
-from irtsae.inference.estimates.replicates import replicate
 from irtsae.inference.fit import Fit
-from irtsae.models.specification import Specification
 from irtsae.models.types import Draw
 
 _ONE_SCALE, _OF_SUBSCALES = 0.1, 0.05  # the gaps in correlation that are let pass
-_HALVES = ["first set", "second set"]
+_FOLDS, _LEAST_ITEMS = 5, 3  # of students; and in a set that is searched for
+_STARTS, _MOST_SWEEPS = 3, 10
+_LARGEST_EXCESS = 0.08  # in correlation; more is a tie between two items, not a second ability
 
 
+@one_thread()
 def dimensionality(
     fit: Fit,
     sets: Mapping[str, object] | pd.Series | None = None,
@@ -64,133 +72,99 @@ def dimensionality(
         Its table has ``set, other_set, correlation, expected, se, p_value, flagged``, and the
         sets' ``items`` and ``other_items``.
     """
-    require_fit(fit, "dimensionality")
-    require_count("replicates", replicates)
-    spec, rng = fit.model.specification, fit.draws.generator(random_seed)
-    several = spec.items.n_subscales > 1
-    max_gap = (_OF_SUBSCALES if several else _ONE_SCALE) if max_gap is None else max_gap
-    require_share("max_gap", max_gap)
+    require_fit(fit, "dimensionality", replicates=replicates)
+    items = fit.model.specification.items
+    several = items.n_subscales > 1
+    if max_gap is None:
+        max_gap = _OF_SUBSCALES if several else _ONE_SCALE
+    require_options(max_gap=max_gap)
     labels, known = _sets(fit, sets)
-    fold = np.random.default_rng(0).permutation(len(thinned(spec.data.responses))) % FOLDS
-    with threadpool_limits(1):
-        draws = chosen_draws(fit, replicates or LEAST_DRAWS)
-        if (routed := is_routed(fit)) and not several:
-            real, copies = _from_residuals(spec, draws, fold, rng)
-        else:
-            real, copies = _from_scores(spec, draws, fold, rng, routed)
-        total = sum(copy().total.covariance for copy in copies)
+    real, copies = _cross_products(Replicator(fit, replicates or LEAST_DRAWS, random_seed))
+    total = sum(copy().total.covariance for copy in copies)
+    first, second = pairs = np.triu_indices(len(labels), 1)
 
-        def measure(sums: Sums, replicated: bool) -> tuple[np.ndarray, np.ndarray]:
-            # No replicate is judged against itself, as the real data are not.
-            expected = (total - replicated * sums.total.covariance) / (len(copies) - replicated)
-            if several:
-                expected = as_one_ability(expected, sums.total.weights, spec.items.subscale_of)
-            whole, by_fold = best_halves(sums, expected) if known is None else (known, known)
-            return whole, agreement(sums, expected, by_fold, len(labels))
+    def measure(sums: Sums, replicated: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Each item's set, and the agreement of each pair of sets."""
+        # No replicate is judged against itself, as the real data are not.
+        expected = (total - replicated * sums.total.covariance) / (len(copies) - replicated)
+        if several:
+            expected = _as_one_ability(expected, sums.total.weights, items.subscale_of)
+        overall, by_fold = _best_halves(sums, expected) if known is None else (known, known)
+        return overall, _agreement(sums, expected, by_fold, len(labels))[pairs]
 
-        found, seen = measure(real, False)
-        again = np.array([measure(copy(), True)[1] for copy in copies])
-    pairs = first, second = np.triu_indices(len(labels), 1)
-    table = pd.DataFrame({"set": np.array(labels)[first], "other_set": np.array(labels)[second]})
-    expected = _model_correlations(fit) if several else np.ones(len(table))
-    others = pd.DataFrame(again[:, first, second]).where(np.isfinite)
-    gaps, spread = seen[pairs] - others.mean().to_numpy(), others.std().to_numpy()
-    table["correlation"], table["expected"] = np.clip(expected + gaps, -1, 1), expected
-    table["se"], z = spread, gaps / spread / np.sqrt(1 + 1 / len(copies))
+    set_of, observed = measure(real, False)
+    again = pd.DataFrame(np.array([measure(copy(), True)[1] for copy in copies])).where(np.isfinite)
+    gaps = (observed - again.mean()).astype(float)
+    t = gaps / again.std() / np.sqrt(1 + 1 / len(copies))
     tail = stats.t(len(copies) - 1)
-    table["p_value"] = 2 * tail.sf(np.abs(z)) if several else tail.cdf(z)
+    expected = (
+        fit.correlations().query("among == 'students'")["estimate"].values if several else 1.0
+    )
+    table = pd.DataFrame(
+        {
+            "set": np.array(labels)[first],
+            "other_set": np.array(labels)[second],
+            "correlation": np.clip(expected + gaps, -1, 1),
+            "expected": expected,
+            "se": again.std(),
+            "p_value": 2 * tail.sf(np.abs(t)) if several else tail.cdf(t),
+        }
+    )
     large = (table["correlation"] - expected).abs() > max_gap
     table["flagged"] = large & (table["p_value"] < LEVEL / len(table))
-    names = [", ".join(np.array(spec.items.names)[found == k]) for k in range(len(labels))]
-    table["items"], table["other_items"] = np.array(names)[first], np.array(names)[second]
-    message = _message(table, several, known is None)
+    members = np.array([", ".join(np.array(items.names)[set_of == k]) for k in range(len(labels))])
+    table = table.assign(items=members[first], other_items=members[second])
+    message = _message(table, several, searched=known is None)
     return Check("Dimensionality", not table["flagged"].any(), message, table)
-
-
-def _from_scores(
-    spec: Specification, draws: list[Draw], fold: np.ndarray, rng: np.random.Generator, routed: bool
-) -> tuple[Sums, list[Callable[[], Sums]]]:
-    """The real data's sums, and what gives each replicate's: all of those might not fit in memory.
-
-    A `routed` test is completed, and set against replicates of all its items.
-    """
-    copies = [thinned(replicate(spec, spec.population(draw), rng, routed)) for draw in draws]
-    real: Iterable[np.ndarray] = [spec.data.responses]
-    if routed:
-        real = (Retest.at(spec, draw, rng).completed for draw in draws)
-    sums = Sums.mean(Sums.by_fold(thinned(responses), fold) for responses in real)
-    return sums, [partial(Sums.by_fold, responses, fold) for responses in copies]
-
-
-def _from_residuals(
-    spec: Specification, draws: list[Draw], fold: np.ndarray, rng: np.random.Generator
-) -> tuple[Sums, list[Callable[[], Sums]]]:
-    """Likewise for an adaptive test of one ability, where completing would hide a second one."""
-    given, seeds = thinned(spec.data.responses) >= 0, rng.integers(2**63, size=len(draws))
-
-    def sums(k: int, replicated: bool) -> Sums:
-        retest = Retest.at(spec, draws[k], np.random.default_rng(seeds[k]))
-        observed, again, slopes = retest.residuals()
-        loadings = slopes * float(retest.abilities.std())
-        return Sums.of_residuals(given, loadings, again if replicated else observed, fold)
-
-    real = Sums.mean(sums(k, False) for k in range(len(draws)))
-    return real, [partial(sums, k, True) for k in range(len(draws))]
 
 
 def can_be_split(fit: Fit) -> bool:
     """Whether the check has sets to judge without being given any."""
     items = fit.model.specification.items
-    return items.n_subscales > 1 or len(items.names) >= 2 * LEAST_ITEMS
+    return items.n_subscales > 1 or len(items.names) >= 2 * _LEAST_ITEMS
 
 
 def _sets(fit: Fit, sets: object) -> tuple[list[str], np.ndarray | None]:
     """Their labels, and each item's position among them unless that is to be searched for."""
     items = fit.model.specification.items
-    if items.subscales and items.n_subscales > 1:
+    if items.n_subscales > 1:
         if sets is not None:
             raise IrtsaeError(
                 "This fit is judged by its own subscales, so leave `sets` out. To try other sets, "
                 "give them with a fit of one ability."
             )
-        return items.subscales.labels, items.subscale_of
+        return list(fit.model.subscales), items.subscale_of
     if sets is None:
         if not can_be_split(fit):
             raise TooFewError(
-                f"The search for two scales needs {2 * LEAST_ITEMS} items, and the test has "
+                f"The search for two scales needs {2 * _LEAST_ITEMS} items, and the test has "
                 f"{len(items.names)}. Give each item's set with sets=."
             )
-        return _HALVES, None
+        return ["first set", "second set"], None
     if not isinstance(sets, Mapping | pd.Series):
         raise IrtsaeError(
             f"sets is {sets!r}. Give each item's set by its name, as in "
             "items.set_index('item')['domain']."
         )
     given = {as_label(k): as_label(label) for k, label in sets.items() if pd.notna(label)}
-    merges = fit.model.data.merges or {}
-    for name, merged in merges.items():  # in the order in which they were made
-        if len(own := {given.get(part, "") for part in merged["parts"]}) == 1:
-            given.setdefault(name, own.pop())
+    # A merged item takes the set that its parts share. Merges come in the order of their making.
+    for name, merged in (fit.model.data.merges or {}).items():
+        if len(of_parts := {given.get(part, "") for part in merged["parts"]}) == 1:
+            given.setdefault(name, of_parts.pop())
     if lacking := [name for name in items.names if not given.get(name)]:
         raise IrtsaeError(f"sets gives no set for {listing(lacking)}. Give every item one.")
-    labels = sort_labels(own_labels := [given[name] for name in items.names])
-    index = pd.Index(labels).get_indexer(own_labels)
-    if len(labels) < 2 or np.bincount(index).min() < 2:
-        counts = (f"{label} ({n})" for label, n in zip(labels, np.bincount(index), strict=True))
+    of_items = pd.Series([given[name] for name in items.names])
+    counts = of_items.value_counts()[sort_labels(of_items)]
+    if len(counts) < 2 or counts.min() < 2:
         raise IrtsaeError(
-            f"sets has {listing(counts)}. Give two or more, of two or more items each."
+            f"sets has {listing(f'{label} ({n})' for label, n in counts.items())}. Give two or "
+            "more, of two or more items each."
         )
-    return labels, index
-
-
-def _model_correlations(fit: Fit) -> np.ndarray:
-    table = fit.correlations()
-    return table.loc[table["among"] == "students", "estimate"].to_numpy()
+    return list(counts.index), counts.index.get_indexer(of_items)
 
 
 def _message(table: pd.DataFrame, several: bool, searched: bool) -> str:
-    judged = table.dropna(subset="p_value")
-    if judged.empty:
+    if (judged := table.dropna(subset="p_value")).empty:
         raise TooFewError(
             "Too few students had items of two sets for their correlation to be judged."
         )
@@ -198,26 +172,161 @@ def _message(table: pd.DataFrame, several: bool, searched: bool) -> str:
     shown = bad if len(bad) else judged
     worst = shown.loc[(shown["correlation"] - shown["expected"]).abs().idxmax()]
     names = f"{worst['set']!r} and {worst['other_set']!r}"
-    found = f"correlate {worst['correlation']:.2f} (se {worst['se']:.2f})"
+    result = f"correlate {worst['correlation']:.2f} (se {worst['se']:.2f})"
     if several:
-        found = f"{names} {found}, where the model has {worst['expected']:.2f}"
+        gap = f"{names} {result}, where the model has {worst['expected']:.2f}"
         if bad.empty:
-            return f"The subscales correlate much as the model says. The largest gap: {found}."
-        remedy = "Join the subscales that are closest, or fit fewer at a time."
-        if judged["correlation"].min() <= 0 or len(table) == 1:
-            remedy = "They must be positive: look for reversed scoring, or fit the subscales apart."
+            return f"The subscales correlate much as the model says. The largest gap: {gap}."
+        remedy = (
+            "They must be positive: look for reversed scoring, or fit the subscales apart."
+            if judged["correlation"].min() <= 0 or len(table) == 1
+            else "Join the subscales that are closest, or fit fewer at a time."
+        )
         return (
-            f"One general ability does not explain how the subscales correlate: {found}. The "
+            f"One general ability does not explain how the subscales correlate: {gap}. The "
             f"plausible values will have the model's correlations. {remedy}"
         )
     if bad.empty:
         least = "the two sets that agree least" if searched else f"{names}, which agree least,"
-        return f"The items are not shown to form more than one scale: {least} {found}."
+        return f"The items are not shown to form more than one scale: {least} {result}."
     if searched:
-        sets = (listing(worst[own].split(", "), 5) for own in ("items", "other_items"))
-        names = "the sets ({}) and ({})".format(*sets)
+        one, other = (listing(worst[column].split(", "), 5) for column in ("items", "other_items"))
+        names = f"the sets ({one}) and ({other})"
     return (
-        f"The items do not form one scale: {names} {found}. "
+        f"The items do not form one scale: {names} {result}. "
         "One ability then blends them, by how many items each has, and hides where an area is "
         "stronger. Give each item's subscale in the item table, with subscales= (--subscales)."
     )
+
+
+class Sums(NamedTuple):
+    """Items by items, over the students who had both: their number, the sum of the first item's
+    scores, and that of the products. A first axis may run over folds of students."""
+
+    n: np.ndarray
+    scores: np.ndarray
+    products: np.ndarray
+
+    @property
+    def total(self) -> "Sums":
+        return Sums(*(part.sum(axis=0) for part in self))
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """0 where fewer than two students had both."""
+        centred = self.products - self.scores * self.scores.mT / np.maximum(self.n, 1)
+        return centred / np.maximum(self.n - 1, 1)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each covariance's degrees of freedom; 0 for an item with itself."""
+        return np.maximum(self.n - 1, 0) * (1 - np.eye(self.n.shape[-1], dtype=np.float32))
+
+
+def _cross_products(replicator: Replicator) -> tuple[Sums, list[Callable[[], Sums]]]:
+    """The real data's sums, and what gives each replicate's: all of those might not fit in memory.
+
+    An adaptive test of subscales is completed, and set against replicates of all its items. With
+    one ability, completing would hide a second. Two items' covariance is then taken as the product
+    of their loadings at each student's θ plus that of their residuals, which no routing distorts.
+    """
+    spec, draws = replicator.spec, replicator.draws
+    given = thinned(spec.data.responses) >= 0
+    fold = np.random.default_rng(0).permutation(len(given)) % _FOLDS
+
+    def of_scores(responses: np.ndarray) -> Sums:
+        by_fold = []
+        for part in (responses[fold == k] for k in range(_FOLDS)):
+            seen, scores = (part >= 0).astype(np.float32), part.clip(0).astype(np.float32)
+            by_fold.append((seen.T @ seen, scores.T @ seen, scores.T @ scores))
+        return Sums(*np.swapaxes(by_fold, 0, 1))
+
+    def of_residuals(draw: Draw, seed: int, replicated: bool) -> Sums:
+        retest = Retest(spec, draw, np.random.default_rng(seed))
+        observed, again, slopes = retest.residuals()
+        loadings = slopes * float(retest.abilities.std())
+        n, common, residual = (
+            np.array([values[fold == k].T @ values[fold == k] for k in range(_FOLDS)])
+            for values in (given.astype(np.float32), loadings, again if replicated else observed)
+        )
+        return Sums(n, np.zeros_like(n), common + residual)
+
+    def average(each: Iterable[Sums]) -> Sums:
+        return Sums(*np.divide(sum(map(np.array, each)), len(draws)))
+
+    if replicator.adaptive and spec.items.n_subscales == 1:
+        retests = list(zip(draws, replicator.rng.integers(2**63, size=len(draws)), strict=True))
+        real = average(of_residuals(*retest, False) for retest in retests)
+        return real, [partial(of_residuals, *retest, True) for retest in retests]
+    copies = [partial(of_scores, thinned(responses)) for responses in replicator.data_sets()]
+    if replicator.adaptive:
+        return average(of_scores(thinned(each.completed)) for each in replicator.retests()), copies
+    return of_scores(thinned(spec.data.responses)), copies
+
+
+def _agreement(sums: Sums, expected: np.ndarray, sets: np.ndarray, count: int) -> np.ndarray:
+    """Sets by sets: R_AB / √(R_AA R_BB). `sets` is each item's, for all folds or for each.
+
+    R = Σ w e c / Σ w e², for observed and expected covariances c and e. The weight w is about c's
+    precision: its degrees of freedom over the two items' variances.
+    """
+    members = np.eye(count, dtype=np.float32)[np.broadcast_to(sets, sums.n.shape[:2])]
+    variances = np.maximum(expected.diagonal(), 1e-3)
+    weighted = sums.weights * expected / np.outer(variances, variances)
+    numerator, denominator = (
+        (members.mT @ (weighted * c) @ members).sum(axis=0) for c in (sums.covariance, expected)
+    )
+    with np.errstate(all="ignore"):  # sets that nobody had together have no agreement
+        slopes = numerator / denominator
+        return slopes / np.sqrt(np.outer(slopes.diagonal(), slopes.diagonal()))
+
+
+def _as_one_ability(expected: np.ndarray, weights: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    """Roughly the covariances if the sets correlated perfectly, from those `expected` within each.
+
+    They are products of centroid loadings: an item's mean covariance with the others of its set,
+    over the root of the set's mean covariance. The model's covariances between sets would be mere
+    noise where it has them uncorrelated.
+    """
+    within = weights * (sets[:, None] == sets)
+    sums, counts = (within * expected).sum(axis=1), within.sum(axis=1)
+    level = np.bincount(sets, sums) / np.maximum(np.bincount(sets, counts), 1)
+    loadings = sums / np.maximum(counts, 1) / np.sqrt(np.maximum(level, 1e-9))[sets]
+    return np.where(np.eye(len(sets)), expected, np.outer(loadings, loadings))
+
+
+def _best_halves(sums: Sums, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The two sets that agree least, as 0 or 1 for each item: over all the students; and for each
+    fold from the other folds, labelled alike."""
+    overall = _halves(total := sums.total, expected)
+    others = (Sums(*np.subtract(total, fold)) for fold in zip(*sums, strict=True))
+    by_fold = np.array([_halves(rest, expected) for rest in others])
+    alike = (by_fold == overall).mean(axis=1, keepdims=True) >= 0.5
+    return overall, np.where(alike, by_fold, 1 - by_fold)
+
+
+def _halves(sums: Sums, expected: np.ndarray) -> np.ndarray:
+    """Signs s that make sᵀZs large, where Z holds the excess correlations by their precision.
+
+    From the signs of each of Z's leading eigenvectors, the item that gains most changes sides
+    until none gains. This is like the search of DETECT (Zhang and Stout, 1999), for two sets.
+    """
+    sds = np.sqrt(np.maximum(expected.diagonal(), 1e-3))
+    modelled, observed = np.array([expected, sums.covariance]) / np.outer(sds, sds)
+    weights = sums.weights
+    slope = (weights * observed * modelled).sum() / max((weights * modelled**2).sum(), 1e-9)
+    most = _LARGEST_EXCESS + 2 / np.sqrt(weights + 1)
+    excess = (weights * modelled * np.clip(observed - slope * modelled, -most, most)).astype(float)
+    vectors = linalg.eigh(excess, subset_by_index=(len(excess) - _STARTS, len(excess) - 1))[1]
+    best, score = np.arange(len(excess)) % 2, -np.inf
+    for signs in np.where(vectors > 0, 1.0, -1.0).T:
+        gradient = excess @ signs
+        for _ in range(_MOST_SWEEPS * len(signs)):
+            item = (signs * gradient).argmin()
+            if signs[item] * gradient[item] >= 0:
+                break
+            signs[item] *= -1
+            gradient += 2 * signs[item] * excess[item]
+        if abs(signs.sum()) <= len(signs) - 2 * _LEAST_ITEMS and signs @ gradient > score:
+            best, score = (signs != signs[0]).astype(int), signs @ gradient
+    return best

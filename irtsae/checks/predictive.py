@@ -1,29 +1,32 @@
-"""Prior and posterior predictive checks of item proportions, total scores and area means."""
+"""Prior and posterior predictive checks of item proportions, total scores and area means.
+
+Both set the same weighted proportions against their distribution in replicated data. The
+parameters of a replicate come from the priors (Box, 1980), which asks whether those leave room for
+the data; or from the posterior (Rubin, 1984), which asks whether the fitted model reproduces them.
+"""
 
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from threadpoolctl import threadpool_limits
 
-from irtsae.checks.replicates import chosen_draws, replicate_count, score_counts, sum_over_given
-from irtsae.checks.result import (
-    LEVEL,
-    Check,
-    TooFewError,
-    require_count,
-    require_fit,
-    require_share,
+from irtsae.checks.replicates import (
+    Replicator,
+    Retest,
+    answers_predict_items,
+    is_adaptive,
+    replicate_count,
+    score_counts,
+    sum_over_given,
 )
-from irtsae.checks.routing import Retest, answers_predict_items, is_routed
+from irtsae.checks.result import LEVEL, Check, TooFewError, one_thread, require_fit, require_options
 from irtsae.errors import IrtsaeError, listing
 from irtsae.inference.estimates.replicates import replicate, total_scores, with_new_areas
-from irtsae.inference.estimates.summaries import interval
+from irtsae.inference.estimates.summaries import interval, tails
 from irtsae.inference.fit import Fit
 from irtsae.models.joint import JointModel
 from irtsae.models.specification import Specification
-from irtsae.models.types import Draw
 
 ITEMS, SCORES, AREAS = "item proportion", "score distribution", "area mean"
 _BANDS = ["0%", *(f"{10 * k}-{10 * k + 10}%" for k in range(10)), "100%"]
@@ -37,6 +40,7 @@ _REMEDIES = {
 }
 
 
+@one_thread()
 def posterior_predictive(
     fit: Fit,
     *,
@@ -70,27 +74,30 @@ def posterior_predictive(
         Its table has ``statistic, label, n, observed, expected, lower, upper, p_value, flagged``.
         The tail probability ``p_value`` is two-sided.
     """
-    require_fit(fit, "posterior_predictive")
-    _check_arguments(prob, tolerance, replicates)
-    spec, rng = fit.model.specification, fit.draws.generator(random_seed)
-    with threadpool_limits(1):
-        routed, real = is_routed(fit), spec.data.responses
-        measure, replicated = _Statistics(spec, routed), []
-        observed = [] if routed else [measure(real, real, real)]
-        for draw in chosen_draws(fit, replicates):
-            for_items = same = new = replicate(spec, spec.population(draw), rng, routed)
-            if spec.design.has_area_layer:
-                new = replicate(spec, with_new_areas(spec, draw, rng), rng, routed)
-            if routed:
-                retest = Retest.at(spec, draw, rng)
-                for_items, completed = retest.replicated, retest.completed
-                observed.append(measure(real, completed, completed))
-            replicated.append(measure(for_items, same, new))
-        table = measure.judge(np.mean(observed, axis=0), np.array(replicated), prob, tolerance)
+    require_fit(fit, "posterior_predictive", tolerance=tolerance, replicates=replicates)
+    tails(prob)  # refuses a bad probability before the work is done
+    replicator = Replicator(fit, replicates, random_seed)
+    spec, rng, adaptive = replicator.spec, replicator.rng, replicator.adaptive
+    measure, real = _Statistics(spec, adaptive), spec.data.responses
+    observed = [] if adaptive else [measure(real, real, real)]
+    replicated = []
+    for draw, responses in zip(replicator.draws, replicator.data_sets(), strict=True):
+        for_items = for_areas = responses
+        if (
+            spec.design.has_area_layer
+        ):  # a mixed predictive check (Marshall and Spiegelhalter, 2003)
+            for_areas = replicate(spec, with_new_areas(spec, draw, rng), rng, adaptive)
+        if adaptive:
+            retest = Retest(spec, draw, rng)
+            for_items, completed = retest.replicated, retest.completed
+            observed.append(measure(real, completed, completed))
+        replicated.append(measure(for_items, responses, for_areas))
+    table = measure.judge(np.mean(observed, axis=0), np.array(replicated), prob, tolerance)
     remedies = (_REMEDIES[name] for name in table.loc[table["flagged"], "statistic"].unique())
     return _verdict("Posterior predictive", table, remedies)
 
 
+@one_thread()
 def prior_predictive(
     model: JointModel | Fit,
     *,
@@ -107,20 +114,26 @@ def prior_predictive(
 
     Give an adaptive test's fit, whose posterior completes the answers, in place of its model.
     """
+    import pymc as pm
+
     fit, model = (model, model.model) if isinstance(model, Fit) else (None, model)
     if not isinstance(model, JointModel):
         raise IrtsaeError("prior_predictive takes an irtsae.JointModel(data, ...) or its fit.")
-    _check_arguments(prob, tolerance, replicates)
+    require_options(tolerance=tolerance, replicates=replicates)
+    tails(prob)
     spec, rng = model.specification, np.random.default_rng(random_seed or 0)
-    with threadpool_limits(1):
-        real, routed = spec.data.responses, False
-        if fit is not None and (routed := is_routed(fit)):
-            real = Retest.at(spec, fit.draws[len(fit.draws) - 1], rng).completed
-        measure = _Statistics(spec, routed)
-        draws = _prior_draws(model, replicate_count(spec, replicates), rng)
-        data_sets = (replicate(spec, spec.population(draw), rng, routed) for draw in draws)
-        replicated = np.array([measure(y, y, y) for y in data_sets])
-        table = measure.judge(measure(real, real, real), replicated, prob, tolerance, False)
+    real, adaptive = spec.data.responses, fit is not None and is_adaptive(fit)
+    if fit is not None and adaptive:
+        real = Retest(spec, fit.draws[len(fit.draws) - 1], rng).completed
+    variables = {name: model.pymc_model[name] for name in spec.state_names()}
+    count = replicate_count(spec, replicates)
+    # Compiling these few small arrays would take far longer than interpreting them.
+    values = pm.draw(list(variables.values()), count, random_seed=rng, mode="FAST_COMPILE")
+    draws = (dict(zip(variables, draw, strict=True)) for draw in zip(*values, strict=True))
+    data_sets = (replicate(spec, spec.population(draw), rng, adaptive) for draw in draws)
+    measure = _Statistics(spec, adaptive)
+    replicated = np.array([measure(y, y, y) for y in data_sets])
+    table = measure.judge(measure(real, real, real), replicated, prob, tolerance, monotone=True)
     if fit is None and table["flagged"].any() and answers_predict_items(real):
         raise TooFewError(
             "The prior predictive check does not apply before sampling: abler students had other "
@@ -130,63 +143,46 @@ def prior_predictive(
     return _verdict("Prior predictive", table, [remedy])
 
 
-def _check_arguments(prob: float, tolerance: float, replicates: int | None) -> None:
-    interval(np.zeros((2, 1)), prob)  # refuses a bad probability before the work is done
-    require_share("tolerance", tolerance)
-    require_count("replicates", replicates)
-
-
-def _prior_draws(model: JointModel, n: int, rng: np.random.Generator) -> list[Draw]:
-    import pymc as pm
-
-    names = model.specification.state_names()
-    # Compiling these few small arrays would take far longer than interpreting them.
-    values = pm.draw([model.pymc_model[k] for k in names], n, random_seed=rng, mode="FAST_COMPILE")
-    return [dict(zip(names, draw, strict=True)) for draw in zip(*values, strict=True)]
-
-
 class _Statistics:
-    """The weighted proportions that are compared, in the order of `rows`.
+    """The weighted proportions that are compared: of item scores, bands of the total, and areas.
 
     With `all_items`, shares of the points are taken of answers to every item.
     """
 
     def __init__(self, spec: Specification, all_items: bool) -> None:
-        data, items = spec.data, spec.items
-        self._data, self._possible = data, sum_over_given(data.responses, 1.0 * items.max_scores)
-        answered, given = self._possible > 0, (data.responses >= 0).sum(axis=0)
-        if all_items:
-            self._possible = np.full(data.n_students, items.max_scores.sum())
-        self._weights = answered * data.weights / data.weights.mean()
+        self._spec, data, items = spec, spec.data, spec.items
+        self._possible = (
+            items.max_scores.sum()
+            if all_items
+            else np.maximum(sum_over_given(data.responses, 1.0 * items.max_scores), 1)
+        )
+        self._weights = data.answered * data.weights / data.weights.mean()
         scores, top = np.arange(items.cell_of.shape[1]), items.max_scores[:, None]
+        given = (data.responses >= 0).sum(axis=0)
+        # A right-or-wrong item has one row, for its right answers.
         self._cells = (scores <= top) & ((scores > 0) | (top > 1)) & (given > 0)[:, None]
-        sizes = np.bincount(data.area_index[answered], minlength=data.n_areas)
-        self._areas = np.flatnonzero((sizes > 0) & spec.design.has_area_layer)
+        self._areas = np.flatnonzero((data.area_respondents > 0) & spec.design.has_area_layer)
         rows = [
-            (ITEMS, items.names[i] + (f" = {score}" if top[i] > 1 else ""), given[i])
-            for i, score in np.argwhere(self._cells)
+            (ITEMS, items.names[i] + (f" = {k}" if top[i] > 1 else ""), given[i], k in (0, top[i]))
+            for i, k in np.argwhere(self._cells)
         ]
-        rows += [(SCORES, band, answered.sum()) for band in _BANDS]
-        rows += [(AREAS, data.area_labels[d], sizes[d]) for d in self._areas]
-        self.rows = pd.DataFrame(rows, columns=["statistic", "label", "n"])
-        self._middling = (self.rows["statistic"] == SCORES).to_numpy(copy=True)
-        self._middling[: self._cells.sum()] = ((scores > 0) & (scores < top))[self._cells]
+        rows += [(SCORES, band, data.answered.sum(), False) for band in _BANDS]
+        rows += [(AREAS, data.area_labels[d], data.area_respondents[d], True) for d in self._areas]
+        self._rows = pd.DataFrame(rows, columns=["statistic", "label", "n", "monotone"])
 
     def __call__(
         self, for_items: np.ndarray, for_scores: np.ndarray, for_areas: np.ndarray
     ) -> np.ndarray:
-        weights, area = self._weights, self._data.area_index
-        counts = score_counts(for_items, weights[None], self._cells.shape[1])[0]
+        """Each of the three kinds of statistic, from the responses that are given for it."""
+        weights, area = self._weights, self._spec.data.area_index
+        counts = score_counts(self._spec, for_items, weights[None])[0]
         by_item = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
-        share = self._share(for_scores)
+        share = total_scores(for_scores) / self._possible
         band = np.where(share < 1, np.ceil(10 * share - 1e-9), len(_BANDS) - 1).astype(int)
         by_band = np.bincount(band, weights, len(_BANDS)) / weights.sum()
-        share = share if for_areas is for_scores else self._share(for_areas)
+        share = share if for_areas is for_scores else total_scores(for_areas) / self._possible
         earned, total = (np.bincount(area, v)[self._areas] for v in (weights * share, weights))
         return np.concatenate([by_item[self._cells], by_band, earned / total])
-
-    def _share(self, responses: np.ndarray) -> np.ndarray:
-        return total_scores(responses) / np.maximum(self._possible, 1)
 
     def judge(
         self,
@@ -194,23 +190,27 @@ class _Statistics:
         replicated: np.ndarray,
         prob: float,
         tolerance: float,
-        middling: bool = True,
+        monotone: bool = False,
     ) -> pd.DataFrame:
-        """Set the real data's statistics against replicates, with Bonferroni's correction.
+        """Set the real data's statistics against the replicates'.
 
-        Without `middling`, only statistics that rise or fall with ability can be flagged.
+        The three kinds share the level equally, and each divides its part among its rows. With
+        `monotone`, only statistics that rise or fall with ability can be flagged.
         """
-        expected = replicated.mean(axis=0)
-        table = self.rows.assign(observed=observed, expected=expected, **interval(replicated, prob))
         # An area's statistic is a mean of shares, which can vary less than a count of students.
-        counted = np.where(table["statistic"] == AREAS, np.inf, table["n"])
-        table["p_value"] = tail_probabilities(observed, replicated, counted)
-        impossible = (table["statistic"] == SCORES) & (observed == 0) & (expected == 0)
+        counted = np.where(self._rows["statistic"] == AREAS, np.inf, self._rows["n"])
+        table = self._rows.assign(
+            observed=observed,
+            expected=replicated.mean(axis=0),
+            **interval(replicated, prob),
+            p_value=tail_probabilities(observed, replicated, counted),
+        )
+        impossible = (table["statistic"] == SCORES) & (observed == 0) & (table["expected"] == 0)
         table = table[~impossible].reset_index(drop=True)
         families = table.groupby("statistic")["n"]
         significant = table["p_value"] < LEVEL / families.ngroups / families.transform("size")
         large = (table["observed"] - table["expected"]).abs() > tolerance
-        judged = middling | ~self._middling[~impossible]
+        judged = table.pop("monotone") | (not monotone)
         return table.assign(flagged=significant & large & judged)
 
 
@@ -218,20 +218,20 @@ def tail_probabilities(observed: np.ndarray, replicated: np.ndarray, n: np.ndarr
     """Two-sided tail probabilities of proportions of `n` students, from replicates by statistics.
 
     Replicates are counted where enough lie in the tail. Beyond, a t distribution with the spread
-    of that side is used, on the arcsine scale, where a count's SD is at least 1 / (2√n).
+    of that side is used. It is on Anscombe's (1948) scale, arcsin √((x + 3/8) / (n + 3/4)), where a
+    count x has an SD of at least 1 / (2√n), and a count of 0 looks no more extreme than it is.
     """
     size = len(replicated)
     beyond = np.minimum(
         (replicated >= observed - 1e-7).sum(axis=0), (replicated <= observed + 1e-7).sum(axis=0)
     )
-    # Anscombe's correction: without it a count of 0 looks far more extreme than it is.
     shares = ((np.clip(v, 0, 1) + 0.375 / n) / (1 + 0.75 / n) for v in (observed, replicated))
-    own, others = (np.arcsin(np.sqrt(share)) for share in shares)
+    real, others = (np.arcsin(np.sqrt(share)) for share in shares)
     centre = np.median(others, axis=0)
-    same_side = np.maximum((others - centre) * np.sign(own - centre), 0)
+    same_side = np.maximum((others - centre) * np.sign(real - centre), 0)
     variance = np.maximum(2 * (same_side**2).mean(axis=0), np.maximum(0.25 / n, 1e-12))
     # The spread rests on half the replicates and an uncertain median: few degrees of freedom.
-    fitted = stats.t.sf(np.abs(own - centre) / np.sqrt(variance), size / 4)
+    fitted = stats.t.sf(np.abs(real - centre) / np.sqrt(variance), size / 4)
     tail = np.where(beyond >= _COUNTABLE, beyond / size, np.maximum(fitted, beyond / size))
     return np.minimum(2 * tail, 1)
 
@@ -246,8 +246,8 @@ def _verdict(name: str, table: pd.DataFrame, remedies: Iterable[str]) -> Check:
             f"{len(table):,} comparisons."
         )
         return Check(name, True, message, table)
-    found = (
+    faults = (
         f"The {kind} is out of line with replicated data for {listing(rows['label'])}."
         for kind, rows in bad.groupby("statistic", sort=False)
     )
-    return Check(name, False, " ".join([*found, *remedies]), table)
+    return Check(name, False, " ".join([*faults, *remedies]), table)

@@ -1,20 +1,26 @@
-"""How much the area means depend on the priors, by power-scaling."""
+"""How much the area means depend on the priors, by power-scaling (Kallioinen et al., 2024).
+
+Raising the prior p to a power α reweights each posterior draw by p^(α − 1), so nothing is refitted.
+The *sensitivity* is how fast an area's posterior then moves. And the derivative of any posterior
+expectation by α is its covariance with log p, which gives the move in scores, and a test of it.
+"""
 
 import numpy as np
 import pandas as pd
-import xarray as xr
+from arviz_stats.base import array_stats
 from scipy import stats
 
-from irtsae.checks.power_scaling import sensitivities
-from irtsae.checks.result import LEVEL, Check, require_fit, require_share
+from irtsae.checks.result import LEVEL, Check, require_fit
+from irtsae.compare.decomposition import error_of_mean
 from irtsae.errors import listing
 from irtsae.inference.estimates.log_priors import log_priors
 from irtsae.inference.estimates.summaries import area_columns
 from irtsae.inference.fit import Fit
 from irtsae.models.items.variables import item_priors
 
+_POWERS = (0.99, 1.01)  # ArviZ's defaults
 _BATCHES = 40
-_BLOCK = 500  # areas at a time, which bounds the memory
+_AREAS_AT_ONCE = 16  # which keeps the work in the processor's cache
 
 
 def prior_sensitivity(fit: Fit, *, threshold: float = 0.05) -> Check:
@@ -36,89 +42,107 @@ def prior_sensitivity(fit: Fit, *, threshold: float = 0.05) -> Check:
         ``sensitivity`` is that of ``az.psense``. ``shift``, in scores, and ``se_ratio`` say to
         first order how the estimate and its error would change if the priors counted double.
     """
-    require_fit(fit, "prior_sensitivity")
-    require_share("threshold", threshold)
-    posterior, spec = fit.idata["posterior"].to_dataset(), fit.model.specification
-    densities, of_items = log_priors(posterior, fit.model.priors, spec), item_priors(spec.items)
-    means = _area_means(fit).reshape(densities.sizes["chain"], densities.sizes["draw"], -1)
+    require_fit(fit, "prior_sensitivity", threshold=threshold)
+    spec, priors = fit.model.specification, fit.model.priors
+    densities = log_priors(fit.idata["posterior"].to_dataset(), priors, spec)
+    means, of_items = spec.layers.areas.means(fit.draws.values), item_priors(spec.items)
     sets = {
-        "population": [name for name in fit.model.priors if name not in of_items],
-        "items": [name for name in fit.model.priors if name in of_items],
+        "population": [name for name in priors if name not in of_items],
+        "items": [name for name in priors if name in of_items],
     }
-    tables = []
-    for label, names in sets.items():
-        if names:
-            total = np.sum([densities[name].values for name in names], axis=0)
-            starts = range(0, means.shape[2], _BLOCK)
-            parts = [_effects(means[:, :, k : k + _BLOCK], total) for k in starts]
-            tables.append(
-                area_columns(fit.model.data)
-                .assign(priors=label)
-                .join(pd.concat(parts, ignore_index=True))[fit.model.data.exists]
-            )
-    table = pd.concat(tables, ignore_index=True)
-    table["flagged"] = (table["sensitivity"] > threshold) & (table["p_value"] < LEVEL / len(table))
-    message = _message(fit, table, densities, sets, threshold)
-    return Check("Prior sensitivity", not table["flagged"].any(), message, table)
-
-
-def _area_means(fit: Fit) -> np.ndarray:
-    return fit.model.specification.layers.areas.means(fit.draws.values)
-
-
-def _effects(means: np.ndarray, log_prior: np.ndarray) -> pd.DataFrame:
-    """Each area's sensitivity to one sum of log-priors. `means` is chains by draws by areas."""
-    draws = means.reshape(-1, means.shape[2])
-    sd, varies = draws.std(axis=0), np.ptp(draws, axis=0) > 1e-9 * np.abs(draws[0])
-    sensitivity, p_value = np.zeros(len(sd)), np.ones(len(sd))
-    slopes = np.zeros((2, len(sd)))
-    if varies.any() and np.ptp(log_prior) > 1e-9:
-        sensitivity[varies] = sensitivities(draws.T[varies], log_prior)
-        z = (draws - draws.mean(axis=0))[:, varies] / sd[varies]
-        # The derivative of an expectation by the power is its covariance with the log-prior.
-        centred = (log_prior - log_prior.mean()).reshape(-1, 1)
-        slopes[0, varies], of_mean = _mean_and_p_value(z * centred)
-        slopes[1, varies], of_spread = _mean_and_p_value((z**2 - 1) / 2 * centred)
-        p_value[varies] = np.minimum(2 * np.minimum(of_mean, of_spread), 1)
-    shift, log_ratio = np.log(2) * slopes
-    columns = {"shift": shift * sd, "se_ratio": np.exp(log_ratio), "p_value": p_value}
-    return pd.DataFrame({"sensitivity": sensitivity, **columns})
-
-
-def _mean_and_p_value(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Column means, and a test that they are 0. Batches allow for the chains' autocorrelation."""
-    batches = np.array([part.mean(axis=0) for part in np.array_split(terms, _BATCHES)])
-    error = batches.std(axis=0, ddof=1) / np.sqrt(_BATCHES)
-    mean = terms.mean(axis=0)
-    return mean, 2 * stats.t.sf(np.abs(mean) / error, _BATCHES - 1)
-
-
-def _message(
-    fit: Fit, table: pd.DataFrame, densities: xr.Dataset, sets: dict[str, list], threshold: float
-) -> str:
+    tables = [
+        area_columns(spec.data)
+        .assign(priors=label)
+        .join(_effects(means, np.sum([densities[name].values for name in names], axis=0)))
+        for label, names in sets.items()
+        if names
+    ]
+    table = pd.concat([each[spec.data.exists] for each in tables], ignore_index=True)
+    large = table["sensitivity"] > threshold
+    table["flagged"] = large & (table["p_value"] < LEVEL / len(table))
     bad = table[table["flagged"]].sort_values("sensitivity", ascending=False)
-    if bad.empty:
-        noisy = table.loc[table["sensitivity"] > threshold, "area"].nunique()
-        if noisy:
-            return (
-                f"No area's mean is shown to depend on the priors. For {noisy:,} the sensitivity "
-                f"is above {threshold:g} but within Monte Carlo error; more draws would settle it."
-            )
-        return (
+    if len(bad):
+        worst, areas = bad.iloc[0], bad["area"].unique()
+        terms = _standard_moments(means[:, spec.data.area_labels.index(worst["area"])])
+        culprit = max(
+            sets[worst["priors"]],
+            key=lambda name: np.linalg.norm(terms @ densities[name].values.ravel()),
+        )
+        message = (
+            f"The means of {len(areas):,} area(s) depend on the priors, with sensitivity up to "
+            f"{worst['sensitivity']:.2f}: {listing(areas)}. The prior that matters most is "
+            f"{culprit} ~ {priors[culprit]}. Refit with another and compare the estimates."
+        )
+    elif large.any():
+        message = (
+            "No area's mean is shown to depend on the priors. For "
+            f"{table['area'][large].nunique():,} the sensitivity is above {threshold:g} but within "
+            "Monte Carlo error; more draws would settle it."
+        )
+    else:
+        message = (
             f"No area's mean depends much on the priors: the largest sensitivity is "
             f"{table['sensitivity'].max():.3f}, against a threshold of {threshold:g}."
         )
-    worst = bad.iloc[0]
-    draws = _area_means(fit)[:, fit.model.data.area_labels.index(worst["area"])]
-    z = (draws - draws.mean()) / draws.std()
-    moments = np.array([z, (z**2 - 1) / 2])
-    pull = {
-        name: np.linalg.norm(moments @ densities[name].values.ravel())
-        for name in sets[worst["priors"]]
-    }
-    culprit, areas = max(pull, key=pull.__getitem__), bad["area"].unique()
-    return (
-        f"The means of {len(areas):,} area(s) depend on the priors, with sensitivity up to "
-        f"{worst['sensitivity']:.2f}: {listing(areas)}. The prior that matters most is "
-        f"{culprit} ~ {fit.model.priors[culprit]}. Refit with another and compare the estimates."
-    )
+    return Check("Prior sensitivity", bad.empty, message, table)
+
+
+def _effects(means: np.ndarray, log_prior: np.ndarray) -> pd.DataFrame:
+    """What scaling one sum of log-priors, as chains by draws, does to each column of `means`.
+
+    Doubling the power multiplies each derivative by log 2. The p-value is for the derivatives of
+    the mean and of the SD, against their Monte Carlo errors. What is constant stays as it is.
+    """
+    effects = np.tile([0.0, 0.0, 1.0, 1.0], (means.shape[1], 1))
+    varies = (np.ptp(means, axis=0) > 1e-9 * np.abs(means[0])) & (np.ptp(log_prior) > 1e-9)
+    if varies.any():
+        weights = [np.exp(array_stats.power_scale_lw(log_prior, a, axis=(0, 1))) for a in _POWERS]
+        for areas in np.array_split(np.flatnonzero(varies), -(-varies.sum() // _AREAS_AT_ONCE)):
+            draws = means.T[areas]
+            terms = _standard_moments(draws) * (log_prior - log_prior.mean()).ravel()
+            slopes = terms.mean(axis=2)
+            t = np.abs(slopes / error_of_mean(terms.T, _BATCHES).T).max(axis=0)
+            effects[areas] = np.column_stack(
+                [
+                    _sensitivities(draws, weights),
+                    np.log(2) * slopes[0] * draws.std(axis=1),
+                    2 ** slopes[1],
+                    np.minimum(4 * stats.t.sf(t, _BATCHES - 1), 1),  # two tests, each two-sided
+                ]
+            )
+    return pd.DataFrame(effects, columns=["sensitivity", "shift", "se_ratio", "p_value"])
+
+
+def _standard_moments(draws: np.ndarray) -> np.ndarray:
+    """z and (z² − 1) / 2, whose expectations move as the mean does, in SDs, and as the log SD."""
+    z = (draws - draws.mean(axis=-1, keepdims=True)) / draws.std(axis=-1, keepdims=True)
+    return np.array([z, (z**2 - 1) / 2])
+
+
+def _sensitivities(draws: np.ndarray, weights: list[np.ndarray]) -> np.ndarray:
+    """How fast each row of `draws` moves with log₂ α, given the `weights` at each of `_POWERS`.
+
+    This is `az.psense`, which sorts each row four times where this sorts it once. The distance
+    depends on which end the distribution function starts from, so the larger counts.
+    """
+    order = draws.argsort(axis=1)
+    widths = np.diff(np.take_along_axis(draws, order, axis=1), axis=1)
+    rates = []
+    for power, weight in zip(_POWERS, weights, strict=True):
+        shares = (weight.ravel() / weight.sum())[order]
+        both = _distance(widths, shares), _distance(widths[:, ::-1], shares[:, ::-1])
+        rates.append(np.maximum(*both) / abs(np.log2(power)))
+    return np.mean(rates, axis=0)
+
+
+def _distance(widths: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The cumulative Jensen-Shannon distance between sorted draws and the same draws reweighted.
+
+    With their distribution functions P and Q, and M = (P + Q) / 2, its square is
+    ∫ P log₂(P / M) + Q log₂(Q / M) over ∫ P + Q.
+    """
+    p = np.arange(1, shares.shape[1]) / shares.shape[1]
+    q = np.maximum(shares[:, :-1].cumsum(axis=1), 1e-300)
+    total = p + q
+    terms = p * np.log2(p) + q * np.log2(q) - total * np.log2(total / 2)
+    return np.sqrt(np.maximum(np.vecdot(widths, terms), 0) / np.vecdot(widths, total))

@@ -4,19 +4,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from irtsae.checks.areas import area_layer
-from irtsae.checks.contextual import context, with_context
+from irtsae.checks.areas import area_layer, context, spatial_autocorrelation, with_context
 from irtsae.checks.dimensions import dimensionality
-from irtsae.checks.drift import item_drift
-from irtsae.checks.item_fit import item_fit
-from irtsae.checks.local_dependence import local_dependence
+from irtsae.checks.items import item_drift, item_fit, local_dependence
 from irtsae.checks.predictive import posterior_predictive, prior_predictive
 from irtsae.checks.result import LEAST_DRAWS, Check, TooFewError, require_fit
 from irtsae.checks.sensitivity import prior_sensitivity
-from irtsae.checks.spatial import spatial_autocorrelation
-from irtsae.compare.area_route import check_route
+from irtsae.compare.area_route import obstacle
 from irtsae.compare.comparison import Comparison, compare_with_eblup
-from irtsae.errors import IrtsaeError
 from irtsae.inference.fit import Fit
 
 
@@ -37,22 +32,20 @@ def run_all(
     if isinstance(fit, Fit) and len(fit.draws) < LEAST_DRAWS:
         return [prior_predictive(fit, random_seed=random_seed)]
     require_fit(fit, "run_all")
+    if comparison is None and not obstacle(fit.model.specification, "reml"):
+        comparison = compare_with_eblup(fit)
     checks = [
         prior_predictive(fit, random_seed=random_seed),
         posterior_predictive(fit, random_seed=random_seed),
         item_fit(fit, random_seed=random_seed),
         prior_sensitivity(fit),
+        *([] if comparison is None else [area_layer(fit, comparison)]),
+        local_dependence(fit, random_seed=random_seed),
     ]
-    if comparison is None and _has_eblup(fit):
-        comparison = compare_with_eblup(fit, random_seed=random_seed)
-    if comparison is not None:
-        checks.append(area_layer(fit, comparison, random_seed=random_seed))
-    checks.append(local_dependence(fit, random_seed=random_seed))
-    for run in structure_checks(fit, comparison).values():
+    last = partial(dimensionality, random_seed=random_seed)
+    for run in (*structure_checks(fit, comparison).values(), last):
         with suppress(TooFewError):
             checks.append(run(fit))
-    with suppress(TooFewError):
-        checks.append(dimensionality(fit, random_seed=random_seed))
     return checks
 
 
@@ -61,16 +54,8 @@ def structure_checks(fit: Fit, comparison: Comparison | None) -> dict[str, Calla
     runs: dict[str, Callable[[Fit], Check]] = {}
     if with_context(fit) is not None:
         runs["Context"] = partial(context, comparison=comparison)
-    if fit.model.specification.layers.space and _has_eblup(fit):
+    if fit.model.specification.layers.space and not obstacle(fit.model.specification, "reml"):
         runs["Spatial autocorrelation"] = partial(spatial_autocorrelation, comparison=comparison)
     if fit.model.data.times is not None:
         runs["Item drift"] = item_drift
     return runs
-
-
-def _has_eblup(fit: Fit) -> bool:
-    try:
-        check_route(fit.model.specification, "pooled", "reml")
-    except IrtsaeError:
-        return False
-    return True

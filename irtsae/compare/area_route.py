@@ -1,92 +1,121 @@
-"""From a model's plausible values to its areas' EBLUPs: Rubin's rules, then Fay-Herriot."""
+"""From a joint model's direct estimates to its areas' EBLUPs (Fay and Herriot, 1979).
 
-from dataclasses import dataclass
+`Twin` is the area-level model that matches the joint model's area layers, as far as one can.
+`area_route` fits it, restates the result for any finite populations, adds Monte Carlo errors, and
+says what there is to distrust.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from irtsae.compare.direct import survey
-from irtsae.compare.direct.smoothing import Squares, gvf_variance, pooled_variance
-from irtsae.compare.fay_herriot.area_bayes import MINIMUM_DF
+from irtsae.compare.direct.survey import SurveyDesign
+from irtsae.compare.fay_herriot.area_bayes import MINIMUM_DF, area_posterior
 from irtsae.compare.fay_herriot.area_variance import CHOICES
-from irtsae.compare.fay_herriot.finite_population import finite_target, finite_variance
+from irtsae.compare.fay_herriot.eblup import AreaEstimates, eblup
+from irtsae.compare.fay_herriot.fay_herriot import fay_herriot
+from irtsae.compare.fay_herriot.finite_population import finite_target
+from irtsae.compare.fay_herriot.mixed_eblup import METHODS
 from irtsae.compare.fay_herriot.result import FayHerriotResult
+from irtsae.compare.fay_herriot.rows import Rows
+from irtsae.compare.fay_herriot.structure import Structure
+from irtsae.compare.fay_herriot.structure_input import absorbs
 from irtsae.compare.fay_herriot.structured import StructuredFit
-from irtsae.compare.moments import Imputations, Moments, informative, of_values
-from irtsae.compare.twin import Twin
-from irtsae.data.ids import for_all_areas, with_site_ids
+from irtsae.compare.fay_herriot.tables import structured_result
+from irtsae.compare.moments import Direct, Imputations, informative
+from irtsae.data.area_covariates import AreaCovariates
+from irtsae.data.ids import for_all_areas, with_area_ids, with_site_ids, with_time_ids
+from irtsae.data.imputation import impute_over_time
+from irtsae.data.panel import cells_of
 from irtsae.errors import IrtsaeError, listing, require_choice, warn
 from irtsae.models.specification import Specification
 
 VARIANCES = ("pooled", "gvf", "design", "students")
-_SPARE_AREAS = {"bayes": MINIMUM_DF, "adjusted-reml": 3}
-_ENOUGH_UNITS = 10  # with fewer, a variance of its own is off by half or more
+_LEAST_DF = {"bayes": MINIMUM_DF, "adjusted-reml": 3}
+_SPARE_AREAS = 3  # beyond the coefficients, for the context; twice as many for a structure
+_ENOUGH_UNITS = 10  # with fewer, an area's variance is off by half or more
 _NOTABLE_BIAS = 0.1  # of the EBLUP's standard error
-_MISCALIBRATED = {
-    "joint": "Plausible values with conditioning='joint' are already shrunk, so the EBLUP is "
-    "shrunk twice and its intervals are too narrow. Publish only with conditioning='areas'.",
-    "covariates": "Plausible values with conditioning='covariates' pull the areas together, so "
-    "the EBLUP's intervals are too narrow unless the test is long. Publish only with "
-    "conditioning='areas'.",
+_COLUMNS = {  # from those of a Fay-Herriot table
+    "direct": "direct",
+    "variance": "direct_variance",
+    "eblup": "eblup",
+    "g1": "g1",
+    "g2": "g2",
+    "g3": "g3",
+    "mse": "eblup_mse",
+    "lower": "eblup_lower",
+    "upper": "eblup_upper",
+    "shrinkage": "shrinkage",
 }
 
 
-@dataclass(frozen=True)
-class AreaRoute:
-    """The frequentist estimates. `cautions` are reasons to distrust them; `notes` are not."""
+class AreaRoute(NamedTuple):
+    """The frequentist estimates. `cautions` are reasons to distrust them; `notes` are not.
+
+    `table` and `target_changes` are of any finite populations; `fay_herriot` is of model means.
+    """
 
     table: pd.DataFrame
     fay_herriot: FayHerriotResult
-    cautions: tuple[str, ...]
-    notes: tuple[str, ...]
+    cautions: list[str]
+    notes: list[str]
     target_changes: pd.DataFrame | None
 
     def changes(self) -> pd.DataFrame:
-        """Those of the EBLUPs in `table`."""
         if self.target_changes is None:
             raise IrtsaeError(
                 "This EBLUP has no changes. They need areas with direct estimates at two times, "
                 "and method='reml' or 'ml'."
             )
-        self.fay_herriot.changes()  # for its warning, if no area has a change of its own
+        self.fay_herriot.changes()  # for its warning, if all areas share one change
         return self.target_changes.copy()
+
+
+def applicable(*cases: tuple[object, str]) -> list[str]:
+    """Of pairs of a condition and a sentence, the sentences whose condition holds."""
+    return [sentence for condition, sentence in cases if condition]
+
+
+def obstacle(spec: Specification, method: str) -> str | None:
+    """Why this model can have no EBLUP by that method, or None if it can."""
+    if not spec.design.has_area_layer:
+        return "An EBLUP needs several areas. Name their column with area=."
+    count = len(np.unique(spec.data.area_index[informative(spec)]))
+    coefficients = spec.design.area_terms.values.shape[1] + 1
+    if count < (needed := coefficients + _LEAST_DF.get(method, 1)):
+        return (
+            f"With {coefficients} area coefficient(s), method={method!r} needs responses from "
+            f"{needed} or more areas, and there are {count}. Add areas or shorten area_formula."
+        )
+    return None
 
 
 def check_route(spec: Specification, variance: str, method: str) -> None:
     """Refuse what cannot give an EBLUP, before any time is spent on plausible values."""
     require_choice("variance", variance, VARIANCES)
     require_choice("method", method, CHOICES)
-    if not spec.design.has_area_layer:
-        raise IrtsaeError("An EBLUP needs several areas. Name their column with area=.")
-    count = len(np.unique(spec.data.area_index[informative(spec)]))
-    coefficients = spec.design.area_terms.values.shape[1] + 1
-    if count < (needed := coefficients + _SPARE_AREAS.get(method, 1)):
-        raise IrtsaeError(
-            f"With {coefficients} area coefficient(s), method={method!r} needs responses from "
-            f"{needed} or more areas, and there are {count}. Add areas or shorten area_formula."
-        )
+    if reason := obstacle(spec, method):
+        raise IrtsaeError(reason)
 
 
 def area_route(
-    spec: Specification, values: np.ndarray | Imputations, conditioning: str, variance: str,
-    method: str,
-) -> AreaRoute:  # fmt: skip
-    """Direct estimates and EBLUPs from scores (students by plausible values) or their moments."""
-    if not isinstance(values, Imputations):
-        values = of_values(spec, values, [variance])[variance]
-    design, moments = values.design, values.moments()
-    sampling = _sampling_variance(design, moments.squares, variance)
-    twin = Twin(spec, design.sizes > 0, method)
-    fitted, mixed = twin.fit(moments.estimate, sampling + values.added_variance(moments))
-    finite = _finite_variance(spec, design, sampling)
-    table, changes = _table(spec, for_all_areas(fitted.table, spec.data), finite), None
-    if mixed is not None and spec.data.times is not None:
-        changes = with_site_ids(mixed.changes(table["eblup"].to_numpy(), finite), spec.data)
-    table = _with_monte_carlo_errors(table, twin, mixed, values, variance)
-    table = table[spec.data.exists].reset_index(drop=True)
-    cautions = _variance_cautions(spec, design, variance)
-    if conditioning in _MISCALIBRATED:
-        cautions.append(_MISCALIBRATED[conditioning])
+    spec: Specification, values: Imputations, conditioning: str, method: str
+) -> AreaRoute:
+    """The EBLUPs from plausible values with that `conditioning`. It warns of its cautions."""
+    data, direct = spec.data, values.direct()
+    twin = Twin(spec, direct, method)
+    fitted, finite = twin.result(), direct.finite_variance(spec)
+    target = finite_target(for_all_areas(fitted.table, data), finite)
+    table = pd.DataFrame({"area": data.area_labels, "n": data.area_respondents})
+    table = table.join(target[list(_COLUMNS)].rename(columns=_COLUMNS))
+    table["eblup_mcse"], table["eblup_mse_mcse"] = _jackknife(twin, values, target["shrinkage"])
+    changes = None
+    if twin.mixed is not None and data.times is not None:
+        changes = with_site_ids(twin.mixed.changes(table["eblup"].to_numpy(), finite), data)
+    table = table[data.exists].reset_index(drop=True)
+    cautions = _cautions(spec, values.design, values.variance, conditioning)
     for caution in cautions:
         warn(caution)
     if not fitted.components["estimate"].any():  # fay_herriot has warned
@@ -94,124 +123,243 @@ def area_route(
             "The variance between areas is estimated at zero, so the EBLUP ignores each area's "
             "own effect and its intervals may be far too narrow. Try method='adjusted-reml'."
         )
-    notes = _silent_areas(spec, design) + _ratio_bias(moments.bias[design.sizes > 0], table)
-    return AreaRoute(table, fitted, tuple(cautions), twin.notes() + notes, changes)
+    notes = twin.notes() + _sample_notes(spec, values, table["eblup_mse"].mean())
+    return AreaRoute(table, fitted, cautions, notes, changes)
 
 
-def _sampling_variance(design: survey.SurveyDesign, squares: Squares, variance: str) -> np.ndarray:
-    """Each area's sampling variance in an infinite population."""
-    if variance == "pooled":
-        return pooled_variance(design, squares)
-    # The linearised variance of a weighted mean, whose units' residuals sum to zero.
-    area, size = design.units.area, design.n_areas
-    units = np.bincount(area, minlength=size)
-    own = np.bincount(area, design.unit_shares**2 * squares.units, size)
-    own = np.where(units > 0, own * units / np.maximum(units - 1, 1), np.nan)
-    if variance == "gvf":
-        return gvf_variance(design, squares, own[:, None])
-    alone = design.degenerate
-    return np.where(alone, pooled_variance(design, squares), own) if alone.any() else own
+def _jackknife(twin: "Twin", values: Imputations, shrinkage: pd.Series) -> tuple[np.ndarray, ...]:
+    """The Monte Carlo errors of the EBLUPs and of their MSEs.
 
-
-def _variance_cautions(
-    spec: Specification, design: survey.SurveyDesign, variance: str
-) -> list[str]:
-    if variance in ("pooled", "gvf"):
-        return []
-    cautions = []
-    if variance == "students" and spec.design.clustered:
-        cautions.append(
-            f"variance='students' ignores the schools in {spec.data.cluster!r}, so the direct "
-            "variances and the EBLUP's intervals are too small. Use variance='pooled'."
-        )
-    units = np.bincount(design.units.area, minlength=design.n_areas)
-    few, alone = (units > 0) & (units < _ENOUGH_UNITS), design.degenerate
-    unit = "student" if design.cluster is None else "school"
-    if few.any():
-        cautions.append(
-            f"{few.sum():,} area(s) have fewer than {_ENOUGH_UNITS} {unit}s, so with "
-            f"variance={variance!r} their intervals are unreliable. Use variance='pooled'."
-        )
-    if alone.any():
-        labels = listing(np.array(spec.data.area_labels)[alone])
-        cautions.append(f"Areas {labels} rest on one {unit}, so they get the pooled variance.")
-    return cautions
-
-
-def _finite_variance(
-    spec: Specification, design: survey.SurveyDesign, sampling: np.ndarray
-) -> np.ndarray:
-    """The variance of each finite population's mean about its model mean; 0 without sizes."""
-    sizes = spec.data.population_sizes
-    if sizes is None:
-        return np.zeros(design.n_areas)
-    sampling = np.where(design.sizes > 0, sampling, np.nan)
-    return finite_variance(sampling, spec.design.tested_shares, sizes)
-
-
-def _table(spec: Specification, model: pd.DataFrame, finite: np.ndarray) -> pd.DataFrame:
-    """The EBLUP of the target, from that of the model mean."""
-    own = finite_target(model, finite)
-    return pd.DataFrame(
-        {
-            "area": spec.data.area_labels,
-            "n": spec.data.area_respondents,
-            "direct": own["direct"],
-            "direct_variance": own["variance"],
-            "eblup": own["eblup"],
-            "g1": own["g1"],
-            "g2": own["g2"],
-            "g3": own["g3"],
-            "eblup_mse": own["mse"],
-            "eblup_lower": own["lower"],
-            "eblup_upper": own["upper"],
-            "shrinkage": own["shrinkage"],
-        }
-    )
-
-
-def _with_monte_carlo_errors(
-    table: pd.DataFrame, twin: Twin, mixed: StructuredFit | None, values: Imputations, variance: str
-) -> pd.DataFrame:
-    """By the jackknife: the whole route again, without each batch in turn."""
+    The route is taken again without each of the K batches in turn, and an error's square is K − 1
+    times the variance of those K results.
+    """
     if (count := len(values.batches)) == 1:  # one state, so nothing is left to chance
-        return table.assign(eblup_mcse=0.0, eblup_mse_mcse=0.0)
-    again = [_refit(twin, mixed, values, values.moments(k), variance) for k in range(count)]
-    of_eblup, of_mse = np.sqrt((count - 1) * np.var(again, axis=0))
+        return np.zeros(len(shrinkage)), np.zeros(len(shrinkage))
+    refits = [twin.refit(values.direct(without=k)) for k in range(count)]
+    of_eblup, of_mse = np.sqrt((count - 1) * np.var(refits, axis=0))
     if values.m == 2:  # it cannot see the error of B, which is √2 B for normal values
-        added = np.nan_to_num(values.added_variance(values.moments()))
-        of_mse = np.hypot(of_mse, np.sqrt(2) * (1 - table["shrinkage"]) ** 2 * added)
-    return table.assign(eblup_mcse=of_eblup, eblup_mse_mcse=of_mse)
+        measurement = np.nan_to_num(values.direct().measurement)
+        of_mse = np.hypot(of_mse, np.sqrt(2) * (1 - shrinkage) ** 2 * measurement)
+    return of_eblup, of_mse
 
 
-def _refit(
-    twin: Twin, mixed: StructuredFit | None, values: Imputations, moments: Moments, variance: str
-) -> np.ndarray:
-    """The EBLUP and its MSE as two rows. A mixed model keeps its variances, to save the time."""
-    sampling, spec = _sampling_variance(values.design, moments.squares, variance), twin.spec
-    y, psi = moments.estimate, sampling + values.added_variance(moments)
-    fit = twin.refit(y, psi) if mixed is None else mixed.nearby(y, psi)
-    if spec.data.population_sizes is None:
-        return np.array([fit.estimate, fit.mse])
-    columns = {name: getattr(fit, name) for name in ("mse", "g1", "g2", "g3", "shrinkage")}
-    model = pd.DataFrame({"direct": y, "variance": psi, "eblup": fit.estimate, **columns})
-    finite = _finite_variance(spec, values.design, sampling)
-    return finite_target(model, finite)[["eblup", "mse"]].to_numpy().T
-
-
-def _silent_areas(spec: Specification, design: survey.SurveyDesign) -> tuple[str, ...]:
-    silent = np.array(spec.data.area_labels)[(spec.data.area_sizes > 0) & (design.sizes == 0)]
-    note = f"Nobody answered anything in {listing(silent)}, so there is no direct estimate."
-    return (note,) if len(silent) else ()
-
-
-def _ratio_bias(by_area: np.ndarray, table: pd.DataFrame) -> tuple[str, ...]:
-    """A weighted mean of few units is biased if weights go with scores. No MSE here counts that."""
-    bias, error = by_area.mean(), by_area.std(ddof=1) / np.sqrt(len(by_area))
-    if abs(bias) < max(3 * error, _NOTABLE_BIAS * np.sqrt(table["eblup_mse"].mean())):
-        return ()
-    return (
-        "Weights go with scores and areas have few sampled units, so the weighted means run "
-        f"{'high' if bias > 0 else 'low'} by {abs(bias):.2g} points or more on average. The "
-        "intervals leave that bias out.",
+def _cautions(
+    spec: Specification, design: SurveyDesign, variance: str, conditioning: str
+) -> list[str]:
+    unsmoothed = variance in ("design", "students")
+    units = np.bincount(design.units.area, minlength=design.n_areas)
+    few = ((units > 0) & (units < _ENOUGH_UNITS)).sum()
+    single = np.array(spec.data.area_labels)[design.degenerate]
+    unit = "student" if design.cluster is None else "school"
+    return applicable(
+        (
+            variance == "students" and spec.design.clustered,
+            f"variance='students' ignores the schools in {spec.data.cluster!r}, so the direct "
+            "variances and the EBLUP's intervals are too small. Use variance='pooled'.",
+        ),
+        (
+            unsmoothed and few,
+            f"{few:,} area(s) have fewer than {_ENOUGH_UNITS} {unit}s, so with "
+            f"variance={variance!r} their intervals are unreliable. Use variance='pooled'.",
+        ),
+        (
+            unsmoothed and len(single),
+            f"Areas {listing(single)} rest on one {unit}, so they get the pooled variance.",
+        ),
+        (
+            conditioning == "joint",
+            "Plausible values with conditioning='joint' are already shrunk, so the EBLUP is shrunk "
+            "twice and its intervals are too narrow. Publish only with conditioning='areas'.",
+        ),
+        (
+            conditioning == "covariates",
+            "Plausible values with conditioning='covariates' pull the areas together, so the "
+            "EBLUP's intervals are too narrow unless the test is long. Publish only with "
+            "conditioning='areas'.",
+        ),
     )
+
+
+def _sample_notes(spec: Specification, values: Imputations, mean_mse: float) -> list[str]:
+    """Of areas that answered nothing, and of the ratio bias, which no MSE here counts."""
+    sampled = values.design.sizes > 0
+    silent = np.array(spec.data.area_labels)[(spec.data.area_sizes > 0) & ~sampled]
+    biases = pd.Series(values.moments().bias[sampled])
+    notable = max(3 * biases.sem(), _NOTABLE_BIAS * np.sqrt(mean_mse))
+    return applicable(
+        (
+            len(silent) > 0,
+            f"Nobody answered anything in {listing(silent)}, so there is no direct estimate.",
+        ),
+        (
+            abs(biases.mean()) >= notable,
+            "Weights go with scores and areas have few sampled units, so the weighted means run "
+            f"{'high' if biases.mean() > 0 else 'low'} by {abs(biases.mean()):.2g} points or more "
+            "on average. The intervals leave that bias out.",
+        ),
+    )
+
+
+class Twin:
+    """The Fay-Herriot model of these `direct` estimates that matches the joint model.
+
+    Attributes
+    ----------
+    wanted, structures
+        By name, the joint model's layers of regions, neighbours and time; and the names of those
+        that this model has too.
+    mixed
+        The fitted mixed model, where it has a structure or imputed covariates. Otherwise None.
+    """
+
+    def __init__(self, spec: Specification, direct: Direct, method: str) -> None:
+        self.spec, self.direct, self.method = spec, direct, method
+        sampled, layers = ~np.isnan(direct.estimate), spec.layers
+        self.covariates = _area_covariates(spec, sampled.sum())
+        self.wanted = {"regions": layers.regions, "neighbours": layers.space, "time": layers.time}
+        self.structures = self._identified(sampled) if method in METHODS else set()
+        imputed = method in METHODS and self.covariates.imputed is not None
+        self.mixed = self._fit_mixed() if self.structures or imputed else None
+
+    def result(self) -> FayHerriotResult:
+        """For the model means of the areas that exist, with the user's ids."""
+        if self.mixed is None:
+            return self._plain_result()
+        data = self.spec.data
+        facts = {"time": ", ".join(data.times.labels)} if data.times else {}
+        for name, layer in self.wanted.items():
+            facts |= layer.facts() if layer and name in self.structures - {"time"} else {}
+        result = structured_result(self.mixed, list(self.covariates.values), facts)
+        if data.times is not None:
+            estimates = result.table["eblup"].where(data.exists).to_numpy()
+            result = replace(result, _changes=self.mixed.changes(estimates, np.zeros(data.n_areas)))
+        table = result.table[data.exists].reset_index(drop=True)
+        return replace(result, table=with_time_ids(with_site_ids(table, data), data))
+
+    def refit(self, direct: Direct) -> np.ndarray:
+        """The target's EBLUP and MSE, as two rows, from slightly different direct estimates.
+
+        A mixed model keeps its variance components, to save the time.
+        """
+        y, psi, x = direct.estimate, direct.variance, self.covariates.values.to_numpy()
+        if self.mixed is not None:
+            fit = self.mixed.nearby(y, psi)
+        else:
+            fit = (
+                area_posterior(y, psi, x)
+                if self.method == "bayes"
+                else eblup(y, psi, x, self.method)
+            )
+        return direct.to_target(self.spec, fit.estimate, fit.mse)
+
+    def notes(self) -> list[str]:
+        """What the posterior has and this model cannot."""
+        layers, design = self.spec.layers, self.spec.design
+        lacking = [
+            name for name, layer in self.wanted.items() if layer and name not in self.structures
+        ]
+        why = (
+            "the direct estimates are too few, or the covariates leave nothing to them"
+            if self.method in METHODS
+            else f"method={self.method!r} has only the plain model"
+        )
+        return applicable(
+            (lacking, f"The EBLUP goes without {' and '.join(lacking)}, because {why}."),
+            (
+                design.area_terms.imputed is not None and self.method not in METHODS,
+                "The EBLUP takes imputed covariates as known, so its MSE is too small there.",
+            ),
+            (layers.time, "The EBLUP has the same variance between areas at all times."),
+            (
+                layers.tails,
+                "The EBLUP has normal area effects, so it shrinks unusual areas further.",
+            ),
+            (
+                design.latent.any(),
+                "Only the posterior has the context of latent means, which no area-level model can "
+                "take from a sample's own.",
+            ),
+        )
+
+    def _identified(self, sampled: np.ndarray) -> set[str]:
+        """The wanted structures that the direct estimates can tell from the covariates.
+
+        Regions need two sampled areas in one of them, and time an area that is sampled twice.
+        """
+        grid, x = self.spec.data.area_times, self.covariates.values.to_numpy(float)
+        names = {name for name, layer in self.wanted.items() if layer}
+        seen, by_site = grid.unstack(sampled), np.moveaxis(grid.unstack(x.T), 0, -1)
+        too_few = sampled.sum() - x.shape[1] < 2 * _SPARE_AREAS
+        if not names or too_few or absorbs(by_site, seen, np.arange(len(seen))):
+            return set()
+        if regions := self.spec.design.structure.regions:
+            largest = np.bincount(regions.of_area[seen.any(axis=1)]).max()
+            if largest < 2 or absorbs(by_site, seen, regions.of_area):
+                names.remove("regions")
+        return names - ({"time"} if seen.sum(axis=1).max() < 2 else set())
+
+    def _fit_mixed(self) -> StructuredFit:
+        data, given = self.spec.data, self.spec.design.structure
+        structure = Structure(
+            data.n_sites,
+            data.times.lags if data.times else None,
+            given.regions.of_area if given.regions and "regions" in self.structures else None,
+            given.neighbours if "neighbours" in self.structures else None,
+            "bym2",
+            persists="time" in self.structures,
+        )
+        rows = Rows(data.area_times.sites, data.area_times.site, data.times, data.area_times.time)
+        return StructuredFit.of(
+            rows,
+            structure,
+            self.direct.estimate,
+            self.direct.variance,
+            self.covariates,
+            self.method,
+        )
+
+    def _plain_result(self) -> FayHerriotResult:
+        """Fit on the evaluated covariates: a loaded model's formula must never be run."""
+        data, terms = self.spec.data, self.covariates.values.iloc[:, 1:]
+        # A term such as "log(x)" would be read as code, so only plain names are used.
+        names = [t if t.isidentifier() else f"term_{k + 1}" for k, t in enumerate(map(str, terms))]
+        names = [f"x{k + 1}_{name}" for k, name in enumerate(names)]
+        frame = pd.DataFrame(terms.to_numpy(), columns=names).assign(
+            area=data.area_labels, estimate=self.direct.estimate, variance=self.direct.variance
+        )
+        fitted = fay_herriot(
+            frame,
+            formula=" + ".join(names) or None,
+            method=self.method,
+            transformation="none",
+            real_values=[*data.area_labels, *frame],  # the joint model has judged them
+        )
+        coefficients = fitted.coefficients.assign(term=["Intercept", *terms])
+        return replace(fitted, table=with_area_ids(fitted.table, data), coefficients=coefficients)
+
+
+def plain_eblup(spec: Specification, direct: Direct, method: str) -> AreaEstimates:
+    """Of the model means, on the twin's covariates but with none of its structures."""
+    x = _area_covariates(spec, np.isfinite(direct.estimate).sum()).values.to_numpy()
+    return eblup(direct.estimate, direct.variance, x, method)
+
+
+def _area_covariates(spec: Specification, n_sampled: int) -> AreaCovariates:
+    """An intercept, the area terms and, where the areas suffice, the known means of the context."""
+    design, terms = spec.design, spec.design.area_terms
+    values, imputed = terms.values.astype(float), terms.imputed
+    values.insert(0, "Intercept", 1.0, allow_duplicates=True)
+    if imputed is not None:
+        imputed = imputed._replace(errors=np.pad(imputed.errors, ((0, 0), (1, 0), (1, 0))))
+    known = design.contextual & ~design.unknown_means
+    if not known.any() or n_sampled < values.shape[1] + known.sum() + _SPARE_AREAS:
+        return AreaCovariates(values, imputed, terms.lasting)
+    # The new columns may have gaps too, so all gaps are filled again together.
+    if imputed is not None:
+        values = values.mask(imputed.errors.diagonal(axis1=1, axis2=2)[imputed.pattern] > 0)
+    names = [f"mean {name}" for name in design.student_terms.values.columns[known]]
+    values[names] = design.student_terms.population_means[:, known]
+    if not values.isna().any(axis=None):
+        return AreaCovariates(values)
+    imputed, lasting = impute_over_time(values.to_numpy(), cells_of(len(values), design.data.times))
+    return AreaCovariates(pd.DataFrame(imputed.values, columns=values.columns), imputed, lasting)

@@ -1,30 +1,66 @@
-"""The moments of plausible values that Rubin's rules and the sampling variances need.
+"""From plausible values to the areas' direct estimates and their variances, by Rubin's rules.
 
-Each is a mean over values of something linear or quadratic in the scores, so its limit follows from
-the students' means and covariances. A drawn value is the case with no variance left.
+Of m values, the estimate is the average of their weighted area means. Its variance is the sampling
+variance plus (1 + 1/m) B, where B is the variance of those means between values (Rubin, 1987).
+
+Every term is an average over values of something linear or quadratic in θ. So its limit for
+infinitely many values follows from the students' posterior means and covariances, with nothing
+drawn. A drawn value is the case with no variance left, and takes the same code.
 docs/computation.md gives the formulas.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from irtsae.compare.direct.smoothing import Squares
+from irtsae.compare.direct.smoothing import Squares, gvf_variance, pooled_variance
 from irtsae.compare.direct.survey import SurveyDesign
+from irtsae.compare.fay_herriot.finite_population import finite_variance, unshared
 from irtsae.inference.estimates.plausible import Abilities
 from irtsae.models.specification import Specification
 
 BATCHES = 10  # of values or states, which the jackknife leaves out in turn
 
 
+class Direct(NamedTuple):
+    """Each area's unshrunk estimate, NaN where nobody answered, and the parts of its variance.
+
+    `sampling` is that of an infinite population, and `measurement` is Rubin's (1 + 1/m) B.
+    """
+
+    estimate: np.ndarray
+    sampling: np.ndarray
+    measurement: np.ndarray
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.sampling + self.measurement
+
+    def finite_variance(self, spec: Specification) -> np.ndarray:
+        """The variance of each finite population's mean about its model mean; 0 without sizes."""
+        if spec.data.population_sizes is None:
+            return np.zeros(len(self.estimate))
+        return finite_variance(self.sampling, spec.design.tested_shares, spec.data.population_sizes)
+
+    def to_target(self, spec: Specification, estimate: np.ndarray, mse: np.ndarray) -> np.ndarray:
+        """From estimates of the model means to those of any finite populations, as two rows.
+
+        With F the `finite_variance` and r = 1 − F / `variance`, the estimate moves 1 − r of the way
+        to the direct one, and its MSE becomes r² mse + r F.
+        """
+        finite = self.finite_variance(spec)
+        r = unshared(self.variance, finite)
+        moved = estimate + (1 - r) * np.nan_to_num(self.estimate - estimate)
+        return np.array([moved, r**2 * mse + r * finite])
+
+
 class Moments(NamedTuple):
-    """Means over `size` values or states.
+    """Averages over `size` values or states, in scores.
 
     By area: the direct `estimate`, its variance `between` values (over `size`, not `size` - 1),
-    and its first-order ratio `bias`. By unit: the two fields of `Squares`.
+    and its first-order ratio `bias`. By sampling unit: the two fields of `Squares`.
     """
 
     size: int
@@ -34,37 +70,57 @@ class Moments(NamedTuple):
     units: np.ndarray
     within: np.ndarray
 
-    @property
-    def squares(self) -> Squares:
-        return Squares(self.units, self.within)
-
     def merged(self, other: "Moments") -> "Moments":
         """Of both sets together, by the law of total variance."""
         size = self.size + other.size
         share = other.size / size
-        means = (a + share * (b - a) for a, b in zip(self[1:], other[1:], strict=True))
-        both, apart = Moments(size, *means), (other.estimate - self.estimate) ** 2
-        return both._replace(between=both.between + share * (1 - share) * apart)
+        both = Moments(
+            size, *(a + share * (b - a) for a, b in zip(self[1:], other[1:], strict=True))
+        )
+        apart = share * (1 - share) * (other.estimate - self.estimate) ** 2
+        return both._replace(between=both.between + apart)
 
 
-@dataclass(frozen=True)
-class Imputations:
-    """One design's moments in batches, of `m` plausible values or, if None, of their limit."""
+class Imputations(NamedTuple):
+    """The moments, in batches, of `m` plausible values or, if None, of their limit.
+
+    `variance` names the method for the sampling variance, and `design` has its sampling units.
+    """
 
     design: SurveyDesign
+    variance: str
     batches: Sequence[Moments]
     m: int | None
 
     def moments(self, without: int | None = None) -> Moments:
         return reduce(Moments.merged, (b for k, b in enumerate(self.batches) if k != without))
 
-    def added_variance(self, moments: Moments) -> np.ndarray:
-        """Rubin's (1 + 1/m) B. It keeps the full m when `moments` lack a batch."""
-        if self.m is None:
-            return moments.between
-        if moments.size == 1:  # one of two values has no spread of its own
-            moments = self.moments()
-        return (1 + 1 / self.m) * moments.between * moments.size / (moments.size - 1)
+    def direct(self, without: int | None = None) -> Direct:
+        """From all the batches, or `without` one for the jackknife, which keeps the full m."""
+        moments = self.moments(without)
+        sampling = self._sampling_variance(Squares(moments.units, moments.within))
+        measurement = moments.between
+        if self.m is not None:
+            several = moments if moments.size > 1 else self.moments()  # one value has no spread
+            measurement = (1 + 1 / self.m) * several.between * several.size / (several.size - 1)
+        return Direct(moments.estimate, np.where(self.design.sizes, sampling, np.nan), measurement)
+
+    def _sampling_variance(self, squares: Squares) -> np.ndarray:
+        """Pooled over areas, or smoothed, or each area's by linearisation.
+
+        The last is n / (n − 1) Σ p² e², over an area's n units with shares p and residuals e. An
+        area that rests on one unit has none, and gets the pooled variance.
+        """
+        design = self.design
+        if self.variance == "pooled":
+            return pooled_variance(design, squares)
+        n = np.bincount(design.units.area, minlength=design.n_areas)
+        sums = np.bincount(design.units.area, design.unit_shares**2 * squares.units, design.n_areas)
+        linearised = np.where(n > 0, sums * n / np.maximum(n - 1, 1), np.nan)
+        if self.variance == "gvf":
+            return gvf_variance(design, squares, linearised[:, None])
+        pooled = pooled_variance(design, squares) if design.degenerate.any() else np.nan
+        return np.where(design.degenerate, pooled, linearised)
 
 
 def informative(spec: Specification) -> np.ndarray:
@@ -72,8 +128,7 @@ def informative(spec: Specification) -> np.ndarray:
 
     Elsewhere the plausible values come from the model alone, and are no direct evidence.
     """
-    area = spec.data.area_index
-    return np.bincount(area, (spec.data.responses >= 0).any(axis=1))[area] > 0
+    return np.bincount(spec.data.area_index, spec.likelihood.answered)[spec.data.area_index] > 0
 
 
 def in_batches(positions: np.ndarray) -> list[np.ndarray]:
@@ -82,105 +137,114 @@ def in_batches(positions: np.ndarray) -> list[np.ndarray]:
 
 
 def of_values(
-    spec: Specification, scores: np.ndarray, variances: Sequence[str]
+    spec: Specification, theta: Sequence[np.ndarray], variances: Sequence[str]
 ) -> dict[str, Imputations]:
-    """For each variance method, from `scores`, which is students by plausible values."""
-    m, none = scores.shape[1], np.zeros(len(scores))
+    """For each variance method, from drawn values: an array of the students' θ for each."""
+    none = np.zeros(spec.data.n_students)
     batches = (
-        (Abilities(scores[:, k], none, none, none) for k in batch)
-        for batch in in_batches(np.arange(m))
+        (Abilities(theta[k], none, none, none) for k in batch)
+        for batch in in_batches(np.arange(len(theta)))
     )
-    return _imputations(spec, batches, variances, m)
+    return of_moments(spec, batches, variances, len(theta))
 
 
-def in_the_limit(
-    spec: Specification, batches: Iterable[Iterable[Abilities]], variances: Sequence[str]
+def of_moments(
+    spec: Specification,
+    batches: Iterable[Iterable[Abilities]],
+    variances: Sequence[str],
+    m: int | None = None,
 ) -> dict[str, Imputations]:
-    """For each variance method, from infinitely many values in each state, given in units of θ."""
-    mean, sd = spec.scale
+    """For each variance method, from the moments of θ in each of some batches of states.
 
-    def scores(batch: Iterable[Abilities]) -> Iterator[Abilities]:
-        for theta in batch:
-            yield Abilities(
-                mean + sd * theta.mean, sd**2 * theta.variance, sd * theta.shared, sd * theta.own
-            )
-
-    return _imputations(spec, map(scores, batches), variances, None)
-
-
-def _imputations(
-    spec: Specification, batches: Iterable[Iterable[Abilities]], variances: Sequence[str],
-    m: int | None,
-) -> dict[str, Imputations]:  # fmt: skip
-    """One pass over the states serves every design, and none is kept."""
+    By default the result is the limit of infinitely many values. One pass over the states serves
+    every method, and no state is stored.
+    """
     by_school = {name: spec.design.clustered and name != "students" for name in variances}
     samples = {schools: _Sample(spec, schools) for schools in set(by_school.values())}
-    found: dict[bool, list[Moments]] = {schools: [] for schools in samples}
-    for batch in batches:
-        totals: dict[bool, Moments] = {}
-        for scores in batch:
-            for schools, sample in samples.items():
-                new = sample.moments(scores)
-                totals[schools] = totals[schools].merged(new) if schools in totals else new
-        for schools, total in totals.items():
-            found[schools].append(total)
-    return {name: Imputations(samples[k].design, found[k], m) for name, k in by_school.items()}
+    totals: dict[bool, dict[int, Moments]] = {schools: {} for schools in samples}
+    for k, batch in enumerate(batches):
+        for theta in batch:
+            for schools, by_batch in totals.items():
+                new = samples[schools].moments(theta)
+                by_batch[k] = by_batch[k].merged(new) if k in by_batch else new
+    return {
+        name: Imputations(samples[schools].design, name, list(totals[schools].values()), m)
+        for name, schools in by_school.items()
+    }
 
 
 class _Sample:
-    """The informative students, in units that are schools or the students themselves."""
+    """The informative students, in sampling units that are schools or the students themselves."""
 
     def __init__(self, spec: Specification, by_school: bool) -> None:
-        data, self.kept = spec.data, informative(spec)
-        group = spec.design.group_index[self.kept]
+        self.rows, self.scale = informative(spec), spec.scale
+        group = spec.design.group_index[self.rows]
         self.design = design = SurveyDesign(
-            data.area_index[self.kept], data.n_areas, data.weights[self.kept],
+            spec.data.area_index[self.rows],
+            spec.data.n_areas,
+            spec.data.weights[self.rows],
             group if by_school else None,
-        )  # fmt: skip
+        )
         self.schools = None
         if (school := design.units.of_student) is not None:
-            count = len(design.unit_shares)
-            self.schools = _Nesting(
-                school, count, design.shares / design.unit_shares[school], school
-            )
-            group = np.arange(count)
-        self.areas = _Nesting(design.units.area, data.n_areas, design.unit_shares, group)
+            group = np.arange(len(design.unit_shares))
+            shares = design.shares / design.unit_shares[school]
+            self.schools = _Nesting(school, len(group), shares, school)
+        self.areas = _Nesting(design.units.area, design.n_areas, design.unit_shares, group)
 
-    def moments(self, scores: Abilities) -> Moments:
-        units, areas = Abilities(*(values[self.kept] for values in scores)), self.areas
-        within = np.zeros(len(areas.parent))
+    def moments(self, theta: Abilities) -> Moments:
+        """In one state. The bias of a weighted mean is −Σ p² (θ_unit − θ̄) to first order."""
+        units = Abilities(*(values[self.rows] for values in theta))
+        within = np.zeros(len(self.areas.parent))
         if self.schools is not None:
             units, squares = self.schools.average(units)
             within = self.schools.mean(squares)
-        means, squares = areas.average(units)
-        bias = -areas.mean(areas.shares * (units.mean - means.mean[areas.parent]))
-        between = means.variance + means.shared**2 + means.own**2
-        estimate = np.where(self.design.sizes > 0, means.mean, np.nan)
-        return Moments(1, estimate, between, bias, squares, within)
+        (mean, variance, on_area, on_group), squares = self.areas.average(units)
+        origin, sd = self.scale
+        return Moments(
+            size=1,
+            estimate=np.where(self.design.sizes > 0, origin + sd * mean, np.nan),
+            between=sd**2 * (variance + on_area**2 + on_group**2),
+            bias=-sd * self.areas.mean(self.areas.shares * (units.mean - mean[self.areas.parent])),
+            units=sd**2 * squares,
+            within=sd**2 * within,
+        )
 
 
-class _Nesting:
+class _Nesting(NamedTuple):
     """Members with `shares` of their `parent`, in groups that each lie inside one parent."""
 
-    def __init__(
-        self, parent: np.ndarray, size: int, shares: np.ndarray, group: np.ndarray
-    ) -> None:
-        self.parent, self.size, self.shares, self.group = parent, size, shares, group
+    parent: np.ndarray
+    size: int
+    shares: np.ndarray
+    group: np.ndarray
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.parent, self.shares * values, self.size)
 
     def average(self, members: Abilities) -> tuple[Abilities, np.ndarray]:
-        """The parents' weighted means, and each member's expected squared distance from its own."""
-        of_group = np.bincount(self.group, self.shares * members.own)[self.group]
-        mean, shared = self.mean(members.mean), self.mean(members.shared)
-        variance = self.mean(self.shares * members.variance)
-        own_variance = self.mean(members.own * of_group)
-        squares = (
-            (members.mean - mean[self.parent]) ** 2
-            + (members.shared - shared[self.parent]) ** 2
-            + members.variance * (1 - 2 * self.shares)
-            + members.own * (members.own - 2 * of_group)
-            + (variance + own_variance)[self.parent]
+        """The parents' weighted means θ̄, and each member's E(θ_j − θ̄)².
+
+        A member is θ_j = mean_j + a_j z_area + g_j z_group + ε_j with Var ε_j = v_j, and θ̄ has the
+        same form. With shares p_j, and T_j the sum of p g over j's group,
+
+            E(θ_j − θ̄)² = (mean_j − mean)² + (a_j − a)² + (1 − 2 p_j) v_j + v
+                          + g_j (g_j − 2 T_j) + g²
+        """
+        means, variances, on_area, on_group = members
+        group_totals = np.bincount(self.group, self.shares * on_group)[self.group]
+        average = Abilities(
+            self.mean(means),
+            self.mean(self.shares * variances),
+            self.mean(on_area),
+            np.sqrt(self.mean(on_group * group_totals)),
         )
-        return Abilities(mean, variance, shared, np.sqrt(own_variance)), np.maximum(squares, 0)
+        mean, variance, area_loading, group_loading = average
+        squares = (
+            (means - mean[self.parent]) ** 2
+            + (on_area - area_loading[self.parent]) ** 2
+            + variances * (1 - 2 * self.shares)
+            + on_group * (on_group - 2 * group_totals)
+            + (variance + group_loading**2)[self.parent]
+        )
+        return average, np.maximum(squares, 0)

@@ -1,7 +1,14 @@
-"""The two-stage method, without MCMC: EM, plausible values, direct estimates and the EBLUP."""
+"""The two-stage method, without MCMC: EM, plausible values, direct estimates and the EBLUP.
 
+It is the route of Téllez-Piñerez et al. (arXiv:2211.01457). Marginal maximum likelihood by EM (Bock
+and Aitkin, 1981) gives the items and a latent regression. Plausible values (Mislevy, 1991) carry
+each student's measurement error into the direct estimates, and `area_route` does the rest.
+"""
+
+import secrets
 from functools import cached_property
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +17,7 @@ from irtsae.compare.area_route import VARIANCES, AreaRoute, area_route, check_ro
 from irtsae.compare.em.levels import LevelFit, fit_levels
 from irtsae.compare.em.linking import calibrate
 from irtsae.compare.fay_herriot.result import FayHerriotResult
-from irtsae.compare.moments import BATCHES, Imputations, in_the_limit, of_values
+from irtsae.compare.moments import BATCHES, Imputations, of_moments, of_values
 from irtsae.data.ids import with_area_ids
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, require_choice, warn, whole
@@ -36,9 +43,16 @@ class TwoStageResult(Summarised):
     """
 
     def __init__(
-        self, model: JointModel, em: EMFit, conditioning: str, seed: int, limits: tuple[float, int],
-        plausible_values: int | None, variance: str, method: str,
-    ) -> None:  # fmt: skip
+        self,
+        model: JointModel,
+        em: EMFit,
+        conditioning: str,
+        seed: int,
+        limits: dict[str, Any],
+        plausible_values: int | None,
+        variance: str,
+        method: str,
+    ) -> None:
         self.model, self.conditioning = model, conditioning
         self.log_likelihood, self.iterations = em.log_likelihood, em.iterations
         self._em, self._seed, self._limits = em, seed, limits
@@ -47,7 +61,7 @@ class TwoStageResult(Summarised):
         self._route: AreaRoute | None = None
         if self._spec.design.has_area_layer:
             values = self._imputations(plausible_values, [variance])[variance]
-            self._route = area_route(self._spec, values, conditioning, variance, method)
+            self._route = area_route(self._spec, values, conditioning, method)
 
     @property
     def converged(self) -> bool:
@@ -95,9 +109,13 @@ class TwoStageResult(Summarised):
         )
 
     def plausible_values(
-        self, n: int = 5, *, conditioning: str | None = None, random_seed: int | None = None,
+        self,
+        n: int = 5,
+        *,
+        conditioning: str | None = None,
+        random_seed: int | None = None,
         own_ids: bool = False,
-    ) -> pd.DataFrame:  # fmt: skip
+    ) -> pd.DataFrame:
         """Exact draws of each student's score, with the columns of `Fit.plausible_values`.
 
         By default they have the conditioning of `table`. If that came from drawn values, these are
@@ -105,36 +123,43 @@ class TwoStageResult(Summarised):
         """
         conditioning = self.conditioning if conditioning is None else conditioning
         require_choice("conditioning", conditioning, _CONDITIONINGS)
-        whole("n", n, 1)
-        rng = np.random.default_rng(self._seed if random_seed is None else _seed(random_seed))
-        draws = [self._draw(conditioning, rng) for _ in range(n)]
-        return plausible_table(self._spec, np.column_stack(draws), own_ids, conditioning)
+        seed = self._seed if random_seed is None else whole("random_seed", random_seed, 0)
+        theta = self._draws(whole("n", n, 1), conditioning, seed)
+        return plausible_table(self._spec, np.column_stack(theta), own_ids, conditioning)
 
     def _imputations(self, n: int | None, variances: list[str]) -> dict[str, Imputations]:
+        """Of `n` drawn values, or of their limit."""
         spec, likelihood, design = self._spec, self._spec.likelihood, self._spec.design
         if n is not None:
-            return of_values(spec, self.plausible_values(n).iloc[:, -n:].to_numpy(), variances)
+            return of_values(spec, self._draws(n, self.conditioning, self._seed), variances)
         if self.conditioning == "covariates":  # EM's state is that regression already
             only = ability_moments(likelihood, design, [self._em.state], "joint")
-            return in_the_limit(spec, [only], variances)
+            return of_moments(spec, [only], variances)
         rng = np.random.default_rng(0)  # a fixed rule of integration, whatever the user's seed
         states = (self._levels.stratified(design, _STATES_A_BATCH, rng) for _ in range(BATCHES))
         batches = (ability_moments(likelihood, design, batch, "areas") for batch in states)
-        return in_the_limit(spec, batches, variances)
+        return of_moments(spec, batches, variances)
 
-    def _draw(self, conditioning: str, rng: np.random.Generator) -> np.ndarray:
-        likelihood, design, state = self._spec.likelihood, self._spec.design, self._em.state
+    def _draws(self, n: int, conditioning: str, seed: int) -> list[np.ndarray]:
+        """Of each student's θ: in EM's state, or in one with the groups' levels drawn anew."""
+        likelihood, design, rng = (
+            self._spec.likelihood,
+            self._spec.design,
+            np.random.default_rng(seed),
+        )
         if conditioning == "covariates" or design.n_groups == 1:
-            return likelihood.draw(state, likelihood.generous_grid(state), rng)
-        return draw_abilities(likelihood, design, self._levels.draw(design, rng), "areas", rng)
+            return [
+                draw_abilities(likelihood, design, self._em.state, "joint", rng) for _ in range(n)
+            ]
+        states = (self._levels.draw(design, rng) for _ in range(n))
+        return [draw_abilities(likelihood, design, state, "areas", rng) for state in states]
 
     @cached_property
     def _levels(self) -> LevelFit:
-        spec, (tolerance, most) = self._spec, self._limits
+        """The schools' or areas' levels, which are fitted only when "areas" needs them."""
         levels = fit_levels(
-            spec.likelihood, spec.design, self._em.state,
-            tolerance=tolerance, max_iterations=most,
-        )  # fmt: skip
+            self._spec.likelihood, self._spec.design, self._em.state, **self._limits
+        )
         if not levels.converged:
             self._problems.append(
                 f"EM for the schools' or areas' levels has not converged after "
@@ -149,17 +174,17 @@ class TwoStageResult(Summarised):
         return self._route
 
     def _summary(self) -> Summary:
-        state = "converged" if self.converged else "NOT converged"
         facts = self._spec.facts()
         facts.pop("population means", None)  # this route does not use them
         facts |= {"EM": f"{self.iterations:,} iterations", "conditioning": self.conditioning}
-        table, notes = self._spec.items.table(self._em.state.items), tuple(self._problems)
+        table, notes = self._spec.items.table(self._em.state.items), self._problems.copy()
         if self._route is not None:
             table = self._route.table[
                 ["area", "n", "direct", "direct_variance", "eblup", "eblup_mse"]
             ]
             notes += self._route.cautions + self._route.notes
-        return Summary(f"Two-stage estimates, {state}", facts, table, notes)
+        title = f"Two-stage estimates, {'converged' if self.converged else 'NOT converged'}"
+        return Summary(title, facts, table, tuple(notes))
 
 
 def two_stage(
@@ -206,11 +231,17 @@ def two_stage(
             "two_stage fits one ability, and this model has subscales. Give it each subscale's "
             "items in turn, or use irtsae.sample and then compare_with_eblup(fit).subscales()."
         )
-    _check_arguments(conditioning, variance, priors, tolerance)
+    require_choice("conditioning", conditioning, _CONDITIONINGS)
+    require_choice("variance", variance, VARIANCES)
+    if not isinstance(priors, bool | np.bool_):
+        raise IrtsaeError("priors is True or False here. Give other priors to JointModel.")
+    if not (isinstance(tolerance, Real) and 0 < float(tolerance) <= 0.01):
+        raise IrtsaeError(f"tolerance is {tolerance!r}. Give a number above 0 and up to 0.01.")
     if plausible_values is not None:
         whole("plausible_values", plausible_values, 2)
-    whole("max_iterations", max_iterations, 1)
-    spec, seed = model.specification, _seed(random_seed)
+    limits = {"tolerance": tolerance, "max_iterations": whole("max_iterations", max_iterations, 1)}
+    seed = secrets.randbelow(2**63) if random_seed is None else whole("random_seed", random_seed, 0)
+    spec = model.specification
     if spec.design.has_area_layer:
         check_route(spec, variance, method)
     em = calibrate(
@@ -218,21 +249,4 @@ def two_stage(
     )
     if not em.converged:
         warn(em.problem)
-    limits = tolerance, max_iterations
     return TwoStageResult(model, em, conditioning, seed, limits, plausible_values, variance, method)
-
-
-def _check_arguments(conditioning: str, variance: str, priors: object, tolerance: object) -> None:
-    require_choice("conditioning", conditioning, _CONDITIONINGS)
-    require_choice("variance", variance, VARIANCES)
-    if not isinstance(priors, bool | np.bool_):
-        raise IrtsaeError("priors is True or False here. Give other priors to JointModel.")
-    if not (isinstance(tolerance, Real) and 0 < float(tolerance) <= 0.01):
-        raise IrtsaeError(f"tolerance is {tolerance!r}. Give a number above 0 and up to 0.01.")
-
-
-def _seed(random_seed: int | None) -> int:
-    if random_seed is None:
-        return int(np.random.default_rng().integers(2**63))
-    whole("random_seed", random_seed, 0)
-    return random_seed

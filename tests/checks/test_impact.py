@@ -8,20 +8,19 @@ from scipy import stats
 import irtsae
 from benchmarks import impacts
 from irtsae import checks
-from irtsae.checks import what_ifs
+from irtsae.checks import mended
 from irtsae.checks.impacts import items_at_fault
-from irtsae.checks.shortcut import Direct
 
 
 def failed(name, **columns):
     return checks.Check(name, False, "", pd.DataFrame(columns | {"flagged": True}))
 
 
-def test_the_shortcut_has_the_comparisons_direct_estimates(small_fit):
-    found = Direct.of(small_fit.model.specification, small_fit.draws)
+def test_the_approximation_has_the_comparisons_direct_estimates(small_fit):
+    found = mended.direct_estimates(small_fit)
     table = irtsae.compare_with_eblup(small_fit).table
-    assert (np.isnan(found.mean) == table["direct"].isna()).all()
-    assert ((found.mean - table["direct"]) / table["direct_variance"] ** 0.5).abs().max() < 0.5
+    assert (np.isnan(found.estimate) == table["direct"].isna()).all()
+    assert ((found.estimate - table["direct"]) / table["direct_variance"] ** 0.5).abs().max() < 0.5
     assert (found.variance / table["direct_variance"]).median() == pytest.approx(1, abs=0.2)
 
 
@@ -107,7 +106,7 @@ def test_a_score_of_an_item_blames_the_item_unless_its_prior_is_at_fault(small_f
 def test_totals_that_run_low_move_every_area_down_alike(anchored_fit):
     edges = np.r_[-np.inf, np.linspace(-2, 2, 9), np.inf]
     shares = {"observed": stats.norm.cdf(edges + 0.1), "expected": stats.norm.cdf(edges)}
-    move, gap = what_ifs.observed_shape(anchored_fit, pd.DataFrame(shares).diff().dropna())
+    move, gap = mended.observed_shape(anchored_fit, pd.DataFrame(shares).diff().dropna())
     np.testing.assert_allclose(move.shift, move.shift[0])
     assert move.shift[0] == pytest.approx(-10, rel=0.15)  # the students' SD is about 100
     assert 1 < gap / (stats.norm.cdf(0.1) - 0.5) < 1 / 0.6**2  # 12 items are that reliable

@@ -5,7 +5,7 @@ from scipy.special import expit
 
 import irtsae
 from irtsae import checks
-from irtsae.checks.item_fit import _chi_squares, _upper_tail, item_proportions
+from irtsae.checks.items import _chi_squares, _upper_tail, item_proportions
 from irtsae.checks.replicates import mean_state
 from tests.helpers import prior_density
 

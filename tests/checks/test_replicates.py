@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -33,9 +35,10 @@ def test_replicates_match_the_independent_simulator():
 def test_counts_and_totals_across_blocks(seed):
     rng = np.random.default_rng(seed)
     responses = rng.integers(-1, 3, (rng.integers(2000, 5000), 5), dtype=np.int8)
+    spec = SimpleNamespace(items=SimpleNamespace(cell_of=np.zeros((5, 3))))
     weights = rng.random((2, len(responses)))
     expected = np.einsum("gj,jik->gik", weights, responses[:, :, None] == np.arange(3))
-    np.testing.assert_allclose(score_counts(responses, weights, 3), expected, rtol=1e-5)
+    np.testing.assert_allclose(score_counts(spec, responses, weights), expected, rtol=1e-5)
     np.testing.assert_array_equal(total_scores(responses), np.maximum(responses, 0).sum(axis=1))
 
 

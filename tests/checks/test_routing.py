@@ -5,7 +5,7 @@ import pytest
 
 import irtsae
 from irtsae import IrtsaeError, checks
-from irtsae.checks.routing import answers_predict_items, is_routed
+from irtsae.checks.replicates import answers_predict_items, is_adaptive
 from tests.checks.adaptive import adaptive_model, at_random, item_by_item, two_stages
 from tests.helpers import short_fit
 
@@ -38,7 +38,7 @@ def flagged(check):
 )
 def test_a_true_model_passes(rule, options):
     fit = fitted(rule, **options)
-    assert is_routed(fit)
+    assert is_adaptive(fit)
     for run in REPLICATING:
         check = run(fit, replicates=50)
         assert check.passed, check.message
@@ -70,7 +70,7 @@ def test_a_miscalibrated_booklet_is_a_fault_and_not_routing():
         answers[:, :10] &= rng.random((len(answers), 10)) < 0.6
 
     fit = fitted(at_random, fault=harder_booklet, dependent_items="keep-all")
-    assert not is_routed(fit) and not checks.posterior_predictive(fit, replicates=50).passed
+    assert not is_adaptive(fit) and not checks.posterior_predictive(fit, replicates=50).passed
 
 
 def test_booklets_at_random_are_not_taken_for_routing():

@@ -6,7 +6,6 @@ from scipy import stats
 
 import irtsae
 from irtsae import checks
-from irtsae.checks.power_scaling import sensitivities
 from irtsae.checks.sensitivity import _effects
 from irtsae.inference.estimates.log_priors import log_priors
 
@@ -59,7 +58,7 @@ def test_shift_and_error_against_the_conjugate_normal():
     # Prior N(0, 1) to the power t and a datum 3 of variance 1 give N(3 / (1 + t), 1 / (1 + t)).
     n = 40_000
     draws = np.random.default_rng(0).normal(1.5, np.sqrt(0.5), (4, n // 4, 1))
-    row = _effects(draws, -(draws[:, :, 0] ** 2) / 2).iloc[0]
+    row = _effects(draws.reshape(n, 1), -(draws[:, :, 0] ** 2) / 2).iloc[0]
     # The terms averaged have SDs of about 1.4 for the mean and 1.9 for the spread.
     assert row["shift"] / np.log(2) == pytest.approx(-3 / 4, abs=4 * 1.4 / np.sqrt(n))
     assert np.log2(row["se_ratio"]) == pytest.approx(-1 / 4, abs=4 * 1.9 / np.sqrt(n))
@@ -67,7 +66,7 @@ def test_shift_and_error_against_the_conjugate_normal():
 
 def test_noise_from_many_unrelated_priors_is_not_significant():
     rng = np.random.default_rng(0)
-    table = _effects(rng.normal(size=(2, 300, 200)), 12 * rng.normal(size=(2, 300)))
+    table = _effects(rng.normal(size=(600, 200)), 12 * rng.normal(size=(2, 300)))
     assert (table["sensitivity"] > 0.05).any()
     assert table["p_value"].min() > 0.01 / 200
 
@@ -80,4 +79,5 @@ def test_many_skewed_and_tied_parameters_are_as_sensitive_as_in_arviz(pull):
     powers = 0.99, 1.01
     weights = [np.exp(array_stats.power_scale_lw(log_prior, a, axis=(0, 1))) for a in powers]
     theirs = [array_stats.power_scale_sense(own, *weights, *powers) for own in draws]
-    np.testing.assert_allclose(sensitivities(draws.reshape(40, -1), log_prior), theirs, rtol=1e-4)
+    ours = _effects(draws.reshape(40, -1).T, log_prior)["sensitivity"]
+    np.testing.assert_allclose(ours, theirs, rtol=1e-4)

@@ -103,12 +103,12 @@ def test_leaving_out_areas_prefers_the_true_structure(structured):
 @pytest.mark.slow
 @any_pareto_k
 def test_leaving_out_areas_agrees_with_fitting_without_them():
-    from irtsae.checks.area_validation import _Estimates
+    from irtsae.checks.cross_validation import _SampleLevels
 
     found = lattice(np.random.default_rng(2), side=8, students=20, wave=0.3, region_sd=0.3)
     options = {"student_formula": None, "regions": "region", "neighbours": found.pairs}
     fit = quick(found, **options)
-    estimates, loo, gaps = _Estimates(fit), checks.loo_areas(fit).elpd_i.values, []
+    estimates, loo, gaps = _SampleLevels(fit), checks.loo_areas(fit).elpd_i.values, []
     for k in range(0, 48, 6):
         town = estimates.sites[k]
         without = quick(
@@ -118,7 +118,9 @@ def test_leaving_out_areas_agrees_with_fitting_without_them():
         gaps.append(
             loo[k]
             - np.log(
-                stats.norm.pdf(estimates._levels[k], draws, np.sqrt(estimates._noise[k])).mean()
+                stats.norm.pdf(
+                    estimates.estimates[k], draws, np.sqrt(estimates.variances[k])
+                ).mean()
             )
         )
     assert np.abs(gaps).mean() < 0.15 and abs(np.mean(gaps)) < 3.5 * stats.sem(gaps)

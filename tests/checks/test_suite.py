@@ -4,7 +4,7 @@ import pytest
 
 import irtsae
 from irtsae import checks
-from irtsae.checks.item_fit import item_proportions
+from irtsae.checks.items import item_proportions
 from irtsae.inference.fit import Fit
 from tests.helpers import any_pareto_k
 

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import irtsae
-from irtsae.compare.area_route import area_route
 from irtsae.inference.fit import Fit
+from tests.compare.routes import route_from
 from tests.helpers import any_fit, assert_same_eblups, z_limit
 
 PARTS = ["posterior_g1", "posterior_g2", "posterior_g3", "posterior_rest"]
@@ -50,13 +50,7 @@ def reseeded(small_fit):
     tables = []
     for seed in range(30):
         values = small_fit.plausible_values(20, conditioning="areas", random_seed=seed)
-        route = area_route(
-            small_fit.model.specification,
-            values.filter(like="pv").to_numpy(),
-            "areas",
-            "pooled",
-            "reml",
-        )
+        route = route_from(small_fit.model.specification, values.filter(like="pv").to_numpy())
         tables.append(route.table.set_index("area").dropna().unstack())
     return pd.DataFrame(tables)
 

@@ -28,11 +28,12 @@ def test_parts_equal_those_of_exact_integration(areas):
     x, psi = np.column_stack([np.ones(areas), rng.normal(size=areas)]), rng.uniform(0.5, 3, areas)
     y = rng.normal(x @ [1, 2], np.sqrt(1 + psi))
     means, sigma_u, beta = fay_herriot_draws(y, psi, x, 20_000, rng)
-    split, exact = split_variance(means, layer_blocks(sigma_u, beta)), area_posterior(y, psi, x)
-    z = (split.parts - [exact.g3, exact.g2, exact.g1]) / split.errors
+    parts, errors = split_variance(means, layer_blocks(sigma_u, beta))
+    exact = area_posterior(y, psi, x)
+    z = (parts - [exact.g3, exact.g2, exact.g1]) / errors
     assert np.abs(z).max() < 4.5  # t with 19 degrees of freedom, in up to 120 tries
     assert 0.5 < np.sqrt((z**2).mean()) < 1.5
-    np.testing.assert_allclose(split.parts.sum(axis=0), means.var(axis=0, ddof=1))
+    np.testing.assert_allclose(parts.sum(axis=0), means.var(axis=0, ddof=1))
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.7])
@@ -45,7 +46,7 @@ def test_chance_is_not_counted_as_explained(correlation):
 
     x, noise = chains(30), chains(600)
     signal = x[:, :1] / x[:, 0].std() * np.sqrt(0.1)
-    parts = split_variance(signal + noise, [x]).parts[0]
+    (parts, _), _ = split_variance(signal + noise, [x])
     # Uncorrected, 30 regressors would add 0.015 for independent draws and 0.044 for these chains.
     assert parts.mean() == pytest.approx(0.1, abs=0.005)
 
@@ -53,7 +54,9 @@ def test_chance_is_not_counted_as_explained(correlation):
 def test_few_draws_and_constant_columns_give_no_negative_part():
     rng = np.random.default_rng(1)
     draws = np.column_stack([rng.normal(size=(40, 5)), np.ones(40)])
-    split = split_variance(draws, [np.ones((40, 2)), rng.normal(size=(40, 60)), np.zeros((40, 1))])
-    assert (split.parts >= 0).all()
-    assert not split.parts[[0, 2]].any()
-    np.testing.assert_allclose(split.parts.sum(axis=0), draws.var(axis=0, ddof=1))
+    parts, _ = split_variance(
+        draws, [np.ones((40, 2)), rng.normal(size=(40, 60)), np.zeros((40, 1))]
+    )
+    assert (parts >= 0).all()
+    assert not parts[[0, 2]].any()
+    np.testing.assert_allclose(parts.sum(axis=0), draws.var(axis=0, ddof=1))

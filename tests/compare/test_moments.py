@@ -8,7 +8,7 @@ import irtsae
 from irtsae.compare.area_route import VARIANCES, area_route
 from irtsae.compare.direct import estimators, rubin
 from irtsae.compare.direct.smoothing import gvf_variance, pooled_variance
-from irtsae.compare.moments import in_the_limit, informative, of_values
+from irtsae.compare.moments import informative, of_moments, of_values
 from irtsae.inference.estimates.plausible import (
     CONDITIONINGS,
     Abilities,
@@ -81,9 +81,9 @@ def test_the_formulas_are_exact_for_values_with_the_given_covariance(spec, varia
     )
     m = 2 * loadings.shape[1]
     scores = 500 + 100 * (theta.mean[:, None] + np.sqrt(m / 2) * np.hstack([loadings, -loadings]))
-    limit = in_the_limit(spec, [[theta]], [variance])[variance]
+    limit = of_moments(spec, [[theta]], [variance])[variance]
     direct, within, between = by_survey_tools(limit.design, scores[kept], variance)
-    table = area_route(spec, limit, "areas", variance, "reml").fay_herriot.table
+    table = area_route(spec, limit, "areas", "reml").fay_herriot.table
     np.testing.assert_allclose(table["direct"], direct, rtol=1e-10)
     np.testing.assert_allclose(table["variance"], within + between * (m - 1) / m, rtol=1e-8)
 
@@ -92,14 +92,14 @@ def test_the_formulas_are_exact_for_values_with_the_given_covariance(spec, varia
 def test_the_limit_is_that_of_many_drawn_values(spec, conditioning):
     states, rng, kept = states_of(spec), np.random.default_rng(4), informative(spec)
     model = spec.likelihood, spec.design
-    limits = in_the_limit(spec, [ability_moments(*model, states, conditioning)], VARIANCES)
+    limits = of_moments(spec, [ability_moments(*model, states, conditioning)], VARIANCES)
     picks = rng.integers(STATES, size=REPLICATES * VALUES)
     theta = [draw_abilities(*model, states[k], conditioning, rng) for k in picks]
     scores = 500 + 100 * np.column_stack(theta)
-    drawn, found, routes = of_values(spec, scores, VARIANCES), [], []
+    drawn, found, routes = of_values(spec, theta, VARIANCES), [], []
     for variance, limit in limits.items():
         exact, many = (
-            area_route(spec, values, conditioning, variance, "adjusted-reml")
+            area_route(spec, values, conditioning, "adjusted-reml")
             for values in (limit, drawn[variance])
         )
         parts = np.split(scores[kept], REPLICATES, axis=1)
