@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import irtsae
-from tests.chains import SECOND_TRY, prelude
+from tests.chains import prelude
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,14 +33,14 @@ def test_examples_run(page, tmp_path_factory, chain_seed):
     for _, code in blocks:
         compile(code, page.name, "exec")
     script = "\n".join(code for needs_files, code in blocks if not needs_files)
-    for shift in (chain_seed, chain_seed + SECOND_TRY):
-        done = subprocess.run(
-            [sys.executable, "-c", prelude(shift) + script], cwd=tmp_path_factory.mktemp("page"),
-            env=os.environ | {"MPLBACKEND": "agg"}, capture_output=True, text=True,
-        )  # fmt: skip
-        assert done.returncode == 0, done.stderr
-        if "NOT converged" not in done.stderr:
-            break
+    done = subprocess.run(
+        [sys.executable, "-c", prelude(chain_seed) + script],
+        cwd=tmp_path_factory.mktemp("page"),
+        env=os.environ | {"MPLBACKEND": "agg"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
     assert "NOT converged" not in done.stderr
 
 

@@ -21,7 +21,6 @@ import irtsae
 from benchmarks import record
 from benchmarks.datasets import DATA, PROJECT, RESULTS
 from irtsae.data.simulated import simulate_responses
-from irtsae.inference.estimates.distribution_tables import Measure, distribution_tables
 
 SEED = 1
 CUTS, PERCENTS = (400, 500, 600), (10, 50, 90)
@@ -258,17 +257,21 @@ def in_percent(shares: pd.DataFrame) -> pd.DataFrame:
     return shares.assign(**ends, mse=100**2 * shares["mse"])
 
 
+def by_quantity(fit: Any, by: Any) -> dict[str, pd.DataFrame]:
+    """The fit's tables for this grouping, under the names of `Truth.by_quantity`."""
+    levels = in_percent(fit.estimate("shares", by, cuts=CUTS).table)
+    tables = {"mean": fit.estimate("mean", by).table, "SD": fit.estimate("sd", by).table}
+    tables |= {"level shares": levels, "lowest level": levels[levels["level"] == 0]}
+    percentiles = fit.estimate("percentiles", by, percents=PERCENTS).table
+    return tables | {f"percentile {p:g}": rows for p, rows in percentiles.groupby("percent")}
+
+
 def score_distributions(fit: Any, truth: Truth, /, **labels: Any) -> list[Row]:
     """Score a fit on every quantity. `direct_error` is the squared error of the direct estimator.
 
     That is the sample's own statistic, unweighted, of 20 plausible values that are not shrunk.
     """
-    measures = [Measure.levels(CUTS), Measure.percentiles(PERCENTS), Measure.spreads()]
-    levels, percentiles, spreads = distribution_tables(fit.model.specification, fit.draws, measures)
-    levels = in_percent(levels)
-    tables = {"mean": fit.areas(), "SD": spreads, "level shares": levels}
-    tables["lowest level"] = levels[levels["level"] == 0]
-    tables |= {f"percentile {p:g}": own for p, own in percentiles.groupby("percent")}
+    tables = by_quantity(fit, "area")
     values = fit.plausible_values(20, conditioning="areas").filter(regex=r"^pv\d").to_numpy()
     direct = Truth.counted(values, fit.model.data.area_index).by_quantity()
     return [

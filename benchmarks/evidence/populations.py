@@ -26,16 +26,18 @@ CASES = {
 
 @cache
 def population(name: str, root: Path) -> pd.DataFrame:
-    """One row a student, with `area` and a `score` of mean 500 and SD 100."""
+    """One row a student, with `area`, `region` and a `score` of mean 500 and SD 100."""
     if name == "ERCE":
         students = pd.read_csv(
             erce_file(root), usecols=["COUNTRY", "STRATA", "school", "RURAL", "MAT_1"]
         )
         students = students.rename(columns={"STRATA": "area", "MAT_1": "score"})
+        students["region"] = students["COUNTRY"]
     else:
         students = pd.read_csv(root / "saber11_southwest_2005_2009" / "students.csv.gz")
         students = students[students["year"] == 2009].reset_index(drop=True)
         students = students.rename(columns={"municipality": "area", "math": "score"})
+        students["region"] = students["area"] // 1000  # the department
         if name == "Saber":
             students["score"] = _without_ties(students["score"].to_numpy())
     score = students["score"]
@@ -71,12 +73,13 @@ def with_answers(
 
 def sampled(
     root: Path, case: str, rng: np.random.Generator
-) -> tuple[irtsae.JointModel, common.Truth]:
+) -> tuple[irtsae.JointModel, pd.DataFrame]:
+    """The model of a new sample, and the population with its scores on that model's scale."""
     name, size, *variant = case.split(", ")
     n, free, sized = int(size), "free items" in variant, "no sizes" not in variant
     everyone = large_areas(population(name, root), max(LEAST_AREA, (2 if sized else 5) * n))
     students, items = with_answers(everyone.groupby("area").sample(n, random_state=rng), rng)
-    areas = everyone.groupby("area").size().rename("size").reset_index()
+    areas = everyone.groupby(["area", "region"]).size().rename("size").reset_index()
     data = irtsae.Assessment(
         students, "M*", "area", areas=areas, population_size="size" if sized else None
     )
@@ -87,11 +90,12 @@ def sampled(
         centre = np.average(scores, weights=weights)
         sd = np.sqrt(np.average((scores - centre) ** 2, weights=weights))
         scores = 500 + 100 * (scores - centre) / sd
-    return model, common.Truth.counted(scores, everyone["area"].to_numpy())
+    return model, everyone.assign(score=scores)
 
 
 def replicate(root: Path, case: str, rng: np.random.Generator) -> list[common.Row]:
-    model, truth = sampled(root, case, rng)
+    model, everyone = sampled(root, case, rng)
+    truth = common.Truth.counted(everyone["score"].to_numpy(), everyone["area"].to_numpy())
     fit = common.short_fit(model, rng)
     return common.score_distributions(fit, truth, **common.health(fit))
 

@@ -1,9 +1,10 @@
 """The result of sampling, and everything that is read from it."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,43 +13,52 @@ import xarray as xr
 from irtsae.data.assessment import Assessment
 from irtsae.data.disclosure import checked_min_cell
 from irtsae.data.files.tables import Source
-from irtsae.data.ids import with_area_ids, with_cluster_ids, with_ids, with_time_ids
+from irtsae.data.ids import with_ids, with_time_ids
 from irtsae.data.real_values import Listed
+from irtsae.data.subgroups import MISSING
 from irtsae.display import Summarised, Summary
-from irtsae.errors import IrtsaeError, number, require_choice, warn, whole
+from irtsae.errors import IrtsaeError, require_choice, warn, whole
 from irtsae.inference.diagnostics import Diagnostics, diagnose
-from irtsae.inference.estimates import aggregates
-from irtsae.inference.estimates.areas import area_estimates
-from irtsae.inference.estimates.changes import Changes
-from irtsae.inference.estimates.clusters import cluster_table
-from irtsae.inference.estimates.differences import area_positions, check_reference, difference_table
+from irtsae.inference.estimates.benchmarking import Benchmark, benchmarked
 from irtsae.inference.estimates.disclosure import Disclosure
-from irtsae.inference.estimates.distribution_tables import Measure, distribution_tables
 from irtsae.inference.estimates.draws import Draws
+from irtsae.inference.estimates.estimate import Estimate
+from irtsae.inference.estimates.estimator import PERCENTS, Estimator
+from irtsae.inference.estimates.grouping import (
+    AreaGroups,
+    By,
+    Key,
+    area_key,
+    at_any_times,
+    require_several_areas,
+    time_key,
+)
+from irtsae.inference.estimates.named_tables import (
+    after_n,
+    change_table,
+    of_every_variable,
+    subscale_if,
+    with_answered,
+    with_region_effects,
+    with_shares,
+)
 from irtsae.inference.estimates.new_areas import predicted_table
 from irtsae.inference.estimates.new_students import score_table
+from irtsae.inference.estimates.parameters import (
+    coefficient_table,
+    correlation_table,
+    item_table,
+    several_subscales,
+)
 from irtsae.inference.estimates.plausible import (
     CONDITIONINGS,
     draw_abilities,
     draw_subscales,
     plausible_table,
 )
-from irtsae.inference.estimates.publishing import (
-    flagged,
-    se_limit,
-    variance_between,
-    variance_between_at_times,
-    warn_of_suppression,
-)
-from irtsae.inference.estimates.regions import region_table
-from irtsae.inference.estimates.subgroups import SubgroupMeans
-from irtsae.inference.estimates.subscale_views import by_subscale
-from irtsae.inference.estimates.subscales import correlation_table, profile_table, subscale_table
-from irtsae.inference.estimates.summaries import area_columns, interval, summarise
+from irtsae.inference.estimates.publishing import flagged, se_limit, suppression_caution
 from irtsae.inference.storage import read_fit, write_fit
 from irtsae.limits import MIN_CELL
-from irtsae.models.items.item_set import ItemParameters
-from irtsae.models.items.variables import item_values
 from irtsae.models.joint import JointModel
 from irtsae.models.specification import Specification
 
@@ -99,16 +109,68 @@ class Fit(Summarised):
         rules = Disclosure(self.model.specification, self.draws, checked_min_cell(min_cell))
         return self._disclosures.setdefault(rules.min_cell, rules)
 
+    @cached_property
+    def estimator(self) -> Estimator:
+        """What answers `estimate`, without its warning, for irtsae's own use."""
+        return Estimator(self._spec, self.draws)
+
     def diagnostics(self) -> Diagnostics:
         """R-hat and ESS of every parameter, divergences, and a verdict with remedies."""
         return self._diagnostics
+
+    def estimate(
+        self,
+        statistic: str = "mean",
+        by: By = "area",
+        *,
+        cuts: Sequence[float] | None = None,
+        percents: Sequence[float] | None = None,
+        prob: float = 0.95,
+        max_se: float | None = None,
+        min_cell: int = MIN_CELL,
+        random_seed: int | None = None,
+    ) -> Estimate:
+        """A statistic of the students' scores, for any grouping of them.
+
+        The result has a `table` and labelled `draws`, and gives contrasts, ranks and a plot. Areas
+        count by their population size, or else by their students' weights. A warning names any
+        that have neither.
+
+        Parameters
+        ----------
+        statistic : {"mean", "sd", "shares", "percentiles"}
+        by : str or list
+            Any of "area", "cluster", "subscale", one of the model's subgroup columns, a column of
+            the areas table or a student column that is constant within areas, and a mapping from
+            areas to groups. ``[]`` gives the whole population. Times are never pooled: ``time``
+            comes last, unless it is named. Without "subscale" the scores are the composite's.
+        cuts
+            For "shares": the increasing scores that part the levels. Level 0 lies below the first.
+        percents
+            For "percentiles". By default 10, 25, 50, 75 and 90.
+        max_se
+            Means with a larger ``se`` are flagged ``imprecise``. By default 0.3 of the scale's SD.
+        """
+        result = self.estimator.estimate(
+            statistic,
+            by,
+            cuts=cuts,
+            percents=percents,
+            prob=prob,
+            max_se=max_se,
+            min_cell=min_cell,
+            random_seed=random_seed,
+        )
+        if result.caution:
+            warn(result.caution)
+        return result
 
     def areas(
         self,
         *,
         prob: float = 0.95,
         max_se: float | None = None,
-        benchmark: aggregates.Benchmark | None = None,
+        benchmark: Benchmark | None = None,
         min_cell: int = MIN_CELL,
     ) -> pd.DataFrame:
         """Each area's mean: ``area, n, estimate, mse, lower, upper, se, imprecise, reliability``.
@@ -130,9 +192,9 @@ class Fit(Summarised):
             An area with fewer students is ``suppressed``, unless its estimate rests mostly on
             other areas. So is the next smallest, where the overall mean would give the first away.
         """
-        table = area_estimates(self.model.specification, self.draws, prob, max_se, benchmark)
-        warn_of_suppression(table, self._limit(max_se), self.model.scale[1])
-        return self.disclosure(min_cell).of_areas(table)
+        means = self.estimate("mean", "area", prob=prob, max_se=max_se, min_cell=min_cell)
+        table = means.table if benchmark is None else benchmarked(means, self.model.data, benchmark)
+        return self._judged(table, max_se, "areas")
 
     def subscales(
         self, *, prob: float = 0.95, max_se: float | None = None, min_cell: int = MIN_CELL
@@ -142,9 +204,14 @@ class Fit(Summarised):
 
         Under the model's weights, an area's subscales average to its row of `areas`.
         """
-        table = subscale_table(self.model.specification, self.draws, prob, max_se)
-        warn_of_suppression(table, self._limit(max_se), self.model.scale[1], "subscale means")
-        return self.disclosure(min_cell).of_areas(table)
+        means = self.estimate(
+            "mean",
+            at_any_times(self.model.data, "area", "subscale"),
+            prob=prob,
+            max_se=max_se,
+            min_cell=min_cell,
+        )
+        return self._judged(with_answered(self._spec, means), max_se, "subscale means")
 
     def profiles(
         self, reference: str | None = None, *, prob: float = 0.95, min_cell: int = MIN_CELL
@@ -155,8 +222,13 @@ class Fit(Summarised):
         ``probability`` that the difference is above 0, and ``answered``. With free items every
         subscale has the same mean over all students, so a strength is one relative to theirs.
         """
-        table = profile_table(self.model.specification, self.draws, reference, prob)
-        return self.disclosure(min_cell).of_areas(table)
+        several_subscales(self._spec, "profile")
+        means = partial(self.estimate, "mean", prob=prob, min_cell=min_cell)
+        subscales = means(at_any_times(self.model.data, "area", "subscale"))
+        if reference is not None:
+            gaps = subscales.difference("subscale", reference)
+            return with_answered(self._spec, gaps).drop(columns="reference")
+        return with_answered(self._spec, subscales.less(means("area")))
 
     def correlations(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Of the true abilities in each pair of subscales: ``among, subscale, other, estimate, mse,
@@ -165,7 +237,7 @@ class Fit(Summarised):
         They are ``among`` all "students" of the weighted sample; their "residuals", given group and
         covariates; the "schools" within an area; and the "areas", at one time.
         """
-        return correlation_table(self.model.specification, self.draws, prob)
+        return correlation_table(self._spec, self.draws, prob)
 
     def clusters(
         self,
@@ -180,10 +252,12 @@ class Fit(Summarised):
         The target is the mean of the school's population, of which its tested students are a
         sample. ``reliability`` is among all the schools. The fit needs ``cluster``.
         """
-        limit = self._limit(max_se)
-        table = self._table(partial(cluster_table, prob=prob, limit=limit), subscales)
-        warn_of_suppression(table, limit, self.model.scale[1], "schools")
-        return self.disclosure(min_cell).of_schools(with_cluster_ids(table, self.model.data))
+        by = at_any_times(self.model.data, "area", "cluster", *subscale_if(subscales))
+        return self._judged(
+            self.estimate("mean", by, prob=prob, max_se=max_se, min_cell=min_cell).table,
+            max_se,
+            "schools",
+        )
 
     def predict(
         self,
@@ -208,15 +282,19 @@ class Fit(Summarised):
         real_values : number, str or list, optional
             As in `Assessment`, for the new rows.
         """
-        table, ids = predicted_table(
-            self.model.specification, self.draws, new_areas, prob, real_values
+        table, ids = predicted_table(self._spec, self.draws, new_areas, prob, real_values)
+        data, areas = self.model.data, self.estimator.estimate("mean", "area", max_se=max_se)
+        between = (
+            pd.Series(areas.variance_between())
+            .groupby(areas.table.get("time", lambda _: 0))
+            .first()
         )
-        data, peers = self.model.data, aggregates.peer_groups(self.model.data)
-        at_times = [variance_between(self._area_means[:, peers == t]) for t in range(data.n_times)]
-        time = pd.Index(data.times.labels).get_indexer(table["time"]) if data.times else 0
-        table = flagged(table, np.take(at_times, time), self._limit(max_se))
-        table = with_ids(self.disclosure(min_cell).of_areas(table), ids)
-        return with_time_ids(table, self.model.data)
+        table = flagged(
+            table, between[table["time"]].to_numpy() if data.times else between[0], areas.max_se
+        )
+        return with_time_ids(
+            with_ids(self.estimator.disclosure(min_cell).of_areas(table), ids), data
+        )
 
     def score(
         self,
@@ -254,7 +332,7 @@ class Fit(Summarised):
 
     def aggregate(
         self,
-        by: aggregates.Grouping = None,
+        by: AreaGroups = None,
         *,
         prob: float = 0.95,
         max_se: float | None = None,
@@ -272,24 +350,13 @@ class Fit(Summarised):
             mapping from areas to groups. By default all areas form one group.
         """
         data = self.model.data
-        if by is None and self.model.specification.items.free_location and data.times is None:
+        if by is None and self._spec.items.free_location and data.times is None:
             warn(
                 "With estimated difficulties the overall mean is the scale's origin, and says "
                 "nothing about the population. Fix published items with item_table."
             )
-        groups, means = aggregates.aggregate(self._area_means, data, by)
-
-        def table(spec: Specification, draws: Draws) -> pd.DataFrame:
-            own = means
-            if spec.subscale is not None:
-                own = groups.means(
-                    spec.layers.areas.means(draws.values), aggregates.area_weights(data)
-                )
-            between = variance_between_at_times(own, groups.time)
-            return groups.rows.join(flagged(summarise(own, prob), between, self._limit(max_se)))
-
-        marked = self.disclosure(min_cell).of_groups(self._table(table, subscales), by)
-        return with_time_ids(aggregates.with_group_column(marked, data, by), data)
+        keys = at_any_times(data, area_key(data, by).named("area"), *subscale_if(subscales))
+        return self.estimate("mean", keys, prob=prob, max_se=max_se, min_cell=min_cell).table
 
     def regions(
         self, *, prob: float = 0.95, max_se: float | None = None, min_cell: int = MIN_CELL
@@ -299,14 +366,18 @@ class Fit(Summarised):
         Areas are weighted as in `aggregate`, and alike in a region that has no weights. ``effect``
         is how far the region lies from what its covariates predict. The model needs ``regions``.
         """
-        if self.model.regions and (caution := aggregates.weights_caution(self.model.data)):
-            warn(caution)
-        table = region_table(self.model.specification, self.draws, prob, self._limit(max_se))
-        return self.disclosure(min_cell).of_groups(table, self.model.regions)
+        if not self.model.regions:
+            raise IrtsaeError(
+                "This fit has no regions. Name their column with regions= in JointModel and fit "
+                "again, or average its areas with fit.aggregate(column)."
+            )
+        by = area_key(self.model.data, self.model.regions).named("region")
+        means = self.estimate("mean", by, prob=prob, max_se=max_se, min_cell=min_cell)
+        return with_region_effects(self._spec, means, self.draws.values)
 
     def changes(
         self,
-        by: aggregates.Grouping = None,
+        by: AreaGroups = None,
         *,
         whole: bool = False,
         prob: float = 0.95,
@@ -329,20 +400,16 @@ class Fit(Summarised):
         """
         if whole and by is not None:
             raise IrtsaeError("Give changes either `by` for groups or whole=True, not both.")
-        if self._changes.caution:
-            warn(self._changes.caution)
-        changes = partial(Changes, drift=self._changes.drift)
-        if not whole and by is None:
-            table = self._table(lambda *view: changes(*view).of_areas(prob), subscales)
-            return self.disclosure(min_cell).of_changes(table)
-        groups = aggregates.checked_groups(self.model.data, by)
-        table = self._table(lambda *view: changes(*view).of_groups(groups, prob), subscales)
-        table = self.disclosure(min_cell).of_changes(table, groups)
-        return aggregates.with_group_column(table, self.model.data, by)
+        data = self.model.data
+        units = area_key(data, by).named("area") if whole or by is not None else "area"
+        keys = [units, time_key(data)._replace(ids=None), *subscale_if(subscales)]
+        if caution := self.estimator.linking.caution:
+            warn(caution)
+        return change_table(self.estimate("mean", keys, prob=prob, min_cell=min_cell))
 
     def differences(
         self,
-        by: aggregates.Grouping = None,
+        by: AreaGroups = None,
         *,
         area: str | None = None,
         prob: float = 0.95,
@@ -361,22 +428,23 @@ class Fit(Summarised):
         area
             The area to subtract, in place of `by`.
         """
-        check_reference(self.model.data, by, area)
-        table = difference_table(self.model.specification, self.draws, by, area, prob)
-        return self.disclosure(min_cell).of_differences(table, by, area)
+        if by is not None and area is not None:
+            raise IrtsaeError(
+                "Give differences either `by` for regions or `area` for one, not both."
+            )
+        require_several_areas(self.model.data)
+        means = partial(self.estimate, "mean", prob=prob, min_cell=min_cell)
+        if area is not None:
+            return after_n(means("area").against("area", area).table, "reference")
+        groups = area_key(self.model.data, by)._replace(name="reference", ids=None)
+        return after_n(
+            means(at_any_times(self.model.data, "area", groups)).less(means(groups)).table,
+            "reference",
+        )
 
     def ranks(self, *, prob: float = 0.95, min_cell: int = MIN_CELL) -> pd.DataFrame:
         """Each area's median rank, 1 being highest: ``area, n, rank, lower, upper``."""
-        means = np.where(self.model.data.exists, self._area_means, -np.inf)
-        means = means.reshape(len(means), self.model.data.n_sites, -1)
-        ranks = (-means).argsort(axis=1).argsort(axis=1).reshape(len(means), -1) + 1
-        ends = interval(ranks, prob)
-        return self._area_table(
-            min_cell,
-            rank=np.median(ranks, axis=0),
-            lower=np.floor(ends["lower"]).astype(int),
-            upper=np.ceil(ends["upper"]).astype(int),
-        )
+        return self.estimate("mean", "area", prob=prob, min_cell=min_cell).ranks()
 
     def exceedance(
         self, threshold: float | None = None, *, area: str | None = None, min_cell: int = MIN_CELL
@@ -384,14 +452,10 @@ class Fit(Summarised):
         """The ``probability`` that each area's mean exceeds a score, or another area's mean."""
         if (threshold is None) == (area is None):
             raise IrtsaeError("Give exceedance either a threshold or an area, such as area='A01'.")
-        draws = self._area_means
-        if area is None:
-            threshold = number("threshold", threshold, "a score, or name an area with area=")
-            return self._area_table(min_cell, probability=(draws > threshold).mean(axis=0))
-        data, other = self.model.data, area_positions(self.model.data, area)
-        table = area_columns(data).assign(probability=(draws > draws[:, other]).mean(axis=0))
-        table = with_area_ids(table[data.exists[other]], data)
-        return self.disclosure(min_cell).of_differences(table, None, area)
+        means = self.estimate("mean", "area", min_cell=min_cell)
+        if threshold is not None:
+            return means.exceedance(threshold)
+        return means.against("area", area).exceedance(0).drop(columns="reference")
 
     def subgroups(
         self, *, prob: float = 0.95, max_se: float | None = None, min_cell: int = MIN_CELL
@@ -402,9 +466,18 @@ class Fit(Summarised):
         Weighted by ``share``, an area's subgroups average to its mean. One with no sampled student
         is estimated too, unless the population is known to have none either.
         """
-        table = self._subgroups.table(prob, self._limit(max_se))
-        warn_of_suppression(table, self._limit(max_se), self.model.scale[1], "subgroups")
-        return self.disclosure(min_cell).of_subgroups(table)
+
+        def table(key: Key) -> pd.DataFrame:
+            means = self.estimate(
+                "mean",
+                at_any_times(self.model.data, "area", key),
+                prob=prob,
+                max_se=max_se,
+                min_cell=min_cell,
+            )
+            return with_shares(self._spec, means, key)
+
+        return self._judged(of_every_variable(self._spec, table), max_se, "subgroups")
 
     def gaps(self, *, prob: float = 0.95, min_cell: int = MIN_CELL) -> pd.DataFrame:
         """Each subgroup's mean less that of its area's ``reference``, the first in natural order.
@@ -412,7 +485,15 @@ class Fit(Summarised):
         The columns are ``area, variable, subgroup, reference, estimate, mse, lower, upper, se``,
         and the ``probability`` that the gap is above 0. Gaps are not adjusted for covariates.
         """
-        return self.disclosure(min_cell).of_subgroups(self._subgroups.gaps(prob))
+
+        def table(key: Key) -> pd.DataFrame:
+            means = self.estimate(
+                "mean", at_any_times(self.model.data, "area", key), prob=prob, min_cell=min_cell
+            )
+            return means.contrast(key.name).drop(columns="n")
+
+        gaps = of_every_variable(self._spec, table)
+        return gaps[gaps["subgroup"] != MISSING].reset_index(drop=True)
 
     def levels(
         self,
@@ -430,13 +511,19 @@ class Fit(Summarised):
         upper, se``. Level 0 lies below the first of the increasing scores in `cuts`. With
         `subgroups` the rows are each subgroup's, with ``variable, subgroup`` after ``area``.
         """
-        return self._measured(
-            Measure.levels(cuts), subgroups, subscales, prob, random_seed, min_cell
+        return self._by_area(
+            "shares",
+            subgroups,
+            subscales,
+            prob=prob,
+            random_seed=random_seed,
+            min_cell=min_cell,
+            cuts=cuts,
         )
 
     def percentiles(
         self,
-        percents: Sequence[float] = (10, 25, 50, 75, 90),
+        percents: Sequence[float] = PERCENTS,
         *,
         prob: float = 0.95,
         random_seed: int | None = None,
@@ -445,8 +532,14 @@ class Fit(Summarised):
         min_cell: int = MIN_CELL,
     ) -> pd.DataFrame:
         """Percentiles of scores: ``area, n, percent, estimate, mse, lower, upper, se``."""
-        return self._measured(
-            Measure.percentiles(percents), subgroups, subscales, prob, random_seed, min_cell
+        return self._by_area(
+            "percentiles",
+            subgroups,
+            subscales,
+            prob=prob,
+            random_seed=random_seed,
+            min_cell=min_cell,
+            percents=percents,
         )
 
     def spreads(
@@ -462,7 +555,9 @@ class Fit(Summarised):
 
         It is the whole SD, with what covariates and schools add to the residual one.
         """
-        return self._measured(Measure.spreads(), subgroups, subscales, prob, random_seed, min_cell)
+        return self._by_area(
+            "sd", subgroups, subscales, prob=prob, random_seed=random_seed, min_cell=min_cell
+        )
 
     def items(self) -> pd.DataFrame:
         """Posterior means ``item, model, a, b, c, d1, ...`` in units of θ, then their ``_se``.
@@ -470,18 +565,7 @@ class Fit(Summarised):
         The table can be given back as ``item_table``: its columns ``scaling_constant``,
         ``scale_mean`` and ``scale_sd`` keep the scores' scale. Any column of subscales comes last.
         """
-        items = self.model.specification.items
-        draws = item_values(items, self.draws.values)
-        free = [np.isnan(fixed) for fixed in items.fixed]
-        parts = list(zip(draws, free, items.fixed, strict=True))
-        means = items.table(ItemParameters(*(np.where(f, x.mean(axis=0), v) for x, f, v in parts)))
-        errors = items.table(ItemParameters(*(x.std(axis=0) * f for x, f, _ in parts)))
-        table = pd.concat([means, errors.iloc[:, 2:].add_suffix("_se")], axis=1)
-        table = table.assign(**items.units(self.model.scale))
-        if scales := items.subscales:
-            name = "subscale" if scales.column in table else scales.column
-            table[name] = np.array(scales.labels)[scales.of_item]
-        return table
+        return item_table(self._spec, self.draws)
 
     def coefficients(self, *, prob: float = 0.95, min_cell: int = MIN_CELL) -> pd.DataFrame:
         """Both regressions and the SDs: ``parameter, term, estimate, mse, lower, upper, se``.
@@ -490,15 +574,9 @@ class Fit(Summarised):
         per unit. ``sigma_u``, ``sigma_v`` and ``sigma`` are the SDs of areas, schools and students.
         The parameters of subgroups, spread and shape follow.
         """
-        tables = []
-        for name in self.model.specification.layers.reported():
-            variable, draws = self.idata["posterior"][name], self.draws.values[name]
-            terms = variable.coords[variable.dims[-1]].values if variable.ndim > 2 else [""]
-            labels = pd.DataFrame({"parameter": name, "term": terms})
-            tables.append(
-                pd.concat([labels, summarise(draws.reshape(len(draws), -1), prob)], axis=1)
-            )
-        return self.disclosure(min_cell).of_coefficients(pd.concat(tables, ignore_index=True))
+        return self.estimator.disclosure(min_cell).of_coefficients(
+            coefficient_table(self._spec, self.idata["posterior"], prob)
+        )
 
     def plausible_values(
         self, n: int = 5, *, conditioning: str = "joint", random_seed: int | None = None,
@@ -564,60 +642,34 @@ class Fit(Summarised):
         return diagnose(self.idata, spec.inner_names() | abilities)
 
     @property
-    def _area_means(self) -> np.ndarray:
-        return self.model.specification.layers.areas.means(self.draws.values)
+    def _spec(self) -> Specification:
+        return self.model.specification
 
-    def _limit(self, max_se: float | None) -> float:
-        return se_limit(max_se, self.model.scale[1])
+    def _judged(self, table: pd.DataFrame, max_se: float | None, units: str) -> pd.DataFrame:
+        """A flagged table, with a warning if leaving out its imprecise rows would bias it."""
+        sd = self.model.scale[1]
+        if caution := suppression_caution(table, se_limit(max_se, sd), sd, units):
+            warn(caution)
+        return table
 
-    def _area_table(self, min_cell: int, **columns: np.ndarray) -> pd.DataFrame:
-        table = with_area_ids(area_columns(self.model.data).assign(**columns), self.model.data)
-        return self.disclosure(min_cell).of_areas(table)
-
-    @cached_property
-    def _changes(self) -> Changes:
-        return Changes(self.model.specification, self.draws)
-
-    @cached_property
-    def _subgroups(self) -> SubgroupMeans:
-        return SubgroupMeans(self.model.specification, self.draws)
-
-    def _measured(
-        self,
-        measure: Measure,
-        subgroups: bool,
-        subscales: bool,
-        prob: float,
-        seed: int | None,
-        min_cell: int,
+    def _by_area(
+        self, statistic: str, subgroups: bool, subscales: bool, **options: Any
     ) -> pd.DataFrame:
-        if subgroups and subscales:
-            raise IrtsaeError(
-                "Subgroups are estimated on the composite only, so give subgroups=True or "
-                "subscales=True. For subgroups in one subscale, fit its items alone."
-            )
+        """The layout of `levels`, `percentiles` and `spreads`."""
 
-        def table(spec: Specification, draws: Draws) -> pd.DataFrame:
-            return distribution_tables(spec, draws, [measure], subgroups, prob, seed)[0]
+        def table(*subgroup: Key) -> pd.DataFrame:
+            by = at_any_times(self.model.data, "area", *subgroup, *subscale_if(subscales))
+            table = self.estimate(statistic, by, **options).table
+            return after_n(table, "level", "from_score", "to_score", "percent")
 
-        rules = self.disclosure(min_cell)
-        return (rules.of_subgroups if subgroups else rules.of_areas)(self._table(table, subscales))
-
-    def _table(self, table: Callable[..., pd.DataFrame], subscales: bool) -> pd.DataFrame:
-        """The `table` of a specification and its draws: the composite's, or each subscale's."""
-        spec, draws = self.model.specification, self.draws
-        if not isinstance(subscales, bool | np.bool_):
-            raise IrtsaeError(
-                f"subscales is {subscales!r}. Give True for the rows of all, and pick from those."
-            )
-        return by_subscale(spec, draws, table) if subscales else table(spec, draws)
+        return of_every_variable(self._spec, table) if subgroups else table()
 
     def _summary(self) -> Summary:
         sizes, report = self.idata["posterior"].sizes, self._diagnostics
         facts = self.model.specification.facts() | {
             "draws": f"{sizes['chain']} chains of {sizes['draw']:,}"
         }
-        table = area_estimates(self.model.specification, self.draws)
+        table = self.estimator.estimate("mean", "area").table
         return Summary(f"Fit. {report.verdict}", facts, table, report.notes)
 
 

@@ -7,8 +7,9 @@ import pymc as pm
 import xarray as xr
 
 from irtsae.inference.estimates.draws import Draws
-from irtsae.inference.estimates.finite import finite_means
-from irtsae.inference.estimates.finite_subscales import finite_subscale_means
+from irtsae.inference.estimates.population.abilities import Abilities
+from irtsae.inference.estimates.population.cells import Cells
+from irtsae.inference.estimates.population.finite import finite_means, untested_means
 from irtsae.inference.sampler.chains import Chains
 from irtsae.inference.sampler.density import Density
 from irtsae.inference.sampler.preparation import Prepared
@@ -48,8 +49,8 @@ def label_draws(
     if spec.data.population_sizes is not None:
         posterior = _with_finite_means(spec, posterior, prepared.grid, rng)
     steps = chains.statistics["n_steps"].astype(np.uint64)
-    found = chains.statistics | {"n_steps": steps, "depth": np.log2(steps).astype(np.uint64) + 1}
-    statistics = {name: (("chain", "draw"), found[name]) for name in _STATISTICS}
+    measured = chains.statistics | {"n_steps": steps, "depth": np.log2(steps).astype(np.uint64) + 1}
+    statistics = {name: (("chain", "draw"), measured[name]) for name in _STATISTICS}
     statistics["reached_max_treedepth"] = statistics["maxdepth_reached"]  # the name in ArviZ
     index = {dim: posterior[dim].values for dim in ("chain", "draw")}
     groups = {"posterior": posterior, "sample_stats": xr.Dataset(statistics, coords=index)}
@@ -59,15 +60,17 @@ def label_draws(
 def _with_finite_means(
     spec: Specification, posterior: xr.Dataset, grid: Grid, rng: np.random.Generator
 ) -> xr.Dataset:
-    areas, subscales = spec.layers.areas, spec.layers.subscales
+    """The draws with each area's finite-population means as the target, beside the model's."""
+    areas, subscales, cells = spec.layers.areas, spec.layers.subscales, Cells(spec.design)
     draws = Draws(areas.with_model_means(posterior))
-    found = np.empty_like((subscales or areas).model_means(draws.values))
-    for own, draw in zip(found, draws, strict=True):
-        own[:] = (finite_subscale_means if subscales else finite_means)(spec, draw, grid, rng)
+    means = np.empty_like(Abilities(spec, draws.values, by_subscale=True).model_means)
+    for position, draw in enumerate(draws):
+        state = Abilities(spec, draw, by_subscale=True)
+        moments = state.posterior_moments(grid)
+        means[position] = finite_means(state, cells, untested_means(state), moments, rng)
     if subscales:
-        posterior = subscales.with_finite_means(posterior, found)
-        found = found @ subscales.subscaling.weights.astype(found.dtype)
-    return areas.with_finite_means(posterior, found)
+        posterior = subscales.with_finite_means(posterior, means)
+    return areas.with_finite_means(posterior, means @ spec.subscale_weights.astype(means.dtype))
 
 
 def labelled(model: pm.Model, values: Draw, n_chains: int) -> xr.Dataset:
@@ -79,10 +82,10 @@ def labelled(model: pm.Model, values: Draw, n_chains: int) -> xr.Dataset:
         dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(stated)]
         length = len(values[name]) // n_chains
         variables[name] = ("chain", "draw", *dims), values[name].reshape(n_chains, length, *shape)
-    found = xr.Dataset(variables)
-    labels = {dim: np.arange(found.sizes[dim]) for dim in ("chain", "draw")}
-    named = {dim: list(model.coords[dim]) for dim in found.dims if model.coords.get(dim)}
-    return found.assign_coords(labels).assign_coords(named)
+    dataset = xr.Dataset(variables)
+    labels = {dim: np.arange(dataset.sizes[dim]) for dim in ("chain", "draw")}
+    named = {dim: list(model.coords[dim]) for dim in dataset.dims if model.coords.get(dim)}
+    return dataset.assign_coords(labels).assign_coords(named)
 
 
 def _grid_report(spec: Specification, draws: Draws, prepared: Prepared) -> dict[str, object]:

@@ -9,6 +9,8 @@ import xarray as xr
 from irtsae.errors import whole
 from irtsae.models.types import Draw
 
+_MOST_DRAWS = 1000
+
 
 class Draws:
     """A posterior's chains end to end, as a sequence of draws. Nothing is copied.
@@ -42,6 +44,12 @@ class Draws:
     def spread(self, n: int) -> np.ndarray:
         """The positions of `n` draws that lie as far apart as they can."""
         return ((np.arange(n) + 0.5) * self._length / n).astype(int)
+
+    @property
+    def thinned(self) -> np.ndarray:
+        """The positions of up to 1,000 evenly spaced draws, for what costs a pass over the
+        students."""
+        return self.spread(min(_MOST_DRAWS, self._length))
 
     def means(self, names: Iterable[str]) -> Draw:
         """The posterior means of these variables."""

@@ -1,4 +1,4 @@
-"""How far each item's difficulty drifts between groups of students, and the linking error.
+"""How far each item's difficulty drifts between groups of students.
 
 In each group, every item's difficulty gets a shift of its own, by maximum likelihood with all else
 at the posterior means. Students weigh as in the fit's likelihood, whose items these are. The shifts
@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.special import softmax
 
 from irtsae.inference.estimates.draws import Draws
-from irtsae.inference.estimates.subscale_views import each_alone
-from irtsae.models.integral.likelihood import Population
+from irtsae.models.integral.likelihood import Likelihood, Population
 from irtsae.models.items.curves import information, score_probabilities
+from irtsae.models.items.item_set import ItemParameters, ItemSet
 from irtsae.models.specification import Specification
 
 LEAST_RESPONSES = 50  # to an item in a group
@@ -56,9 +56,9 @@ class Drift(NamedTuple):
         ), spare
 
     def of_subscale(self, k: int) -> "Drift":
-        own = self.subscale_of == k
-        shifts, errors, counts, weights = (part[:, own] for part in self[:4])
-        return Drift(shifts, errors, counts, weights, np.zeros(own.sum(), int))
+        items = self.subscale_of == k
+        shifts, errors, counts, weights = (part[:, items] for part in self[:4])
+        return Drift(shifts, errors, counts, weights, np.zeros(items.sum(), int))
 
     def by_subscale(self) -> list[tuple[float, int]]:
         """Each one's `variance`. Where its items cannot tell, that of all stands in, with at most
@@ -66,30 +66,38 @@ class Drift(NamedTuple):
         pooled, spare = self.variance()
         if (count := self.subscale_of.max() + 1) == 1:
             return [(pooled, spare)]
-        found = (self.of_subscale(k).variance() for k in range(count))
-        return [own if own[1] else (pooled, min(spare, 1)) for own in found]
+        separate = (self.of_subscale(k).variance() for k in range(count))
+        return [each if each[1] else (pooled, min(spare, 1)) for each in separate]
 
 
 def item_drift(spec: Specification, draws: Draws, group: np.ndarray, count: int) -> Drift:
-    """`group` is each student's, from 0 to `count`, or -1 for none."""
-    found = np.empty((4, count, spec.data.n_items))
-    for own, view in each_alone(spec, draws):
-        found[:, :, own] = _of_one_scale(*view, group, count)
-    shifts, errors, counts, weights = found
+    """`group` is each student's, from 0 to `count`, or -1 for none.
+
+    Each subscale is judged from its own items, and a normal prior for the ability there.
+    """
+    joint, rng = spec.population(draws.means(spec.state_names())), np.random.default_rng(0)
+    ratios = np.sqrt(joint.profile.covariance.diagonal()) if joint.profile else np.ones(1)
+    results = np.empty((4, count, spec.data.n_items))
+    for k, ratio in enumerate(ratios):
+        columns = np.flatnonzero(spec.items.subscale_of == k)
+        items, responses = spec.items, spec.data.responses
+        if len(ratios) > 1:
+            items, responses = items.take(columns), responses[:, columns]
+        a, b, c, d = (values[columns] for values in joint.items)
+        values = ItemParameters(a, b, c, d[:, : items.fixed.d.shape[1]])
+        state = Population(values, joint.subscale_means[:, k], joint.sigma * ratio)
+        likelihood = Likelihood(responses, items) if len(ratios) > 1 else spec.likelihood
+        nodes = likelihood.generous_grid(state).nodes
+        for g in range(count):
+            students = np.flatnonzero((group == g) & likelihood.answered)
+            counts = (responses[students] >= 0).sum(axis=0)
+            if len(students) > _MOST_STUDENTS:
+                students = np.sort(rng.choice(students, _MOST_STUDENTS, replace=False))
+            sample = responses[students], spec.design.student_weights[students]
+            shifts, errors, weights = _in_group(items, *sample, state.select(students), nodes)
+            results[:, g, columns] = shifts, errors, counts, weights
+    shifts, errors, counts, weights = results
     return Drift(shifts, errors, counts.astype(int), weights, spec.items.subscale_of)
-
-
-def _of_one_scale(spec: Specification, draws: Draws, group: np.ndarray, count: int) -> np.ndarray:
-    state, rng = spec.population(draws.means(spec.state_names())), np.random.default_rng(0)
-    grid, found = spec.likelihood.generous_grid(state), []
-    for k in range(count):
-        students = np.flatnonzero((group == k) & spec.likelihood.answered)
-        counts = (spec.data.responses[students] >= 0).sum(axis=0)
-        if len(students) > _MOST_STUDENTS:
-            students = np.sort(rng.choice(students, _MOST_STUDENTS, replace=False))
-        shifts, errors, weights = _in_group(spec, state, students, grid.nodes)
-        found.append((shifts, errors, counts, weights))
-    return np.swapaxes(found, 0, 1)
 
 
 def linking_variances(spec: Specification, drift: Drift) -> np.ndarray:
@@ -124,24 +132,25 @@ def _linking_squares(parts: np.ndarray, free: np.ndarray) -> np.ndarray:
 
 
 def _in_group(
-    spec: Specification, state: Population, students: np.ndarray, nodes: np.ndarray
+    items: ItemSet, responses: np.ndarray, weights: np.ndarray, state: Population, nodes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Newton's method, with the squares of the students' scores as the information.
+    """The shifts, their errors and the items' weights in one group of students.
 
+    Newton's method, with the outer product of the students' scores as the information (Berndt,
+    Hall, Hall and Hausman, 1974).
     The group's SD is estimated too, or a wider group's hard items would seem easier.
     """
-    items, responses, own = spec.items, spec.data.responses[students], state.select(students)
-    shifts, errors = np.full((2, spec.data.n_items), np.nan)
-    if not len(students):
-        return shifts, errors, np.zeros(spec.data.n_items)
-    weights, given = spec.design.student_weights[students], responses >= 0
+    shifts, errors = np.full((2, responses.shape[1]), np.nan)
+    if not len(responses):
+        return shifts, errors, np.zeros(responses.shape[1])
+    given = responses >= 0
     used = np.flatnonzero(given.sum(axis=0) >= LEAST_RESPONSES)
     rows, columns = np.nonzero(given)
     cells = columns * items.cell_of.shape[1] + responses[rows, columns]
-    seen = sparse.csr_array(
-        (np.ones(len(rows)), (rows, cells)), shape=(len(students), items.cell_of.size)
+    indicators = sparse.csr_array(
+        (np.ones(len(rows)), (rows, cells)), shape=(len(responses), items.cell_of.size)
     )
-    squares = ((nodes - own.means[:, None]) / np.reshape(own.sigma, (-1, 1))) ** 2
+    squares = ((nodes - state.means[:, None]) / np.reshape(state.sigma, (-1, 1))) ** 2
     point = np.zeros(len(used) + 1)  # the shifts, and the log of the ratio of the SDs
 
     def logs(shift: np.ndarray) -> np.ndarray:
@@ -152,7 +161,7 @@ def _in_group(
 
     for _ in range(_STEPS):
         table, z2 = logs(point[:-1]), squares * np.exp(-2 * point[-1])
-        posterior = softmax(seen @ table - z2 / 2, axis=1)
+        posterior = softmax(indicators @ table - z2 / 2, axis=1)
         by_cell = posterior @ ((logs(point[:-1] + _NUDGE) - table) / _NUDGE).T
         scores = np.zeros(given.shape)
         scores[rows, columns] = by_cell[rows, cells]

@@ -44,6 +44,11 @@ def summarise_normals(means: np.ndarray, variances: np.ndarray, prob: float) -> 
     """`summarise` for a quantity that is normal at each draw. Nothing is drawn at random."""
     if not variances.all():
         return summarise(means, prob)
+    if means.shape[1] > _AT_ONCE:
+        starts = range(0, means.shape[1], _AT_ONCE)
+        parts = [(means[:, s : s + _AT_ONCE], variances[:, s : s + _AT_ONCE]) for s in starts]
+        return pd.concat([summarise_normals(*part, prob) for part in parts], ignore_index=True)
+    means = np.asarray(means, float)
     variance = means.var(axis=0) + variances.mean(axis=0)
     lower, upper = (_mixture_quantile(means, np.sqrt(variances), p) for p in tails(prob))
     columns = {"estimate": means.mean(axis=0), "mse": variance, "lower": lower, "upper": upper}

@@ -1,0 +1,248 @@
+"""The distribution of scores in each cell, at one draw.
+
+Under the model, a score is the cell's mean, plus an *offset* from the student's covariates,
+subgroups and school, plus a residual with the area's SD and shape. The model takes the offsets as
+given, so their distribution in the population is drawn by a Bayesian bootstrap (Rubin, 1981): from
+the cell's sampled units, and from the like of them in other domains, which weigh as much as ten
+units. In a finite population the tested students count with their plausible values instead.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from irtsae.inference.estimates.population.cells import Cells
+from irtsae.models.integral.shapes import EDGES
+
+_PRIOR_UNITS, _BORROWED = 10.0, 20  # the weight of the other domains, and the students who carry it
+_POOL = 4096  # students of each subgroup to borrow from
+_POINTS = np.linspace(-3.3, 3.3, 13)  # to which standardised offsets are rounded
+_STUDENTS_PER_USE, _MOST_USES = 100_000, 10  # in large data, several draws share one bootstrap
+_HALVINGS, _HALVINGS_FOR_STEPS = 8, 16  # of the search for a quantile
+
+
+class Residuals(NamedTuple):
+    """The residuals of one ability at one draw.
+
+    Their SD is `sd`, times the `area_ratios`, times the `student_ratios` of any subgroups. `below`
+    holds distribution functions at `EDGES`, and `row_of` is each area's row of it.
+    """
+
+    sd: float
+    area_ratios: np.ndarray
+    student_ratios: np.ndarray | None
+    below: np.ndarray
+    row_of: np.ndarray
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """One draw of every cell's distribution.
+
+    The untested students have this `mean` and `variance`. They are a mixture, with these `weights`,
+    of `residuals` around a few `centres`. `scores` are the tested students' plausible values, if
+    the cells are finite.
+    """
+
+    cells: Cells
+    mean: np.ndarray
+    variance: np.ndarray
+    centres: np.ndarray
+    weights: np.ndarray
+    residual_sd: np.ndarray
+    residuals: Residuals
+    scores: np.ndarray | None
+
+    def moments(self, rng: np.random.Generator | None = None) -> np.ndarray:
+        """Cells by their mean and their variance, with the divisor N.
+
+        Given `rng`, those of the untested students vary as a normal sample's do.
+        """
+        cells, mean, variance = self.cells, self.mean, self.variance
+        if self.scores is None:
+            return np.column_stack([mean, variance])
+        if rng is not None:
+            mean = rng.normal(mean, np.sqrt(variance / cells.untested))
+            variance = variance * rng.gamma((cells.untested - 1) / 2, 2 / cells.untested)
+        f, tested_mean = cells.tested, cells.means(self.scores)
+        tested_variance = cells.means((self.scores - tested_mean[cells.index]) ** 2)
+        between = f * (1 - f) * (tested_mean - mean) ** 2
+        return np.column_stack(
+            [f * tested_mean + (1 - f) * mean, f * tested_variance + (1 - f) * variance + between]
+        )
+
+    def shares(self, cuts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Cells by levels. A score on a cut belongs to the level above."""
+        cells = self.cells
+        below = np.column_stack([self._untested_below(np.full(len(cells), cut)) for cut in cuts])
+        rest = np.diff(below, prepend=0, append=1, axis=1).clip(0, 1)
+        if self.scores is None:
+            return rest
+        count = cells.untested.round().astype(np.int64)
+        rest = rng.multinomial(count, rest) / count[:, None]
+        places = cells.index * rest.shape[1] + cuts.searchsorted(self.scores, side="right")
+        tested = np.bincount(places, cells.student_shares, rest.size).reshape(rest.shape)
+        return cells.tested[:, None] * tested + (1 - cells.tested[:, None]) * rest
+
+    def quantiles(
+        self,
+        probabilities: np.ndarray,
+        row: np.ndarray,
+        share: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Rows by probabilities, where each cell is this `share` of its `row`.
+
+        A row's distribution function is Σ share × F_cell. Its root is found by bisection from the
+        bounds of Cantelli's inequality, mean − SD √((1 − p) / p) and mean + SD √(p / (1 − p)). The
+        share of a finite number of untested students below a score is binomial, and its error is
+        drawn and put on p.
+        """
+        cells, (means, variances) = self.cells, self.moments().T
+        mean = np.bincount(row, share * means)
+        sd = np.sqrt(np.bincount(row, share * (variances + (means - mean[row]) ** 2)))
+        binomial = np.bincount(row, (share * (1 - cells.tested)) ** 2 / cells.untested)
+        halvings = _HALVINGS if self.scores is None else _HALVINGS_FOR_STEPS
+
+        def below(scores: np.ndarray) -> np.ndarray:
+            return np.bincount(row, share * self._below(scores[row]))
+
+        def root(p: float) -> np.ndarray:
+            error = rng.normal(0, np.sqrt(p * (1 - p) * binomial))
+            target = np.clip(p + error, p / 4, 1 - (1 - p) / 4) - 1e-9
+            odds = np.sqrt(target / (1 - target))
+            low, width = mean - sd / odds, sd * (odds + 1 / odds)
+            for _ in range(halvings + int(-np.log2(p * (1 - p)) / 2)):
+                width = width / 2
+                low = np.where(below(low + width) < target, low + width, low)
+            first, last = below(low), below(low + width)
+            return low + width * ((target - first) / np.maximum(last - first, 1e-300)).clip(0, 1)
+
+        return np.column_stack([root(p) for p in probabilities])
+
+    def _below(self, scores: np.ndarray) -> np.ndarray:
+        """The share of each cell's students with at most its score."""
+        rest, cells = self._untested_below(scores), self.cells
+        if self.scores is None:
+            return rest
+        (offsets, ordered, cumulated), last = self._ordered_scores, cells.counts.cumsum()
+        first = last - cells.counts
+        reached = ordered.searchsorted(scores + offsets, side="right").clip(first, last)
+        return cells.tested * (cumulated[reached] - cumulated[first]) + (1 - cells.tested) * rest
+
+    def _untested_below(self, scores: np.ndarray) -> np.ndarray:
+        """Σ weights × F((score − centre) / SD), with F interpolated in its table."""
+        standardised = (scores[:, None] - self.centres) / self.residual_sd[:, None]
+        edge, fraction = _located(standardised, EDGES)
+        place = edge + len(EDGES) * self.residuals.row_of[self.cells.area, None]
+        table = self.residuals.below.ravel()
+        low = table[place]
+        return np.vecdot(self.weights, low + fraction * (table[place + 1] - low))
+
+    @cached_property
+    def _ordered_scores(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """One sorted axis for all the cells, each moved past the last: their offsets, the moved
+        scores, and the sum of the students' shares before each."""
+        assert self.scores is not None
+        offsets = (np.ptp(self.scores) + 3) * np.arange(len(self.cells))
+        moved = self.scores + offsets[self.cells.index]
+        order = moved.argsort()
+        return offsets, moved[order], np.r_[0, self.cells.student_shares[order].cumsum()]
+
+
+class Bootstrap:
+    """Draws the `Distribution` of one ability in some cells."""
+
+    def __init__(self, cells: Cells, rng: np.random.Generator) -> None:
+        self._cells, self._rng = cells, rng
+        # A cell's sample mean costs its offsets one degree of freedom, and that much variance.
+        self._spare = spare = np.maximum(cells.effective_units - 1, 0)
+        self._stretch = np.sqrt(1 + 1 / np.maximum(spare, 0.2))[cells.index]
+        # So does the mean of the bootstrap's draw.
+        squares = (2 * spare + _PRIOR_UNITS**2 / _BORROWED) / (spare + _PRIOR_UNITS) ** 2
+        self._inflation = 1 / (1 - squares)
+        chances = cells.student_shares * (spare[cells.index] + 1e-9)
+        by_subgroup = [chances * (cells.subgroup[cells.index] == k) for k in range(cells.shape[1])]
+        self._pools = np.array([rng.choice(len(p), _POOL, p=p / p.sum()) for p in by_subgroup])
+        self._uses = min(-(-len(cells.index) // _STUDENTS_PER_USE), _MOST_USES)
+        self._unused: list[tuple[np.ndarray, ...]] = []
+
+    def draw(
+        self,
+        means: np.ndarray,
+        variance_of_means: np.ndarray,
+        student_means: np.ndarray,
+        residuals: Residuals,
+        scores: np.ndarray | None,
+    ) -> Distribution:
+        """Around the cells' `means`. The chance of which schools they hold, `variance_of_means`,
+        is in those already, and so comes out of the offsets."""
+        cells = self._cells
+        if not self._unused:
+            self._unused = [self._offsets(student_means, residuals.area_ratios)] * self._uses
+        points, weights, variance = self._unused.pop()
+        variance = np.maximum(variance - variance_of_means, variance / 4)
+        sd = residuals.sd * residuals.area_ratios[cells.area] * self._subgroup_ratios(residuals)
+        centres = means[:, None] + np.sqrt(variance)[:, None] * points
+        return Distribution(cells, means, sd**2 + variance, centres, weights, sd, residuals, scores)
+
+    def _subgroup_ratios(self, residuals: Residuals) -> np.ndarray | float:
+        """What its students' subgroups multiply each cell's SD by: a root mean square."""
+        if residuals.student_ratios is None:
+            return 1.0
+        cells, squares = self._cells, residuals.student_ratios**2
+        elsewhere = _PRIOR_UNITS * squares[self._pools].mean(axis=1)[cells.subgroup]
+        total = cells.effective_units * cells.means(squares) + elsewhere
+        return np.sqrt(total / (cells.effective_units + _PRIOR_UNITS))
+
+    def _offsets(self, means: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Standardised points and their weights, as cells by points; and each cell's variance."""
+        cells, rng, size = self._cells, self._rng, len(self._cells)
+        by_unit = means
+        if cells.two_stage:
+            totals = np.bincount(cells.unit_index, cells.student_shares * means)
+            by_unit = (totals / cells.unit_shares)[cells.unit_index]
+        offsets = means - by_unit + self._stretch * (by_unit - cells.means(means)[cells.index])
+        if np.abs(offsets).max() < 1e-9 * np.abs(means).max():
+            return np.zeros((size, 1)), np.ones((size, 1)), np.zeros(size)
+        drawn = rng.standard_gamma(self._spare[cells.unit_cell] * cells.unit_shares)
+        weights = cells.student_shares * (drawn / cells.unit_shares)[cells.unit_index]
+        borrower = np.arange(size).repeat(_BORROWED)
+        lender = self._pools[cells.subgroup[borrower], rng.integers(_POOL, size=len(borrower))]
+        scales = ratios[cells.area[borrower]] / ratios[cells.design.data.area_index[lender]]
+        points, weights, variance = _rounded(
+            np.concatenate([offsets, offsets[lender] * scales]),
+            np.concatenate([weights, np.full(len(borrower), _PRIOR_UNITS / _BORROWED)]),
+            np.concatenate([cells.index, borrower]),
+        )
+        return points, weights, variance * self._inflation
+
+
+def _rounded(values: np.ndarray, weights: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each cell's weighted values on `_POINTS`, with mean 0 and SD 1; and their variance.
+
+    A value's weight is shared between the two points beside it (linear binning; Wand, 1994).
+    """
+    weights = weights / np.bincount(cell, weights)[cell]
+    values = values - np.bincount(cell, weights * values)[cell]
+    variance = np.bincount(cell, weights * values**2)
+    point, fraction = _located(values / np.sqrt(variance + 1e-300)[cell], _POINTS)
+    place, size, upper = (
+        cell * len(_POINTS) + point,
+        len(variance) * len(_POINTS),
+        weights * fraction,
+    )
+    masses = np.bincount(place, weights - upper, size) + np.bincount(place + 1, upper, size)
+    masses = masses.reshape(-1, len(_POINTS))
+    points = _POINTS - (masses @ _POINTS)[:, None]
+    sd = np.sqrt(np.vecdot(masses, points**2)[:, None] + 1e-12)
+    return points / sd, masses, variance
+
+
+def _located(values: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """On an even grid: the point at or below each value, and the fraction of a step beyond it."""
+    steps = ((values - grid[0]) / (grid[1] - grid[0])).clip(0, len(grid) - 1.001)
+    point = steps.astype(np.intp)
+    return point, steps - point
