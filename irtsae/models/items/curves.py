@@ -1,4 +1,8 @@
-"""Item response curves, written once for NumPy arrays and PyTensor variables."""
+"""Item response curves, written once for NumPy arrays and PyTensor variables.
+
+`xp` is the array module, `numpy` or `pytensor.tensor`. A `slope` is D a, with the scaling constant
+already in it.
+"""
 
 from collections.abc import Sequence
 from types import ModuleType
@@ -14,10 +18,13 @@ _STEEPEST = 600.0  # logits; beyond this exp overflows
 def binary_curves(
     slope: Numeric, b: Numeric, c: Numeric, theta: Numeric, xp: ModuleType = np
 ) -> tuple[Numeric, Numeric]:
-    """P(wrong) and P(right) of the 3PL, each accurate where it is tiny. Arguments broadcast."""
+    """P(wrong) and P(right) of the 3PL, each accurate where it is tiny. Arguments broadcast.
+
+    P(right) = c + (1 - c) / (1 + exp(-D a (θ - b))) (Birnbaum, 1968).
+    """
     odds_against = xp.exp(xp.minimum(slope * (b - theta), _STEEPEST))
-    known = (1 - c) / (1 + odds_against)
-    return known * odds_against, c + known
+    by_knowing = (1 - c) / (1 + odds_against)
+    return by_knowing * odds_against, c + by_knowing
 
 
 def partial_credit_curves(
@@ -25,6 +32,7 @@ def partial_credit_curves(
 ) -> Numeric:
     """P(score) of the generalised partial credit model: scores by items by abilities.
 
+    P(k) ∝ exp(Σ_{j ≤ k} D a (θ - b + d_j)), with an empty sum for k = 0 (Muraki, 1992).
     `theta` broadcasts against items by abilities. Scores that an item lacks get 0.
     """
     steps = slope[:, None] * (theta - (b[:, None] - d).T[:, :, None])
@@ -62,7 +70,11 @@ def score_probabilities(items: ItemSet, values: ItemParameters, theta: np.ndarra
 
 
 def information(items: ItemSet, values: ItemParameters, theta: np.ndarray) -> np.ndarray:
-    """Each item's Fisher information about ability: items by abilities."""
+    """Each item's Fisher information about ability: items by abilities.
+
+    I(θ) = Σ_k P_k'² / P_k = Σ_k (2 d√P_k / dθ)², here by central differences. The second form
+    needs no division by a probability that may be 0.
+    """
     step = 1e-3
     above, below = (np.sqrt(score_probabilities(items, values, theta + h)) for h in (step, -step))
     return (((above - below) / step) ** 2).sum(axis=1)
@@ -75,6 +87,7 @@ def starting_values(items: ItemSet, responses: np.ndarray) -> ItemParameters:
     fixed = items.fixed
     a = np.where(np.isnan(fixed.a), 1.2 / items.scaling_constant, fixed.a)
     c = np.where(np.isnan(fixed.c), 0.2, fixed.c)
+    # The share who know the answer, once lucky guesses are taken out, gives b on the logit scale.
     known = np.clip(((earned + 0.5) / (given + 1) - c) / (1 - c), 0.05, 0.98)
     b = np.where(np.isnan(fixed.b), np.log((1 - known) / known), fixed.b)
     return ItemParameters(a, b, c, np.nan_to_num(fixed.d))

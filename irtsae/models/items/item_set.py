@@ -1,6 +1,11 @@
-"""Which model each item follows, and which of its parameters are fixed."""
+"""Which model each item follows, and which of its parameters are fixed.
 
-from dataclasses import dataclass
+Every model is a case of two: the 3PL for right/wrong items, and the generalised partial credit
+model for the others. The 2PL fixes c at 0, and Rasch items also share one slope. An `ItemSet` is
+thus a set of arrays with one entry an item, in which NaN marks what is to be estimated.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,7 +35,8 @@ class ItemParameters(NamedTuple):
 class ItemSet:
     """The items of a test. `fixed` holds NaN wherever a parameter is estimated.
 
-    `stated_scale` is the mean and SD of scores that came with the fixed values, if any did.
+    `shared_slope` marks the Rasch items whose common slope is estimated. `stated_scale` is the mean
+    and SD of scores that came with the fixed values, if any did.
     """
 
     names: list[str]
@@ -67,7 +73,10 @@ class ItemSet:
 
     @cached_property
     def cell_of(self) -> np.ndarray:
-        """Items by scores: the row of the probability table for each response."""
+        """Items by scores: the row of the probability table for each response.
+
+        That table has the right/wrong items first, and within each kind all items' score 0 first.
+        """
         scores = np.arange(self.max_scores.max() + 1)
         cells = np.zeros((len(self.names), len(scores)), np.int64)
         n_binary, n_partial = len(self.binary), len(self.partial)
@@ -76,7 +85,7 @@ class ItemSet:
         return cells
 
     def free(self, parameter: str) -> np.ndarray:
-        """The positions of the items with their own estimate of `a`, `b`, `c` or `d`."""
+        """The positions of the items with a separate estimate of `a`, `b`, `c` or `d`."""
         unknown = np.isnan(getattr(self.fixed, parameter))
         if parameter == "d":
             unknown = unknown.any(axis=1)
@@ -118,10 +127,13 @@ class ItemSet:
         a, b, c, d = (values[positions] for values in self.fixed)
         max_scores = self.max_scores[positions]
         return ItemSet(
-            [self.names[item] for item in positions], self.models[positions], max_scores,
-            ItemParameters(a, b, c, d[:, : _n_steps(max_scores)]), self.shared_slope[positions],
-            self.scaling_constant,
-        )  # fmt: skip
+            names=[self.names[item] for item in positions],
+            models=self.models[positions],
+            max_scores=max_scores,
+            fixed=ItemParameters(a, b, c, d[:, : n_steps(max_scores)]),
+            shared_slope=self.shared_slope[positions],
+            scaling_constant=self.scaling_constant,
+        )
 
     def regrouped(
         self, origin: np.ndarray, new: np.ndarray, names: list[str], max_scores: np.ndarray
@@ -131,33 +143,36 @@ class ItemSet:
         max_scores = np.where(new, max_scores, self.max_scores[origin])
         models = np.where(new & (max_scores > 1), "gpcm", self.models[origin])
         a[new], b[new], c[new] = np.nan, np.nan, np.where(models[new] == "3pl", np.nan, 0.0)
-        d = np.zeros((len(origin), _n_steps(max_scores)))
+        d = np.zeros((len(origin), n_steps(max_scores)))
         d[~new, : old_d.shape[1]] = old_d[~new, : d.shape[1]]
-        d[(new & (max_scores > 1))[:, None] & (np.arange(d.shape[1]) < max_scores[:, None])] = (
-            np.nan
+        for item in np.flatnonzero(new & (max_scores > 1)):
+            d[item, : max_scores[item]] = np.nan
+        return replace(
+            self,
+            names=list(names),
+            models=models.astype(object),
+            max_scores=max_scores,
+            fixed=ItemParameters(a, b, c, d),
+            shared_slope=self.shared_slope[origin],
+            subscales=self.subscales and self.subscales._replace(of_item=self.subscale_of[origin]),
         )
-        subscales = self.subscales and self.subscales._replace(of_item=self.subscale_of[origin])
-        return ItemSet(
-            list(names), models.astype(object), max_scores, ItemParameters(a, b, c, d),
-            self.shared_slope[origin], self.scaling_constant, subscales, self.stated_scale,
-        )  # fmt: skip
 
     def describe(self) -> str:
-        counts = pd.Series(self.models).value_counts()
-        many = (
-            [f"{n} {'is' if n == 1 else 'are'}" for n in counts] if len(counts) > 1 else ["all are"]
-        )
-        text = "; ".join(f"{n} {_IN_WORDS[m]}" for n, m in zip(many, counts.index, strict=True))
-        n_fixed = int((~self.estimated).sum())
-        return text + (f"; {n_fixed} fixed" if n_fixed else "")
+        counts, n_fixed = pd.Series(self.models).value_counts(), int((~self.estimated).sum())
+        parts = [
+            f"{n if len(counts) > 1 else 'all'} {'is' if n == 1 < len(counts) else 'are'} "
+            + _IN_WORDS[str(model)]
+            for model, n in counts.items()
+        ]
+        return "; ".join(parts) + (f"; {n_fixed} fixed" if n_fixed else "")
 
     def table(self, values: ItemParameters) -> pd.DataFrame:
         """`values` in the layout that `item_table` takes."""
-        table = pd.DataFrame({"item": self.names, "model": self.models})
-        table["a"], table["b"], table["c"] = values.a, values.b, values.c
-        for step in range(values.d.shape[1]):
-            table[f"d{step + 1}"] = np.where(self.has_step[:, step], values.d[:, step], np.nan)
-        return table
+        steps = np.where(self.has_step, values.d, np.nan).T
+        return pd.DataFrame(
+            {"item": self.names, "model": self.models, "a": values.a, "b": values.b, "c": values.c}
+            | {f"d{k}": step for k, step in enumerate(steps, 1)}
+        )
 
     def units(self, scale: tuple[float, float]) -> dict[str, float]:
         """The columns with which a `table`, given back, puts students at the same scores."""
@@ -165,6 +180,6 @@ class ItemSet:
         return {"scaling_constant": self.scaling_constant, "scale_mean": mean, "scale_sd": sd}
 
 
-def _n_steps(max_scores: np.ndarray) -> int:
+def n_steps(max_scores: np.ndarray) -> int:
     """The columns of `d`: none in a test of right/wrong items."""
     return int(max_scores.max()) if max_scores.max() > 1 else 0

@@ -1,4 +1,11 @@
-"""From the user's choice of item model and table of published values to an `ItemSet`."""
+"""From the user's choice of item model and table of published values to an `ItemSet`.
+
+The table is first brought to one row for each item of the test, with the columns model, a, b, c,
+d1, d2, ... and NaN for what it leaves open. Each item then gets its model, and the values are
+checked against the scores that the students really have.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,19 +15,26 @@ from irtsae.data.files.labels import fold
 from irtsae.data.files.names import require_columns
 from irtsae.data.files.tables import Source, Table, read_table
 from irtsae.errors import IrtsaeError, listing, number, require_choice, warn
-from irtsae.models.items.item_set import ItemParameters, ItemSet
+from irtsae.models.items.item_set import ItemParameters, ItemSet, n_steps
 from irtsae.models.items.scale_checks import check_scales
 from irtsae.models.items.subscaling import Subscaling, Weights, read_subscaling
-from irtsae.models.items.table_columns import Columns, is_iea, read_columns
 from irtsae.models.items.table_forms import standard_form, stated_scale
-from irtsae.models.items.table_rows import item_columns, match_rows
+from irtsae.models.items.table_layout import item_columns, match_rows, read_columns
 
 BINARY_MODELS = ("3pl", "2pl", "rasch")
-_FARTHEST_DIFFICULTY = 20
+_FARTHEST_DIFFICULTY = 20  # logits
 _ENOUGH_RESPONSES = 100  # to expect every score of an item among them
-_MODEL_NAME = r"(?i)\s*([1-4]pl|rasch|g?pcm|grm|graded|grsm)\s*"
-_SYNONYMS = {"1pl": "rasch", "pcm": "rasch"}
 _IMPOSSIBLY_MANY = 10  # students expected at a score that nobody has: the chance is 1 in 22,000
+
+
+class _Given(NamedTuple):
+    """What an item table says. `values` has a row for each item of the test, in its order."""
+
+    values: pd.DataFrame
+    source: str
+    scaling_constant: float
+    scale: tuple[float, float] | None = None
+    subscales: Subscaling | None = None
 
 
 def item_set(
@@ -38,92 +52,123 @@ def item_set(
     """
     if item_model is not None:
         require_choice("item_model", item_model, BINARY_MODELS)
-    scaling_constant = number("scaling_constant", scaling_constant, "1 or, say, 1.7", 0)
-    _check_subscale_keywords(item_table, subscales, subscale_weights)
-    given, source, scaling_constant, scale, subscaling = _given_values(
-        data, item_table, item_model, scaling_constant, subscales, subscale_weights
-    )
-    defaults = _default_models(data, given.index, item_model)
-    if item_model is None:
-        defaults = _implied_models(given, defaults)
-    steps = _without_padding(data, given, source)
-    _check_top_scores(data, given, steps, scaling_constant, source)
-    models, max_scores = _models(data, given, steps, defaults, source)
-    a, b, c = (given[name].to_numpy(copy=True) for name in "abc")
-    _check_values(given, steps, models, max_scores, source)
-
-    # Rasch items, and partial-credit items in a Rasch test, have one slope in a subscale.
-    rasch = (given["model"] == "rasch").to_numpy() | (
-        ~np.isin(models, ("3pl", "2pl")) & (defaults == "rasch")
-    )
-    scale_of = subscaling.of_item if subscaling else np.zeros(data.n_items, int)
-    for own in (rasch & (scale_of == k) for k in np.unique(scale_of)):
-        stated = np.unique(a[own & ~np.isnan(a)])
-        if len(stated) == 1 or not np.isnan(b[own]).all():
-            a[own & np.isnan(a)] = stated[0] if len(stated) == 1 else 1.0
-    c[models != "3pl"] = 0.0
-    if steps.shape[1]:  # the one step of a right/wrong item is part of its difficulty
-        b -= np.where(max_scores == 1, np.nan_to_num(steps[:, 0]), 0)
-    d = np.zeros((data.n_items, max_scores.max() if max_scores.max() > 1 else 0))
-    for item in np.flatnonzero(max_scores > 1):
-        known = steps[item][~np.isnan(steps[item])]
-        d[item, : max_scores[item]] = known[: max_scores[item]] if len(known) else np.nan
-    fixed = ItemParameters(a, b, c, d)
-    items = ItemSet(
-        list(data.item_names), models, max_scores, fixed, rasch & np.isnan(a), scaling_constant,
-        subscaling, scale,
-    )  # fmt: skip
-    check_scales(data, items, source)
+    constant = number("scaling_constant", scaling_constant, "1 or, say, 1.7", 0)
+    require_columns(subscales=subscales)
+    if subscales is None and subscale_weights is not None:
+        raise IrtsaeError("subscale_weights needs subscales, a column of the item table.")
+    if item_table is not None:
+        given = _read(data, item_table, item_model, constant, subscales, subscale_weights)
+    elif subscales is None:
+        blank = {"model": "", "a": np.nan, "b": np.nan, "c": np.nan}
+        given = _Given(pd.DataFrame(blank, data.item_names), "the test", constant)
+    else:
+        raise IrtsaeError(
+            f"subscales={subscales!r} names a column of the item table, and there is none. Give "
+            f"item_table, with the columns 'item' and {subscales!r}."
+        )
+    items = _item_set(data, given, item_model)
+    check_scales(data, items, given.source)
     return items
 
 
-def _check_subscale_keywords(item_table: Source | None, column: object, weights: object) -> None:
-    require_columns(subscales=column)
-    if column is not None and item_table is None:
-        raise IrtsaeError(
-            f"subscales={column!r} names a column of the item table, and there is none. Give "
-            f"item_table, with the columns 'item' and {column!r}."
-        )
-    if column is None and weights is not None:
-        raise IrtsaeError("subscale_weights needs subscales, a column of the item table.")
+def _item_set(data: Assessment, given: _Given, item_model: str | None) -> ItemSet:
+    """The items, with the `given` values fixed and NaN for each parameter to estimate."""
+    values, source = given.values, given.source
+    a, b, c = (values[name].to_numpy(copy=True) for name in "abc")
+    defaults = _default_models(data, values.index, item_model)
+    if item_model is None:
+        # A difficulty that comes without guessing was calibrated without it, and a table of
+        # difficulties with no slope at all is a Rasch calibration.
+        without_guessing = "rasch" if np.isnan(a).all() else "2pl"
+        defaults = np.select([c > 0, ~np.isnan(b)], ["3pl", without_guessing], defaults)
+    steps = _without_padding(data, values, source)
+    _check_top_scores(data, values, steps, given.scaling_constant, source)
+    models, max_scores = _models(data, values, steps, defaults, source)
+    _check_values(values, steps, models, max_scores, source)
+
+    # Rasch items, and partial-credit items in a Rasch test, have one slope in a subscale. It is
+    # the one that the table states, or 1 if the table fixes difficulties, or else estimated.
+    in_rasch_test = ~np.isin(models, ("3pl", "2pl")) & (defaults == "rasch")
+    rasch = (values["model"] == "rasch").to_numpy() | in_rasch_test
+    subscale_of = given.subscales.of_item if given.subscales else np.zeros(data.n_items, int)
+    for sharing in (rasch & (subscale_of == k) for k in np.unique(subscale_of)):
+        stated = np.unique(a[sharing & ~np.isnan(a)])
+        if len(stated) == 1 or not np.isnan(b[sharing]).all():
+            a[sharing & np.isnan(a)] = stated[0] if len(stated) == 1 else 1.0
+    c[models != "3pl"] = 0.0
+    # The one step of a right/wrong item is part of its difficulty.
+    b -= np.where(max_scores == 1, np.nansum(steps[:, :1], axis=1), 0)
+    d = np.zeros((data.n_items, n_steps(max_scores)))
+    for item in np.flatnonzero(max_scores > 1):
+        known = steps[item][~np.isnan(steps[item])]
+        d[item, : max_scores[item]] = known if len(known) else np.nan
+    return ItemSet(
+        names=list(data.item_names),
+        models=models,
+        max_scores=max_scores,
+        fixed=ItemParameters(a, b, c, d),
+        shared_slope=rasch & np.isnan(a),
+        scaling_constant=given.scaling_constant,
+        subscales=given.subscales,
+        stated_scale=given.scale,
+    )
 
 
-def _given_values(
-    data: Assessment, item_table: Source | None, item_model: str | None, constant: float,
-    subscales: str | None, weights: Weights | None,
-) -> tuple[pd.DataFrame, str, float, tuple[float, float] | None, Subscaling | None]:  # fmt: skip
-    """The table's entries for each item of the test (blank if none), its name, its constant, its
-    reporting scale and its subscales."""
-    if item_table is None:
-        blank = {"model": "", "a": np.nan, "b": np.nan, "c": np.nan}
-        return pd.DataFrame(blank, data.item_names), "the test", constant, None, None
-    table = read_table(_with_row_names(item_table), role="the item table", item_parameters=True)
+def _read(
+    data: Assessment,
+    source: Source,
+    item_model: str | None,
+    constant: float,
+    subscales: str | None,
+    weights: Weights | None,
+) -> _Given:
+    """Read an item table in any of the known forms."""
+    if (
+        isinstance(source, pd.DataFrame)
+        and source.index.names == [None]
+        and pd.api.types.is_string_dtype(source.index)
+        and "rowname" not in source
+    ):
+        source = source.rename_axis("rowname")  # which makes the items' names a column
+    table = read_table(source, role="the item table", item_parameters=True)
     naming = item_columns(table, data.item_names)
     rows, items = match_rows(table, naming[0], data.item_names)
-    typing = _model_columns(table, rows)
     if subscales is not None and fold(subscales) == "model":
         raise IrtsaeError(
             f"Column {subscales!r} of {table.name} is read as each item's model, such as 2pl. "
             "Give the column of subscales another name."
         )
-    models = _stated_models(table, typing, rows)
-    known, subscaling = naming + typing, None
+    models, describing = _stated_models(table, rows)
+    subscaling = None
     if subscales is not None:
-        known.append(table.column(subscales))
+        describing.append(table.column(subscales))
         subscaling = read_subscaling(
-            table, known[-1], rows, items, data.item_names, weights, data.real_values
+            table, describing[-1], rows, items, data.item_names, weights, data.real_values
         )
     max_scores = data.max_scores[pd.Index(data.item_names).get_indexer(items)]
-    optional = subscales is not None or bool(typing)
     stated = np.where(models == "", item_model or "", models)
-    columns = read_columns(table, rows, items, known, max_scores > 1, stated, optional=optional)
+    columns = read_columns(table, rows, items, naming + describing, max_scores > 1, stated)
+    if not columns.values and not describing:
+        raise IrtsaeError(
+            f"{table.name} has none of the columns model, a, b, c, d1, d2, ...; it has "
+            f"{listing(table.frame.columns)}. Rename the columns that you want used."
+        )
     assumed = np.where(models == "", _default_models(data, items, item_model), models)
-    given, constant = standard_form(columns, assumed, max_scores, constant, iea=is_iea(table))
-    given.insert(0, "model", models)
-    if is_iea(table) or _is_complete(columns):
-        given["model"] = _published_models(given, columns)
-    given = _one_row_each(given, table.name).reindex(data.item_names)
-    return given.fillna({"model": ""}), table.name, constant, stated_scale(columns), subscaling
+    values, constant = standard_form(columns, assumed, max_scores, constant)
+    by_program = any(role in columns for role in ("a1", "loading1", "constant"))
+    if columns.is_iea or columns.is_enem or by_program:
+        models = _calibrated_models(values, models, table.name)
+    values.insert(0, "model", models)
+
+    # A table with a row for each booklet repeats its items.
+    values = values[~values.reset_index().duplicated().to_numpy()]
+    if (again := values.index.duplicated()).any():
+        raise IrtsaeError(
+            f"{table.name} repeats {listing(values.index[again].unique())} with different "
+            "parameters. Keep one row for each item, or name one sheet, as in 'book.xlsx#Sheet'."
+        )
+    values = values.reindex(data.item_names).fillna({"model": ""})
+    return _Given(values, table.name, constant, stated_scale(columns), subscaling)
 
 
 def _default_models(data: Assessment, items: pd.Index, item_model: str | None) -> np.ndarray:
@@ -135,37 +180,17 @@ def _default_models(data: Assessment, items: pd.Index, item_model: str | None) -
     return np.array([item_model or by_agency.get(item, "3pl") for item in items], dtype=object)
 
 
-def _implied_models(given: pd.DataFrame, defaults: np.ndarray) -> np.ndarray:
-    """The models that the `given` values belong to, and `defaults` where they do not tell.
+def _stated_models(table: Table, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Each row's model, or "", and the columns that name models, such as mirt's "itemtype".
 
-    A difficulty that comes without guessing was calibrated without it, and a table of difficulties
-    with no slope at all is a Rasch calibration.
+    The column "model" has the first word, but any of them may reveal a model that is not supported.
     """
-    without_guessing = "2pl" if given["a"].notna().any() else "rasch"
-    return np.select([given["c"] > 0, given["b"].notna()], ["3pl", without_guessing], defaults)
-
-
-def _with_row_names(source: Source) -> Source:
-    """A DataFrame that names its items in an unnamed index, with that index as a column."""
-    if isinstance(source, pd.DataFrame) and source.index.names == [None]:
-        named = pd.api.types.is_string_dtype(source.index) and "rowname" not in source
-        return source.rename_axis("rowname") if named else source
-    return source
-
-
-def _model_columns(table: Table, rows: np.ndarray) -> list[str]:
-    """The columns that name models, such as mirt's "itemtype", with the column "model" first."""
-    texts = table.frame.iloc[rows].astype("str")
-    names = [n for n in texts if fold(n) == "model" or texts[n].str.fullmatch(_MODEL_NAME).any()]
-    return sorted(names, key=lambda name: fold(name) != "model")
-
-
-def _stated_models(table: Table, columns: list[str], rows: np.ndarray) -> np.ndarray:
-    """Each row's model, from the first of `columns` that gives it one."""
+    texts, a_model = table.frame.iloc[rows].astype("str"), r"(?i)[1-4]pl|rasch|g?pcm|grs?m|graded"
+    columns = [name for name in texts if fold(name) == "model"]
+    columns += [n for n in texts if n not in columns and texts[n].str.fullmatch(a_model).any()]
     models = np.full(len(rows), "", dtype=object)
     for column in columns:
-        stated = table.frame[column].iloc[rows].astype("string").fillna("").str.strip().str.lower()
-        stated = stated.replace(_SYNONYMS)
+        stated = texts[column].fillna("").str.lower().replace({"1pl": "rasch", "pcm": "rasch"})
         used = (models == "") | stated.isin(["graded", "grm", "grsm", "nominal", "4pl"]).to_numpy()
         if unknown := sorted(set(stated[used]) - {"", "gpcm", *BINARY_MODELS}):
             raise IrtsaeError(
@@ -173,38 +198,19 @@ def _stated_models(table: Table, columns: list[str], rows: np.ndarray) -> np.nda
                 "Use 3pl, 2pl, rasch or gpcm, or leave the cell empty."
             )
         models = np.where(used, stated.to_numpy(dtype=object), models)
-    return models
+    return models, columns
 
 
-def _is_complete(columns: Columns) -> bool:
-    """Whether the table is a whole calibration, in which an empty cell is no such parameter."""
-    by_program = any(role in columns for role in ("a1", "loading1", "constant"))
-    return by_program or columns.names.get("a", "").upper() == "NU_PARAM_A"
-
-
-def _published_models(given: pd.DataFrame, columns: Columns) -> np.ndarray:
-    """The model that each row of a whole calibration implies: without guessing, the 2PL."""
-    has_steps = given.filter(regex=r"^d\d+$").fillna(0).any(axis=1)
-    implied = np.select([has_steps, given["c"] > 0], ["gpcm", "3pl"], "2pl")
-    calibrated = given["a"].notna() & given["b"].notna()
-    empty = given.drop(columns="model").isna().all(axis=1) & (given["model"] == "")
-    if empty.any():
+def _calibrated_models(values: pd.DataFrame, stated: np.ndarray, source: str) -> np.ndarray:
+    """The models in a whole calibration, where an empty cell is a parameter that the item lacks."""
+    if (empty := values.isna().all(axis=1) & (stated == "")).any():
         warn(
-            f"{columns.source} has no parameters for {listing(given.index[empty].unique())}, so "
-            "they are estimated. Leave out the items that the publisher abandoned."
+            f"{source} has no parameters for {listing(values.index[empty].unique())}, so they are "
+            "estimated. Leave out the items that the publisher abandoned."
         )
-    return np.where(calibrated & (given["model"] == ""), implied, given["model"])
-
-
-def _one_row_each(given: pd.DataFrame, source: str) -> pd.DataFrame:
-    """Drop the rows that repeat an item, as a table with a row for each booklet does."""
-    distinct = given[~given.reset_index().duplicated().to_numpy()]
-    if (again := distinct.index.duplicated()).any():
-        raise IrtsaeError(
-            f"{source} repeats {listing(distinct.index[again].unique())} with different "
-            "parameters. Keep one row for each item, or name one sheet, as in 'book.xlsx#Sheet'."
-        )
-    return distinct
+    has_steps = values.filter(regex=r"^d\d+$").fillna(0).any(axis=1)
+    implied = np.select([has_steps, values["c"] > 0], ["gpcm", "3pl"], "2pl")
+    return np.where(values["a"].notna() & values["b"].notna() & (stated == ""), implied, stated)
 
 
 def _without_padding(data: Assessment, given: pd.DataFrame, source: str) -> np.ndarray:
@@ -212,11 +218,10 @@ def _without_padding(data: Assessment, given: pd.DataFrame, source: str) -> np.n
     steps = given.filter(regex=r"^d\d+$").to_numpy(copy=True)
     stated = np.nan_to_num(steps) != 0
     trailing = ~np.maximum.accumulate(stated[:, ::-1], axis=1)[:, ::-1]
-    unseen = np.arange(steps.shape[1]) >= data.max_scores[:, None]
-    padding = trailing & unseen & (steps == 0)
+    padding = trailing & (steps == 0) & (np.arange(steps.shape[1]) >= data.max_scores[:, None])
     partial = stated.any(axis=1) | (given["model"] == "gpcm").to_numpy()
-    many = (data.responses >= 0).sum(axis=0) >= _ENOUGH_RESPONSES
-    if (doubtful := padding.any(axis=1) & partial & ~many).any():
+    few = (data.responses >= 0).sum(axis=0) < _ENOUGH_RESPONSES
+    if (doubtful := padding.any(axis=1) & partial & few).any():
         warn(
             f"In {source} the last steps of {listing(given.index[doubtful])} are 0, and nobody has "
             "those scores, so they are taken as padding. Write a real step of 0 as 1e-9."
@@ -277,6 +282,7 @@ def _models(
 def _check_values(
     given: pd.DataFrame, steps: np.ndarray, models: np.ndarray, max_scores: np.ndarray, source: str
 ) -> None:
+    """Refuse values outside each parameter's range, and steps that are given only in part."""
     known = ~np.isnan(steps)
     wanted = np.arange(steps.shape[1]) < max_scores[:, None]
     incomplete = (known != wanted).any(axis=1) | (known.sum(axis=1) < max_scores)
@@ -293,5 +299,5 @@ def _check_values(
     )
     for wrong, column, remedy in faults:
         if wrong.any():
-            found = [f"{item} ({value:g})" for item, value in given.loc[wrong, column].items()]
-            raise IrtsaeError(f"{source}, column {column!r}: {listing(found)}. {remedy}")
+            shown = [f"{item} ({value:g})" for item, value in given.loc[wrong, column].items()]
+            raise IrtsaeError(f"{source}, column {column!r}: {listing(shown)}. {remedy}")

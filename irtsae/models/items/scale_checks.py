@@ -1,4 +1,9 @@
-"""Whether the responses and the fixed values tie down the scale, or that of each subscale."""
+"""Whether the responses and the fixed values tie down the scale, or that of each subscale.
+
+Item curves depend on θ only through a (θ - b), so the origin and the unit of θ are arbitrary. One
+fixed difficulty sets the origin, and a fixed slope or a second difficulty sets the unit. With
+nothing fixed, the population sets both. `reporting_scale` then turns θ into published scores.
+"""
 
 import math
 from collections.abc import Sequence
@@ -43,23 +48,23 @@ def check_scales(data: Assessment, items: ItemSet, source: str) -> None:
         return _check_anchors(answered, items, source)
     kinds: dict[str, list[str]] = {}
     for k, label in enumerate(subscales.labels):
-        own, seen = items.take(subscales.items_of(k)), answered[subscales.items_of(k)]
-        if seen.sum() < (least := _LEAST_FREE_ITEMS if own.estimated.any() else 1):
+        part, seen = items.take(subscales.items_of(k)), answered[subscales.items_of(k)]
+        if seen.sum() < (least := _LEAST_FREE_ITEMS if part.estimated.any() else 1):
             raise IrtsaeError(
                 f"Subscale {label!r} in column {subscales.column!r} of {source} has {seen.sum()} "
                 f"item(s) that anybody answered, and needs {least}. Join it to another subscale, "
                 "or leave its items out."
             )
-        _check_anchors(seen, own, f"In subscale {label!r}, {source}")
+        _check_anchors(seen, part, f"In subscale {label!r}, {source}")
         responses = data.responses[:, subscales.items_of(k)]
-        _check_links(data, own, responses, label)
-        check_directions(responses, own.names, own.estimated)
-        kind = "nothing" if own.free_scale else "slopes" if own.free_location else "difficulties"
+        _check_links(data, part, responses, label)
+        check_directions(responses, part.names, part.estimated)
+        kind = "nothing" if part.free_scale else "slopes" if part.free_location else "difficulties"
         kinds.setdefault(kind, []).append(label)
     if len(kinds) > 1:
-        found = "; ".join(f"{kind} in {listing(labels)}" for kind, labels in kinds.items())
+        what = "; ".join(f"{kind} in {listing(labels)}" for kind, labels in kinds.items())
         raise IrtsaeError(
-            f"{source} fixes {found}. A composite needs subscales whose scales are set alike, so "
+            f"{source} fixes {what}. A composite needs subscales whose scales are set alike, so "
             "fix items in every subscale or in none, or fit them apart."
         )
 
@@ -93,7 +98,7 @@ def _check_links(data: Assessment, items: ItemSet, responses: np.ndarray, label:
         )
     if not (by_students := unlinked(responses, items.estimated)).any():
         return
-    in_area = [np.bincount(data.area_index[own], None, data.n_areas) > 0 for own in given.T]
+    in_area = [np.bincount(data.area_index[took], None, data.n_areas) > 0 for took in given.T]
     by_areas = unlinked(np.transpose(in_area) - 1, items.estimated)
     apart = by_areas if by_areas.any() else by_students
     sets = f"{listing(names[apart])} with {listing(names[given.any(axis=0) & ~apart])}"

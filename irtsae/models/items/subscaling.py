@@ -1,4 +1,8 @@
-"""Which subscale or subject each item measures, and what each weighs in the composite."""
+"""Which subscale or subject each item measures, and what each weighs in the composite.
+
+Both come from the user: the subscales from a column of the item table, and the weights from
+`subscale_weights`, by default equal. The model of the subscales' abilities is in the layers.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -40,25 +44,32 @@ class Subscaling(NamedTuple):
 
 
 def read_subscaling(
-    table: Table, column: str, rows: np.ndarray, named: pd.Index, items: Sequence[str],
-    weights: Weights | None, real: RealValues,
-) -> Subscaling:  # fmt: skip
+    table: Table,
+    column: str,
+    rows: np.ndarray,
+    named: pd.Index,
+    items: Sequence[str],
+    weights: Weights | None,
+    real: RealValues,
+) -> Subscaling:
     """From the `rows` of an item table, which are those of the items `named`."""
     where, cells = f"Column {column!r} of {table.name}", table.frame[column].iloc[rows]
-    stated = pd.DataFrame({"item": named, "label": [_label(cell) for cell in cells]})
+    stated = pd.DataFrame(
+        {"item": named, "label": ["" if pd.isna(c) else as_label(c) for c in cells]}
+    )
     stated = stated[stated["label"] != ""].drop_duplicates()
     if (again := stated["item"].duplicated()).any():
         raise IrtsaeError(
             f"{where} puts {listing(stated['item'][again].unique())} in more than one subscale. "
             "An item measures one here, so choose it."
         )
-    own = stated.set_index("item")["label"].reindex(items)
-    if own.isna().any():
+    of_item = stated.set_index("item")["label"].reindex(items)
+    if of_item.isna().any():
         raise IrtsaeError(
-            f"{where} gives no subscale for {listing(own.index[own.isna()])}. Give every item one, "
+            f"{where} gives no subscale for {listing(of_item.index[of_item.isna()])}. Give every item one, "
             "or leave those items out of the test."
         )
-    labels = sort_labels(own)
+    labels = sort_labels(of_item)
     if len(labels) > MOST_SUBSCALES:
         raise IrtsaeError(
             f"{where} has {len(labels)} subscales ({listing(labels)}), and a fit takes at most "
@@ -66,23 +77,20 @@ def read_subscaling(
         )
     refuse_unit_codes(labels, column, table.name, "subscales", real)
     refuse_twins(labels, column, "subscales", real)
-    return Subscaling(column, labels, pd.Index(labels).get_indexer(own), _shares(weights, labels))
-
-
-def _label(cell: object) -> str:
-    return "" if pd.isna(cell) else as_label(cell)
+    return Subscaling(
+        column, labels, pd.Index(labels).get_indexer(of_item), _shares(weights, labels)
+    )
 
 
 def _shares(weights: Weights | None, labels: list[str]) -> np.ndarray:
-    """In the order of `labels`."""
+    """The weights as shares, in the order of `labels`."""
     if weights is None:
         return np.full(len(labels), 1 / len(labels))
     example = ",".join(f"{label}={1 + (k == 0)}" for k, label in enumerate(labels))
     try:
-        pairs: list[tuple]
         if isinstance(weights, str):
             parts = re.sub(r"(=[^=,]*),", "\\1\0", weights).split("\0")  # labels may hold commas
-            pairs = [tuple(text.rsplit("=", 1)) for text in parts]
+            pairs: list = [text.rsplit("=", 1) for text in parts]
         else:
             pairs = list(weights.items())
         given = pd.Series([float(w) for _, w in pairs], [as_label(name) for name, _ in pairs])

@@ -1,16 +1,22 @@
 """From the forms in which sources give item parameters to a, b, c and steps.
 
-irtsae's logit of score k against k - 1 is D a (θ - b + d_k). mirt and TAM give instead the logit
-of score k against 0, as k s θ + e_k. So a = s / D, and b - d_k = (e_{k-1} - e_k) / s.
+irtsae's logit of score k against k - 1 is D a (θ - b + d_k), as in Muraki's (1992) generalised
+partial credit model. Other sources give
+
+- the thresholds b_k = b - d_k themselves, whose mean is b, since the steps sum to 0; or
+- the logit of score k against 0, as k s θ + e_k, as mirt and TAM do. Then a = s / D, and
+  b_k = (e_{k-1} - e_k) / s with e_0 = 0.
+
+So intercepts become thresholds, and thresholds become b and steps. Every conversion is exact. What
+has no such form (an upper asymptote, a second dimension, graded or nominal items) is refused.
 """
 
 import numpy as np
 import pandas as pd
 
 from irtsae.errors import IrtsaeError
-from irtsae.models.items.table_columns import Columns
+from irtsae.models.items.table_layout import Columns
 
-_IEA_CONSTANT = 1.7
 _ROUNDING = 0.011  # what two decimals can lose, twice
 _GRADED = (
     "Graded response items are not supported. Calibrate them as partial-credit items (gpcm), "
@@ -19,7 +25,7 @@ _GRADED = (
 
 
 def standard_form(
-    columns: Columns, models: np.ndarray, max_scores: np.ndarray, constant: float, *, iea: bool
+    columns: Columns, models: np.ndarray, max_scores: np.ndarray, constant: float
 ) -> tuple[pd.DataFrame, float]:
     """The columns a, b, c, d1, ..., and the scaling constant that goes with them.
 
@@ -27,26 +33,25 @@ def standard_form(
     """
     _settle_d(columns)
     _refuse_unsupported(columns)
-    in_logits = any(role in columns for role in ("a1", "loading1", "axsi1", "xsi"))
-    constant, factor = _constants(columns, constant, iea=iea, in_logits=in_logits)
-    a = _slopes(columns) * factor
-    b, steps = columns["b"], columns.numbered("d")
-    intercepts = _intercepts(columns, max_scores)
-    thresholds = _thresholds(columns, models)
-    converted = ~np.isnan(intercepts).all(axis=1)
-    if converted.any():
-        a[converted & np.isnan(a) & (models == "rasch")] = 1 / constant
-        columns.refuse(
-            converted & np.isnan(a),
-            "gives {} an intercept but no slope, so their difficulty is unknown. Add the slopes, "
-            "or for Rasch items pass item_model='rasch'.",
-        )
-        columns.refuse(converted & (a <= 0), "gives {} a slope that is not positive.")
-        implied = -np.diff(intercepts, axis=1, prepend=0) / (constant * a[:, None])
-        thresholds = _overlay(thresholds, implied)
-    if _steps_are_intercepts(columns):
-        steps = steps[:, :0]
-    b, steps = _from_thresholds(columns, thresholds, b, steps, a, constant)
+    a, constant = _slopes(columns, constant)
+    intercepts, steps = _intercepts_and_steps(columns, max_scores)
+    thresholds = columns.numbered("b")
+    columns.refuse(
+        ((~np.isnan(thresholds)).sum(axis=1) > 1) & (models != "gpcm"),
+        "gives {} the thresholds b1, b2, ..., which may be those of a graded response model. If "
+        f"they are partial-credit items, say gpcm in a column 'model'. {_GRADED}",
+    )
+
+    has_intercept = ~np.isnan(intercepts).all(axis=1)
+    a[has_intercept & np.isnan(a) & (models == "rasch")] = 1 / constant
+    columns.refuse(
+        has_intercept & np.isnan(a),
+        "gives {} an intercept but no slope, so their difficulty is unknown. Add the slopes, "
+        "or for Rasch items pass item_model='rasch'.",
+    )
+    columns.refuse(has_intercept & (a <= 0), "gives {} a slope that is not positive.")
+    implied = -np.diff(intercepts, axis=1, prepend=0) / (constant * a[:, None])
+    b, steps = _from_thresholds(columns, _overlay(thresholds, implied), steps, a, constant)
     given = pd.DataFrame({"a": a, "b": b, "c": columns["c"]}, columns.items)
     return given.assign(**{f"d{k}": step for k, step in enumerate(steps.T, 1)}), constant
 
@@ -69,20 +74,14 @@ def _settle_d(columns: Columns) -> None:
     if "d" not in columns:
         return
     d = columns.values.pop("d")
-    stated = d[~np.isnan(d)]
-    constant = (stated == stated[0]).all() and round(stated[0], 2) in (1, 1.7)
-    role = "intercept"
-    if constant and (columns.names["d"] == "D" or ("b" in columns and stated[0] > 1)):
+    stated, role = d[~np.isnan(d)], "intercept"
+    like_constant = (stated == stated[0]).all() and round(stated[0], 2) in (1, 1.7)
+    if like_constant and (columns.names["d"] == "D" or ("b" in columns and stated[0] > 1)):
         role = "constant"
     elif "b" in columns and ((stated > 0.5) & (stated <= 1)).all():
         against_b = (d * columns["b"] < 0)[~np.isnan(d)].all()  # as an intercept's sign is
-        role = "intercept" if against_b and not constant else "upper"
-    if role in columns and not np.allclose(columns[role], d, atol=1e-3, equal_nan=True):
-        raise IrtsaeError(
-            f"The columns {columns.names[role]!r} and {columns.names['d']!r} of {columns.source} "
-            "name the same parameter, and differ. Remove one."
-        )
-    columns.values[role], columns.names[role] = d, columns.names["d"]
+        role = "intercept" if against_b and not like_constant else "upper"
+    columns.add(role, columns.names["d"], d)
 
 
 def _refuse_unsupported(columns: Columns) -> None:
@@ -96,11 +95,11 @@ def _refuse_unsupported(columns: Columns) -> None:
         np.nan_to_num(others).any(axis=1),
         "gives {} slopes on a second dimension. Give the parameters of a model with one.",
     )
-    loadings = columns.numbered("loading")
-    # TAM fills the loadings of scores that an item lacks with 0.
-    relative = np.where(loadings == 0, np.nan, loadings) - loadings[:, :1] * _scores(loadings)
-    scoring = columns.numbered("ak")
-    uneven = np.hstack([relative / _scores(loadings), scoring - _scores(scoring)])
+    # In the partial credit model, TAM's loading of score k is k times that of score 1, and 0 for
+    # a score that the item lacks. mirt's scoring coefficient ak is k.
+    loadings, scoring = columns.numbered("loading"), columns.numbered("ak")
+    per_point = np.where(loadings == 0, np.nan, loadings) / np.arange(1, loadings.shape[1] + 1)
+    uneven = np.hstack([per_point - loadings[:, :1], scoring - np.arange(1, scoring.shape[1] + 1)])
     columns.refuse(
         (np.abs(uneven) > _ROUNDING).any(axis=1),
         "gives {} a slope for each score, as the nominal model does, which is not supported. "
@@ -108,26 +107,12 @@ def _refuse_unsupported(columns: Columns) -> None:
     )
 
 
-def _scores(by_score: np.ndarray) -> np.ndarray:
-    return np.arange(1, by_score.shape[1] + 1)
+def _slopes(columns: Columns, asked: float) -> tuple[np.ndarray, float]:
+    """The slopes and their scaling constant, which together keep the table's curves.
 
-
-def _constants(
-    columns: Columns, asked: float, *, iea: bool, in_logits: bool
-) -> tuple[float, float]:
-    """The model's scaling constant, and the factor that takes the table's slopes to it."""
-    stated = columns.single("constant")
-    columns.refuse(columns["constant"] <= 0, "gives {} a scaling constant that is not positive.")
-    is_enem = columns.names.get("a", "").upper() == "NU_PARAM_A"
-    by_source = _IEA_CONSTANT if iea else 1.0 if in_logits or is_enem else asked
-    own = stated or by_source
-    if abs(own - asked) < 0.005:  # 1.702 is 1.7
-        return asked, 1.0
-    # Either way the items keep the table's curves.
-    return (own, 1.0) if asked == 1 else (asked, own / asked)
-
-
-def _slopes(columns: Columns) -> np.ndarray:
+    A table's constant replaces the default of 1. Under any other that the user `asked` for, the
+    slopes are rescaled.
+    """
     slopes = columns["a"]
     for role in ("a1", "loading1"):
         columns.refuse(
@@ -135,71 +120,62 @@ def _slopes(columns: Columns) -> np.ndarray:
             f"gives {{}} two slopes, one of them in column {columns.names.get(role)!r}. Keep one.",
         )
         slopes = np.where(np.isnan(slopes), columns[role], slopes)
-    return slopes
+    columns.refuse(columns["constant"] <= 0, "gives {} a scaling constant that is not positive.")
+    in_logits = columns.is_enem or any(r in columns for r in ("a1", "loading1", "axsi1", "xsi"))
+    by_source = 1.7 if columns.is_iea else 1.0 if in_logits else asked
+    of_table = columns.single("constant") or by_source
+    if abs(of_table - asked) < 0.005:  # 1.702 is 1.7
+        return slopes, asked
+    return (slopes, of_table) if asked == 1 else (slopes * (of_table / asked), asked)
 
 
-def _steps_are_intercepts(columns: Columns) -> bool:
-    """Whether d1, d2, ... are mirt's."""
-    if "ak1" in columns or ("a1" in columns and "d0" in columns):
-        return True
-    return "b" not in columns and any(role in columns for role in ("a1", "intercept"))
-
-
-def _intercepts(columns: Columns, max_scores: np.ndarray) -> np.ndarray:
-    """Items by scores above 0: the intercepts e_k, where the table has them."""
+def _intercepts_and_steps(
+    columns: Columns, max_scores: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The table's e_k and d_k, each as items by scores above 0. "d1" may head either."""
     single = np.where(np.isnan(columns["intercept"]), -columns["xsi"], columns["intercept"])
+    no_b, has_d0 = np.isnan(columns["b"]), ~np.isnan(columns["d0"])
     columns.refuse(
-        ~np.isnan(single) & (max_scores > 1) & np.isnan(columns["b"]) & np.isnan(columns["axsi1"]),
+        ~np.isnan(single) & (max_scores > 1) & no_b & np.isnan(columns["axsi1"]),
         "gives one intercept to {}, which have scores above 1. Give them b and steps, or "
         "rescore them 0/1.",
     )
     intercepts = _overlay(single[:, None], -columns.numbered("axsi"))
-    numbered = columns.numbered("d")
-    filled = ~np.isnan(numbered).all(axis=1)
-    if _steps_are_intercepts(columns):
+    d = columns.numbered("d")
+    has_d = ~np.isnan(d).all(axis=1)
+    by_mirt = "ak1" in columns or ("a1" in columns and "d0" in columns)
+    if by_mirt or ("b" not in columns and ("a1" in columns or "intercept" in columns)):
         columns.refuse(
-            filled & np.isnan(columns["d0"]),
-            f"gives {{}} the intercepts d1, d2, ... with no d0, as mirt does for graded items. "
-            f"{_GRADED}",
+            has_d & ~has_d0,
+            "gives {} the intercepts d1, d2, ... with no d0, as mirt does for graded items. "
+            + _GRADED,
         )
-        return _overlay(intercepts, numbered - columns["d0"][:, None])
+        return _overlay(intercepts, d - columns["d0"][:, None]), d[:, :0]
     # Steps sum to 0 as a rule. Other programs give intercepts or thresholds the same headings.
-    offcentre = np.abs(np.nansum(numbered, axis=1)) > _ROUNDING * numbered.shape[1]
-    no_b, has_d0 = np.isnan(columns["b"]), ~np.isnan(columns["d0"])
+    offcentre = np.abs(np.nansum(d, axis=1)) > _ROUNDING * d.shape[1]
     columns.refuse(
-        filled & ((offcentre & (no_b | has_d0)) | (no_b & has_d0)),
+        has_d & ((offcentre & (no_b | has_d0)) | (no_b & has_d0)),
         "gives {} the values d1, d2, ..., which may be steps, intercepts or thresholds. Steps, at "
         "b - dk, need a column b and no d0. For mirt's intercepts call the slopes a1, and give "
         "d0 = 0. Call thresholds b1, b2, ..., and say gpcm in a column 'model'.",
     )
-    return intercepts
-
-
-def _thresholds(columns: Columns, models: np.ndarray) -> np.ndarray:
-    """b1, b2, ..., which two models write alike."""
-    thresholds = columns.numbered("b")
-    columns.refuse(
-        ((~np.isnan(thresholds)).sum(axis=1) > 1) & (models != "gpcm"),
-        "gives {} the thresholds b1, b2, ..., which may be those of a graded response model. If "
-        f"they are partial-credit items, say gpcm in a column 'model'. {_GRADED}",
-    )
-    return thresholds
+    return intercepts, d
 
 
 def _from_thresholds(
-    columns: Columns, thresholds: np.ndarray, b: np.ndarray, steps: np.ndarray, a: np.ndarray,
-    constant: float,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """b and the steps. An item that has its own as well keeps them, if the two forms agree."""
-    count = (~np.isnan(thresholds)).sum(axis=1)
+    columns: Columns, thresholds: np.ndarray, steps: np.ndarray, a: np.ndarray, constant: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """b and the steps. An item for which the table states those too keeps them, if they agree."""
+    count, b = (~np.isnan(thresholds)).sum(axis=1), columns["b"]
     implied = np.where(count > 0, np.nansum(thresholds, axis=1) / np.maximum(count, 1), np.nan)
     # Beside b, an intercept may have been written with the constant inside it or outside.
     gap = np.minimum(np.abs(b - implied), np.abs(b - constant * implied))
     b = np.where(np.isnan(b), implied, b)
     derived = np.where((count > 1)[:, None], b[:, None] - thresholds, np.nan)
     derived[derived == 0] = 1e-9  # a real step, and not padding
-    for own, other in zip(steps.T, derived.T, strict=False):
-        gap = np.fmax(gap, np.abs(own - other))
+    for stated_step, derived_step in zip(steps.T, derived.T, strict=False):
+        gap = np.fmax(gap, np.abs(stated_step - derived_step))
+    # Rounding in b = -e / a grows with |b| and with 1 / a.
     columns.refuse(
         gap > _ROUNDING * (1 + (1 + np.abs(b)) / np.fmin(np.abs(a), 1).clip(0.01)),
         "gives {} a difficulty or step that contradicts their intercepts or thresholds, where "

@@ -1,4 +1,9 @@
-"""The items' side of the model: their priors, their variables, and their values at a draw."""
+"""The items' side of the model: their priors, their variables, and their values at a draw.
+
+The graph reports a, b, c and d for every item. Where only some of them are estimated, the random
+variable is a shorter one, such as "b_free", which is set into the fixed values. Steps are estimated
+as contrasts, so that each item's sum to 0.
+"""
 
 import math
 from dataclasses import dataclass
@@ -32,14 +37,11 @@ def item_priors(items: ItemSet) -> dict[str, Default]:
         priors["rasch_slope"] = Default(Prior("LogNormal", mu=log_slope, sigma=0.5), POSITIVE)
     if len(items.step_items):
         priors["steps"] = Default(Prior("Normal", mu=0, sigma=spread))
-    return {name: own._replace(elements=_elements(items, name)) for name, own in priors.items()}
-
-
-def _elements(items: ItemSet, prior: str) -> Elements | None:
-    if prior == "rasch_slope":
-        return None
-    positions = items.step_items if prior == "steps" else items.free(prior)
-    return Elements("item", [items.names[item] for item in positions], (items.names,))
+    for name in priors.keys() - {"rasch_slope"}:  # a user may give the others item by item
+        positions = items.step_items if name == "steps" else items.free(name)
+        elements = Elements("item", [items.names[item] for item in positions], (items.names,))
+        priors[name] = priors[name]._replace(elements=elements)
+    return priors
 
 
 def variable_name(items: ItemSet, prior: str) -> str:
@@ -67,8 +69,8 @@ def item_values(items: ItemSet, draw: Draw) -> ItemParameters:
 
 def of_items(items: ItemSet, draws: Draw, positions: np.ndarray) -> Draw:
     """Draws of the parameters of `items`, which are at these `positions` in a longer test's."""
-    found = {name: draws[name][:, positions] for name in reported_names(items)}
-    return found | ({"d": found["d"][..., : items.fixed.d.shape[1]]} if "d" in found else {})
+    taken = {name: draws[name][:, positions] for name in reported_names(items)}
+    return taken | ({"d": taken["d"][..., : items.fixed.d.shape[1]]} if "d" in taken else {})
 
 
 class Estimated(NamedTuple):
@@ -106,6 +108,7 @@ def build_items(builder: Builder, items: ItemSet) -> ItemVariables:
 
 
 def _parameter(builder: Builder, items: ItemSet, name: str) -> tuple[Tensor, Estimated | None]:
+    """Every item's a, b or c, and the random variable among them."""
     free, estimated = items.free(name), None
     if len(free) == len(items.names):
         variable = builder.parameter(name, dims="item")
