@@ -7,6 +7,11 @@ import numpy as np
 import pandas as pd
 
 
+def at_time(area: str, time: str) -> str:
+    """The one label of an area at a time, such as "Pasto in 2012"."""
+    return f"{area} in {time}"
+
+
 @dataclass(frozen=True)
 class AreaTimes:
     """The labelled grid of `sites`, which are the user's areas, by `times`.
@@ -21,6 +26,12 @@ class AreaTimes:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.sites), len(self.times)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Each entry's label."""
+        pairs = zip(self.sites[self.site].tolist(), self.times[self.time].tolist(), strict=True)
+        return [at_time(site, time) if time else site for site, time in pairs]
 
     @cached_property
     def site(self) -> np.ndarray:

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from irtsae.data.area_times import at_time
 from irtsae.data.assessment import Assessment
 from irtsae.data.files.labels import as_label
 from irtsae.data.files.names import split
 from irtsae.data.files.tables import own_column
-from irtsae.data.times import at_time
 
 
 def with_area_ids(frame: pd.DataFrame, data: Assessment) -> pd.DataFrame:

@@ -1,4 +1,9 @@
-"""An Assessment as plain arrays and JSON, which NetCDF holds without pickle."""
+"""An Assessment as plain arrays and JSON, which NetCDF holds without pickle.
+
+The root of the tree has the responses and the design as variables, the labels as coordinates, and
+the other facts as JSON in an attribute. The tables of students and of areas are its children. This
+is part of a saved fit, so a change to what is written needs a new format in `inference/storage.py`.
+"""
 
 import json
 from collections.abc import Mapping
@@ -10,8 +15,8 @@ import xarray as xr
 
 from irtsae.data.files.codebook import Codebook
 from irtsae.data.files.tables import Table
-from irtsae.data.real_values import RealValues
-from irtsae.data.times import Times
+from irtsae.data.screening.declarations import RealValues
+from irtsae.data.time.times import Times
 from irtsae.errors import IrtsaeError
 
 _FACTS = ("area", "weight", "cluster", "student_id", "scoring")
@@ -29,13 +34,17 @@ _LABELS = {"item_names": "item", "area_labels": "area", "cluster_labels": "clust
 
 
 def to_tree(state: Mapping[str, Any]) -> xr.DataTree:
-    """From an Assessment's attributes: responses and design, with a child for each table."""
+    """From an Assessment's attributes."""
     facts = {name: state.get(name) for name in (*_FACTS, *_LATER_FACTS)}
-    facts["real_values"] = list(state.get("real_values", ()))
+    facts["real_values"] = list(state["real_values"])
     if (times := state.get("times")) is not None:
-        facts |= {"time": state["time"], "times": times.labels, "sites": state["site_labels"]}
-        absent = np.flatnonzero(~state["exists"]).tolist()
-        facts |= {"positions": times.positions, "nonexistent": absent}
+        facts |= {
+            "time": state["time"],
+            "times": times.labels,
+            "sites": state["site_labels"],
+            "positions": times.positions,
+            "nonexistent": np.flatnonzero(~state["exists"]).tolist(),
+        }
     root = xr.Dataset(
         {n: (dims, state[n]) for n, dims in _ARRAYS.items() if state.get(n) is not None},
         coords={
@@ -46,36 +55,40 @@ def to_tree(state: Mapping[str, Any]) -> xr.DataTree:
         attrs={"facts": json.dumps(facts)},
     )
     root["responses"].encoding = {"zlib": True, "complevel": 1}
-    students, areas = _pack(state["students"], "student"), _pack(state["areas"], "area")
-    students.attrs["warnings"] = json.dumps(state.get("warnings", ()))
+    warnings = json.dumps(state.get("warnings", ()))
+    students = _pack(state["students"], "student").assign_attrs(warnings=warnings)
+    areas = _pack(state["areas"], "area")
     return xr.DataTree.from_dict({"/": root, "students": students, "areas": areas})
 
 
 def from_tree(tree: xr.DataTree) -> dict[str, Any]:
-    """The attributes that `to_tree` was given."""
+    """The attributes that `to_tree` was given. Those of schools and sizes may be absent."""
     try:
         facts = json.loads(tree.attrs["facts"])
+        root = tree.to_dataset(inherit=False)
         state = {name: facts[name] for name in _FACTS}
-        state |= {name: facts.get(name) for name in _LATER_FACTS}
-        state["real_values"] = RealValues(facts.get("real_values"))
-        own = tree.to_dataset(inherit=False)
+        state |= {name: facts.get(name) for name in (*_LATER_FACTS, "time")}
         for name in _ARRAYS:
-            optional = name.startswith(("cluster", "population")) and name not in own
-            state[name] = None if optional else _array(own[name])
+            if name in root or not name.startswith(("cluster", "population")):
+                state[name] = _array(root[name])
         for name, dim in _LABELS.items():
-            absent = dim == "cluster" and dim not in own.coords
-            state[name] = None if absent else [str(label) for label in tree.coords[dim].values]
-        state["site_labels"] = facts.get("sites", state["area_labels"])
+            if dim in root.coords or dim != "cluster":
+                state[name] = [str(label) for label in tree.coords[dim].values]
+        n_areas = len(state["area_labels"])
         if "time" in facts:
-            state |= {"time": facts["time"], "times": Times(facts["times"], facts.get("positions"))}
-            areas = np.arange(len(state["area_labels"]))
-            state["exists"] = ~np.isin(areas, facts.get("nonexistent", []))
-        state["students"] = _unpack(tree.children["students"], len(state["responses"]))
-        state["warnings"] = tuple(json.loads(tree["students"].attrs.get("warnings", "[]")))
-        state["areas"] = _unpack(tree.children["areas"], len(state["area_labels"]))
+            state["times"] = Times(facts["times"], facts.get("positions"))
+            state["exists"] = ~np.isin(range(n_areas), facts.get("nonexistent", []))
+        students = _unpack(tree.children["students"], len(state["responses"]))
+        return state | {
+            "students": students,
+            "named_columns": list(students.frame),
+            "areas": _unpack(tree.children["areas"], n_areas),
+            "site_labels": facts.get("sites", state["area_labels"]),
+            "real_values": RealValues(facts.get("real_values")),
+            "warnings": tuple(json.loads(tree["students"].attrs.get("warnings", "[]"))),
+        }
     except (KeyError, ValueError, TypeError, IndexError) as error:
         raise IrtsaeError(f"The saved data are damaged or incomplete ({error}).") from error
-    return state
 
 
 def _array(variable: xr.DataArray) -> np.ndarray:
@@ -84,22 +97,28 @@ def _array(variable: xr.DataArray) -> np.ndarray:
 
 
 def _pack(table: Table, dim: str) -> xr.Dataset:
-    # Variables are numbered, as NetCDF refuses many names that columns have.
+    """Numbers as they are, and text as codes beside its distinct values.
+
+    The variables are numbered, as NetCDF refuses many names that columns have.
+    """
     variables: dict[str, tuple[str, np.ndarray]] = {}
-    kinds = []
-    for position, (_, column) in enumerate(table.frame.items()):
+    kinds = {}
+    for position, (name, column) in enumerate(table.frame.items()):
         if pd.api.types.is_numeric_dtype(column):
-            kinds.append("number")
+            kinds[name] = "number"
             variables[f"column{position}"] = (dim, column.to_numpy())
-            continue
-        kinds.append("category" if isinstance(column.dtype, pd.CategoricalDtype) else "text")
-        levels = pd.Categorical(column)
-        variables[f"column{position}"] = (dim, levels.codes)
-        texts = np.array(["", *levels.categories], dtype=object)  # never empty, so typed as text
-        variables[f"texts{position}"] = (f"text{position}", texts)
+        else:
+            kinds[name] = "category" if isinstance(column.dtype, pd.CategoricalDtype) else "text"
+            levels = pd.Categorical(column)
+            variables[f"column{position}"] = (dim, levels.codes)
+            # With "" in front the array is never empty, and so is typed as text.
+            variables[f"texts{position}"] = (
+                f"text{position}",
+                np.array(["", *levels.categories], object),
+            )
     about = {
         "name": table.name,
-        "columns": dict(zip(table.frame.columns, kinds, strict=True)),
+        "columns": kinds,
         "codebook": {name: entry for name, entry in table.codebook.items() if name in table.frame},
         "header": table.header,
         "doubts": table.doubts,
@@ -117,6 +136,11 @@ def _unpack(node: xr.DataTree, n_rows: int) -> Table:
             texts = pd.Index(_array(node.dataset[f"texts{position}"])[1:], dtype="str")
             values = pd.Categorical.from_codes(values, texts)
         columns[name] = values.astype("str") if kind == "text" else values
-    frame = pd.DataFrame(columns, index=pd.RangeIndex(n_rows))
-    codebook, numbered = Codebook(about["codebook"]), about.get("numbered", ())
-    return Table(about["name"], frame, codebook, about["header"], about["doubts"], numbered)
+    return Table(
+        about["name"],
+        pd.DataFrame(columns, index=pd.RangeIndex(n_rows)),
+        Codebook(about["codebook"]),
+        about["header"],
+        about["doubts"],
+        about.get("numbered", ()),
+    )

@@ -188,7 +188,7 @@ def test_netcdf_round_trip(frame, tmp_path, full):
         if name in ("students", "areas"):
             pd.testing.assert_frame_equal(restored.frame, value.frame, check_column_type=False)
             assert restored.name == value.name
-        elif name not in ("real_values", "named_columns"):  # they serve only to build a model
+        elif name not in ("real_values", "named_columns", "area_times"):  # they are not arrays
             np.testing.assert_array_equal(restored, value, strict=True)
     assert back.students.codebook.is_missing("w", "96") == full
     assert repr(back) == repr(data)

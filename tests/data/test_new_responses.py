@@ -6,8 +6,7 @@ import pytest
 
 import irtsae
 from irtsae.data.files.tables import read_table
-from irtsae.data.merging import regrouped
-from irtsae.data.new_responses import new_responses
+from irtsae.data.merging import new_responses, regrouped
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import pytest
 
 from irtsae import IrtsaeError, IrtsaeWarning
 from irtsae.data.files.tables import read_table
-from irtsae.data.real_values import RealValues
+from irtsae.data.screening.declarations import RealValues
 from irtsae.data.subgroups import MISSING, MOST_SUBGROUPS, partitions
 
 

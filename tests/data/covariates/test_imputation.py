@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from irtsae.data.imputation import impute, impute_over_time
+from irtsae.data.covariates.imputation import impute, impute_over_time
 
 
 def test_predictions_and_errors_are_the_normals_conditional_ones():

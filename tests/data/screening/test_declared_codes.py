@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from irtsae import IrtsaeError
-from irtsae.data.declared_codes import empty_codes, empty_fitted_codes
 from irtsae.data.files.tables import read_table
+from irtsae.data.screening.declarations import empty_codes, empty_fitted_codes
 
 FRAME = pd.DataFrame(
     {

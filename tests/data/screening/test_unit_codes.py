@@ -6,8 +6,8 @@ import pytest
 
 import irtsae
 from irtsae import IrtsaeError
-from irtsae.data.real_values import NONE_LISTED
-from irtsae.data.unit_codes import refuse_twins, refuse_unit_codes
+from irtsae.data.screening.declarations import NONE_LISTED
+from irtsae.data.screening.units import refuse_twins, refuse_unit_codes
 
 NAMES = ["Cauca", "Huila", "Meta", "Nariño"]
 

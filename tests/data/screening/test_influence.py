@@ -10,8 +10,7 @@ import pytest
 import irtsae
 from irtsae import IrtsaeError, IrtsaeWarning
 from irtsae.data.files.tables import read_table
-from irtsae.data.influence import dominant_values, dominant_weights, gaps, weight_gaps
-from irtsae.data.missing_codes import find_codes
+from irtsae.data.screening.numbers import dominant_weights, find_codes, gaps, weight_gaps
 
 RNG = np.random.default_rng(3)
 INDEX, INCOMES = RNG.normal(0, 1, 3000).round(2), RNG.lognormal(10.5, 0.4, 50).round()
@@ -20,7 +19,7 @@ INDEX, INCOMES = RNG.normal(0, 1, 3000).round(2), RNG.lognormal(10.5, 0.4, 50).r
 @pytest.mark.parametrize("codes", [[997, 999], [55], [-4321, 123.4, 32767], [1e30]])
 @pytest.mark.parametrize("rows", [1, 60, 2000])
 def test_any_spelling_is_found_in_any_number_of_rows(codes, rows):
-    assert dominant_values(np.r_[INDEX, codes * rows], "covariate").tolist() == codes
+    assert find_codes(np.r_[INDEX, codes * rows], "covariate") == codes
 
 
 @pytest.mark.parametrize(
@@ -42,7 +41,7 @@ def test_any_spelling_is_found_in_any_number_of_rows(codes, rows):
     ],
 )
 def test_slips_are_found_in_a_small_table(values, kind, slips):
-    assert dominant_values(np.r_[values, slips], kind).tolist() == slips
+    assert find_codes(np.r_[values, slips], kind) == slips
 
 
 @pytest.mark.parametrize(

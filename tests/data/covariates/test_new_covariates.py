@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 import irtsae
-from irtsae.data.covariates import design_matrix
+from irtsae.data.covariates.design import coded_like, design_matrix
 from irtsae.data.files.tables import read_table
-from irtsae.data.new_covariates import coded_like
 
 
 @pytest.fixture

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from irtsae.data.covariates import check_rank, design_matrix, formula_columns
+from irtsae.data.covariates.design import check_rank, design_matrix
+from irtsae.data.covariates.formulas import FUNCTIONS, formula_columns
 from irtsae.data.files.tables import read_table
-from irtsae.data.formulas import FUNCTIONS
 from irtsae.errors import IrtsaeError, IrtsaeWarning
 
 X = np.array([1.0, 2, 4, 8, 3, 5, 7, 6, 9, 2, 1, 3])

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from irtsae import IrtsaeError
 from irtsae.data.files.tables import read_table
-from irtsae.data.times import Times, read_times
+from irtsae.data.time.times import Times, read_times
 
 
 @pytest.fixture(params=["frame", "csv"])

@@ -4,7 +4,7 @@ import pytest
 
 import irtsae
 from irtsae import IrtsaeError
-from irtsae.data.missing_codes import find_codes
+from irtsae.data.screening.numbers import find_codes
 
 RNG = np.random.default_rng(0)
 SCORES, WEIGHTS = RNG.normal(500, 90, 2000), RNG.uniform(20, 200, 400)

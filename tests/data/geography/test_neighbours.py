@@ -12,10 +12,10 @@ from shapely import box
 
 import irtsae
 from irtsae import IrtsaeError, IrtsaeWarning
-from irtsae.data.boundaries import Areas, read_boundaries
 from irtsae.data.files.tables import read_table
-from irtsae.data.neighbour_graph import NeighbourGraph
-from irtsae.data.neighbours import read_neighbours
+from irtsae.data.geography.boundaries import Areas, read_boundaries
+from irtsae.data.geography.graph import NeighbourGraph
+from irtsae.data.geography.neighbours import read_neighbours
 
 AREAS = Areas(["01", "02", "03", "04"], "town", "towns.csv")
 PAIRS = pd.DataFrame({"a": ["01", "02", "04"], "b": ["02", "03", "03"]})
