@@ -23,9 +23,7 @@ from irtsae.data.ids import area_names, named
 from irtsae.data.neighbour_graph import NeighbourGraph
 from irtsae.data.neighbours import Neighbours
 from irtsae.errors import IrtsaeError, listing
-from irtsae.inference.estimates.aggregates import Groups, area_weights
-from irtsae.inference.estimates.areas import area_estimates
-from irtsae.inference.estimates.changes import Changes
+from irtsae.inference.estimates.population.cells import area_weights
 from irtsae.inference.estimates.publishing import score_places
 from irtsae.inference.fit import Fit
 from irtsae.models.structure import site_graph
@@ -201,7 +199,7 @@ class Impact:
         self._fit, self._mend, self.share_gap = fit, mend, share_gap
         spec = fit.model.specification
         self._is_the_origin = spec.items.free_location and spec.data.n_areas == 1
-        areas = area_estimates(spec, fit.draws)
+        areas = fit.estimator.estimate("mean", "area").table
         shift, ratio = (part[spec.data.exists] for part in move)
         z, ratio = (0.0, 1.0) if self._is_the_origin else (shift / areas["se"], ratio)
         self.table = areas.loc[:, :"estimate"].assign(
@@ -286,15 +284,13 @@ class Impact:
 
 def _overall_moves(fit: Fit, shift: np.ndarray) -> list[tuple[str, float, float]]:
     """The name, the shift and the standard error of each figure for all areas together."""
-    spec, moves = fit.model.specification, []
-    whole, weights = Groups.of(spec.data, None), area_weights(spec.data)
-    shifts = whole.means(shift[None], weights)[0]
-    means = whole.means(spec.layers.areas.means(fit.draws.values), weights)
+    spec, grid, moves = fit.model.specification, fit.model.data.area_times, []
+    shifts = np.average(grid.unstack(shift), axis=0, weights=grid.unstack(area_weights(spec.data)))
+    means = fit.estimator.estimate("mean", []).values  # draws by times
     if spec.data.n_sites > 1 and not spec.items.free_location:
         moves.append(("overall mean", shifts[-1], means[:, -1].std()))
     if (times := spec.data.times) is not None:
-        linking = Changes(spec, fit.draws).linking[0, -1]
-        se = np.sqrt((means[:, -1] - means[:, 0]).var() + linking)
+        se = np.sqrt((means[:, -1] - means[:, 0]).var() + fit.estimator.linking.variances[0, -1])
         name = f"overall change from {times.labels[0]} to {times.labels[-1]}"
         moves.append((name, shifts[-1] - shifts[0], se))
     return moves

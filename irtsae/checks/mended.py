@@ -26,7 +26,7 @@ from irtsae.compare.fay_herriot.eblup import AreaEstimates, eblup
 from irtsae.compare.moments import Direct, of_moments
 from irtsae.compare.subtests import Subtest, of_subscale, without_items
 from irtsae.data.neighbour_graph import NeighbourGraph
-from irtsae.inference.estimates.drift import LEAST_RESPONSES, Drift, item_drift
+from irtsae.inference.estimates.drift import LEAST_RESPONSES, Drift
 from irtsae.inference.estimates.plausible import ability_moments
 from irtsae.inference.fit import Fit
 from irtsae.models.specification import Specification
@@ -108,7 +108,7 @@ def _relinking(fit: Fit, dropped: np.ndarray, free: np.ndarray) -> np.ndarray:
     times. Each subscale has anchors of its own.
     """
     spec, moves = fit.model.specification, np.zeros(fit.model.data.n_times)
-    drift = item_drift(spec, fit.draws, spec.data.time_index, spec.data.n_times)
+    drift = fit.estimator.linking.drift
     for k, weight in enumerate(spec.subscale_weights):
         anchors = (~free | ((drift.counts > 0).sum(axis=0) > 1)) & (spec.items.subscale_of == k)
         if (lost := anchors & dropped).any():

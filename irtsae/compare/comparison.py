@@ -20,9 +20,7 @@ from irtsae.compare.subtests import Subtest, of_subscale
 from irtsae.data.ids import area_names, with_area_ids
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, IrtsaeWarning, listing, require_choice, warn
-from irtsae.inference.estimates.areas import area_estimates
 from irtsae.inference.estimates.plausible import CONDITIONINGS, ability_moments, draw_abilities
-from irtsae.inference.estimates.subscales import subscale_table
 from irtsae.inference.fit import Fit
 from irtsae.limits import MIN_CELL
 from irtsae.models.specification import Specification
@@ -170,7 +168,7 @@ def compare_with_eblup(
         `Fit.areas`.
     """
     _check(fit, plausible_values)
-    spec, marked = fit.model.specification, fit.disclosure(min_cell).of_direct
+    spec, marked = fit.model.specification, fit.estimator.disclosure(min_cell).of_direct
 
     def route_of(test: Subtest) -> AreaRoute:
         check_route(test.spec, variance, method)
@@ -179,7 +177,7 @@ def compare_with_eblup(
 
     route = route_of(Subtest(spec))
     parts = decompose(fit.draws.values, spec)[spec.data.exists].reset_index(drop=True)
-    table = _beside(area_estimates(spec, fit.draws), route.table).join(parts)
+    table = _beside(fit.estimator.estimate("mean", "area").table, route.table).join(parts)
     table["mse_ratio_mcse"] = table["mse_ratio"] * np.hypot(
         table["mse_mcse"] / table["mse"], table["eblup_mse_mcse"] / table["eblup_mse"]
     )
@@ -215,7 +213,7 @@ def compare_methods(
     _check(fit, plausible_values)
     spec = fit.model.specification
     check_route(spec, VARIANCES[0], method)
-    posterior = area_estimates(spec, fit.draws)
+    posterior = fit.estimator.estimate("mean", "area").table
     rows: list[dict[str, object]] = []
     tables = []
     for conditioning in ("areas", "joint", "covariates"):
@@ -284,7 +282,7 @@ def _by_subscale(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The rows of `Comparison.subscales`, and what holds of a subscale but not of the composite."""
     spec = fit.model.specification
-    posterior = subscale_table(spec, fit.draws, 0.95, None)
+    posterior = fit.estimator.estimate("mean", ["area", "subscale"]).table
     tables, remarks = {}, []
     for k, label in enumerate(fit.model.subscales):
         try:
