@@ -1,6 +1,9 @@
-"""The command line. Each command is one module and one registration line below.
+"""The command line.
 
-Command modules import the library inside their function, so that `--help` starts at once.
+A command is a function that `flags.py` gives the flags of the library's functions behind it. It is
+loaded only when it is asked for, so that `irtsae --help` starts at once and the frequentist
+commands run without PyMC. `fit.py` has the commands that sample, `report.py` the one that reports
+again, and `results.py` and `folder.py` what they write and where.
 """
 
 import atexit
@@ -10,23 +13,33 @@ import shlex
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
+from typer.core import TyperCommand, TyperGroup
 
-from irtsae.cli.direct import direct
-from irtsae.cli.example import example
-from irtsae.cli.fay_herriot import fay_herriot
-from irtsae.cli.fit import fit
-from irtsae.cli.report import report
-from irtsae.cli.study import study
 from irtsae.errors import IrtsaeError, IrtsaeWarning
 from irtsae.signals import sigterm_as_ctrl_c
 from irtsae.version import VERSION
 
-BAD_INPUT = 2
+BAD_INPUT, NOT_CONVERGED = 2, 3
+# Each command's module in this folder, and its line in `irtsae --help`.
+COMMANDS = {
+    "example": ("fit", "Fit a small simulated assessment, and show the truth."),
+    "fit": ("fit", "Estimate each area's mean ability from item responses."),
+    "report": ("report", "Make the report again from a saved fit."),
+    "fay-herriot": ("frequentist", "Improve direct estimates with the Fay-Herriot model."),
+    "direct": ("frequentist", "Estimate area means from plausible values and the design."),
+    "study": ("study", "Run the paper's simulation study, or one of your own."),
+}
 _OUTPUTS = ("out", "checkpoint")
+_SETTINGS: dict[str, Any] = {
+    "add_completion": False,
+    "pretty_exceptions_enable": False,
+    "rich_markup_mode": None,
+    "context_settings": {"help_option_names": ["-h", "--help"]},
+}
 
 
 class _Command(TyperCommand):
@@ -40,19 +53,31 @@ class _Command(TyperCommand):
             return super().invoke(ctx)
 
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-app.command("example", cls=_Command)(example)
-app.command("fit", cls=_Command)(fit)
-app.command("report", cls=_Command)(report)
-app.command("fay-herriot", cls=_Command)(fay_herriot)
-app.command("direct", cls=_Command)(direct)
-app.command("study", cls=_Command)(study)
+class _Commands(TyperGroup):
+    """Lists stand-ins for the commands, and loads the one that is to run."""
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        name, _, rest = super().resolve_command(ctx, args)
+        return name, name and load(name), rest
+
+
+def load(name: str) -> Any:
+    """One of the `COMMANDS` with its flags, as Typer runs it."""
+    module = import_module(f"irtsae.cli.{COMMANDS[name][0]}")
+    single = typer.Typer(**_SETTINGS)
+    single.command(name, cls=_Command)(getattr(module, name.replace("-", "_")))
+    return typer.main.get_command(single)
+
+
+def exit_unless_converged(converged: bool) -> None:
+    """End with the status that tells a script not to use the results."""
+    if not converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+app = typer.Typer(cls=_Commands, no_args_is_help=True, **_SETTINGS)
+for _name, (_, _line) in COMMANDS.items():
+    app.command(_name, help=_line)(lambda: None)
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,106 +1,111 @@
-"""The output folder of a fit."""
+"""What `irtsae fit` writes: the saved fit, a file for each table, the report and the workbook."""
 
-from collections.abc import Iterator
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-from irtsae.cli.report import Choices, compared
+from irtsae import Fit, compare_with_eblup
+from irtsae.cli.flags import given
+from irtsae.data.disclosure import checked_min_cell
+from irtsae.data.files.output import write_table
 from irtsae.errors import IrtsaeError, warn
+from irtsae.inference.estimates.estimator import checked_cuts
+from irtsae.inference.estimates.publishing import se_limit
+from irtsae.limits import MIN_CELL
+from irtsae.report.page import heading, write_page
+from irtsae.report.plots.maps import Map
+from irtsae.report.privacy import require_enough_students
+from irtsae.report.tables import Tables
+from irtsae.report.workbook import write_workbook
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from irtsae.compare.comparison import Comparison
-    from irtsae.inference.fit import Fit
-    from irtsae.report.maps import Map
-    from irtsae.report.tables import SlowTables
+_ATTRIBUTE = "irtsae_report"
 
 
-def check_plausible_values(count: int | None, chains: int, draws: int | None) -> None:
-    """Refuse before sampling what the fit could not give: each value takes a draw of its own."""
-    from irtsae.inference.rounds import DRAWS
+@dataclass
+class Choices:
+    """The flags for a report. They are saved with the fit, so that `irtsae report` can repeat it.
 
-    most = chains * (DRAWS if draws is None else draws)
-    if count is not None and most > 0 and not 2 <= count <= most:  # `sample` judges its own flags
-        raise IrtsaeError(
-            f"--plausible-values is {count}. Ask for 2 to {most:,}, the number of draws, or leave "
-            "it out for a comparison that does not depend on chance."
-        )
+    `boundaries` is a path from the saved fit's folder, and `names` go by label.
+    """
+
+    command: str | None = None
+    cuts: list[float] | None = None
+    max_se: float | None = None
+    plausible_values: int | None = None
+    title: str | None = None
+    date: str | None = None
+    boundaries: str | None = None
+    names: dict[str, str] = field(default_factory=dict)
+    min_cell: int = MIN_CELL
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Choices":
+        """Those that were saved with a fit, or the defaults."""
+        return cls(**given(cls, json.loads(fit.idata.attrs.get(_ATTRIBUTE, "{}"))))
+
+    def changed(self, flags: Mapping[str, Any]) -> "Choices":
+        """These choices with any `flags` in their place, which are refused at once if wrong."""
+        chosen = replace(self, **given(Choices, flags))
+        if chosen.cuts is not None:
+            checked_cuts(chosen.cuts)
+        se_limit(chosen.max_se, 1, "--max-se")
+        checked_min_cell(chosen.min_cell)
+        return chosen
+
+    def tables(self, fit: Fit, differences_by: str | None = None) -> Tables:
+        """The fit's tables, with its comparison with the EBLUP if one can be made."""
+        comparison = None
+        if fit.model.data.area is not None:
+            try:
+                comparison = compare_with_eblup(
+                    fit, plausible_values=self.plausible_values, min_cell=self.min_cell
+                )
+            except IrtsaeError as error:
+                warn(f"There is no comparison with the EBLUP. {error}")
+        options = given(Tables, vars(self) | {"differences_by": differences_by})
+        return Tables(fit, comparison=comparison, last_time=True, **options)
+
+
+def path_from(folder: Path, file: Path) -> str:
+    """Relative where that is possible, so that the two can be moved together."""
+    file = file.expanduser().resolve()
+    if file.anchor != folder.resolve().anchor:
+        return str(file)
+    return Path(os.path.relpath(file, folder.resolve())).as_posix()
 
 
 def write_results(
-    fit: "Fit", folder: Path, chosen: Choices, differences_by: str | None = None,
-    drawn: "Map | None" = None, cores: int | None = None,
-) -> "Comparison | None":  # fmt: skip
-    """Fill an empty folder. The fit is saved first."""
-    from irtsae.data.files.output import write_table
-    from irtsae.report.page import Heading, require_enough_students, write_page
-    from irtsae.report.workbook import write_workbook
+    fit: Fit,
+    folder: Path,
+    chosen: Choices,
+    differences_by: str | None = None,
+    drawn: Map | None = None,
+    cores: int | None = None,
+) -> Tables:
+    """Fill an empty folder, and return the tables. The fit goes first, lest a later step fail.
 
-    chosen.attach(fit)
+    The CSV files are the analyst's, so their suppressed rows are marked and keep their figures.
+    """
+    fit.idata.attrs[_ATTRIBUTE] = json.dumps(asdict(chosen))
     fit.save(folder / "fit.nc")
-    slow, written = chosen.tables(fit), {}
-
-    def write(name: str, table: "pd.DataFrame | None") -> None:
-        if table is not None:
-            write_table(table, folder / f"{name}.csv", private=name == "plausible_values")
-            written[name] = table
-
-    for name, table in _tables(slow.analysts, chosen.plausible_values, differences_by):
-        write(name, table)
-    if comparison := compared(fit, chosen, "comparison.csv is not written."):
-        write("comparison", comparison.table)
-        write("subscale_comparison", comparison.subscales() if fit.model.subscales else None)
+    values = fit.plausible_values(chosen.plausible_values or min(5, len(fit.draws)))
+    write_table(values, folder / "plausible_values.csv", private=True)
+    tables = chosen.tables(fit, differences_by)
+    for name in tables.published:
+        write_table(tables.full(name), folder / f"{name}.csv")
+    for caution in tables.cautions(*tables.published):
+        warn(caution)
     try:
-        require_enough_students(slow)
+        require_enough_students(tables)
     except IrtsaeError as error:
         warn(f"There is no report or workbook, but the analyst's tables are written. {error}")
-        return comparison
-    heading = Heading.of(chosen.title, chosen.date)
-    verdict = write_page(
-        slow, folder / "report.html", heading, comparison, chosen.command, drawn, cores
-    )
-    lines = [*heading, verdict, "report.html has the checks and the methods."]
-    write_workbook(written, folder / "report_tables.xlsx", lines, chosen.names)
-    return comparison
-
-
-def _tables(
-    slow: "SlowTables", plausible_values: int | None, differences_by: str | None
-) -> Iterator[tuple[str, "pd.DataFrame | None"]]:
-    """Each by the name of its file, with the warnings that `Fit` would give."""
-    import pandas as pd
-
-    from irtsae.inference.estimates.publishing import warn_of_suppression
-
-    fit, model, max_se, min_cell = slow.fit, slow.fit.model, slow.max_se, slow.min_cell
-    yield "areas", fit.areas(max_se=max_se, min_cell=min_cell)
-    if model.data.cluster is not None:
-        yield "clusters", fit.clusters(max_se=max_se, min_cell=min_cell)
-    if model.data.n_sites > 1:
-        tables = [slow.differences]
-        if differences_by is not None:
-            tables.append(fit.differences(differences_by, min_cell=min_cell))
-        yield "differences", pd.concat(tables, ignore_index=True)
-    yield "items", fit.items()
-    yield "coefficients", slow.coefficients
-    yield "plausible_values", fit.plausible_values(plausible_values or min(5, len(fit.draws)))
-    yield "spreads", slow.spreads
-    yield "levels", slow.levels
-    if model.regions is not None:
-        yield "regions", fit.regions(max_se=max_se, min_cell=min_cell)
-    if slow.linking_caution:
-        warn(slow.linking_caution)
-    yield "changes", slow.changes
-    if model.subgroups:
-        warn_of_suppression(slow.subgroups, slow.limit, model.scale[1], "subgroups")
-        yield "subgroups", slow.subgroups
-        yield "gaps", slow.gaps
-        yield "subgroup_levels", slow.subgroup_levels
-    if model.subscales:
-        warn_of_suppression(slow.subscales, slow.limit, model.scale[1], "subscale means")
-        yield "subscales", slow.subscales
-        yield "subscale_levels", slow.subscale_levels
-    if len(model.subscales) > 1:
-        yield "profiles", slow.profiles
-        yield "correlations", slow.correlations
+        return tables
+    head = heading(chosen.title, chosen.date)
+    verdict = write_page(tables, folder / "report.html", head, chosen.command, drawn, cores)
+    lines = [*head, verdict, "report.html has the checks and the methods."]
+    sheets = {name: tables.full(name) for name in tables.published}
+    write_workbook(sheets, folder / "report_tables.xlsx", lines, chosen.names)
+    return tables

@@ -7,7 +7,7 @@ the rest tell the series apart by colour, such as the subgroup.
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,12 +24,16 @@ _MOST_TRENDS = 6  # lines with names and intervals
 _MARKERS = "osD^vP<X>"  # one more than the colours, so that no pair of them repeats
 
 
+class NothingToDrawError(IrtsaeError):
+    """No row is left to draw. A report then goes without the picture."""
+
+
 def plot_estimates(
     table: pd.DataFrame,
     keys: Sequence[str],
     *,
     label: str,
-    reference_line: float | None = None,
+    reference_line: float | Mapping[str, float] | None = None,
     times: Mapping[str, float] | None = None,
     order: pd.Series | None = None,
     ax: "Axes | None" = None,
@@ -48,7 +52,7 @@ def plot_estimates(
     label
         For the axis of the values.
     reference_line
-        A value at which to draw a line, such as 0 for differences.
+        A value at which to draw a line, such as 0 for differences; or lines by their names.
     times
         Each time's place on the axis. By default they are evenly spaced, as they come.
     order
@@ -59,23 +63,26 @@ def plot_estimates(
         table = table.assign(estimate=table["estimate"].mask(table["suppressed"]))
     require_estimates(table)
     ax = style.axes(ax)
-    others = [key for key in keys if key not in ("level", "time")]
     if "level" in keys:
-        across = _stacked_shares(ax, table, [key for key in keys if key != "level"])
+        picture = _stacked_shares(ax, table, [key for key in keys if key != "level"])
     elif "time" in keys:
-        across = _trends(ax, table, others, times)
+        picture = _trends(ax, table, [key for key in keys if key != "time"], times)
     else:
-        across = _intervals(ax, table, others, order)
-    (ax.set_xlabel if across else ax.set_ylabel)(label, **style.LITERAL)
-    if reference_line is not None:
-        (ax.axvline if across else ax.axhline)(reference_line, color="black", linewidth=0.9)
+        picture = _intervals(ax, table, keys, order)
+    (ax.set_xlabel if picture.across else ax.set_ylabel)(label, **style.LITERAL)
+    lines = reference_line if isinstance(reference_line, Mapping) else {"": reference_line}
+    for name, value in lines.items():
+        if value is not None:
+            draw = ax.axvline if picture.across else ax.axhline
+            draw(value, color="black", linewidth=0.9, linestyle="--" if name else "-", label=name)
+    style.legend(ax, picture.series, picture.title)
     return ax
 
 
 def require_estimates(table: pd.DataFrame) -> None:
     """Refuse to draw an empty picture."""
     if table["estimate"].isna().all():
-        raise IrtsaeError(
+        raise NothingToDrawError(
             "Every row of this plot is suppressed, as it rests on too few students. To see it "
             "yourself, give min_cell=1."
         )
@@ -121,12 +128,17 @@ def _look(k: int) -> tuple[str, str]:
     return style.SERIES[k % len(style.SERIES)], _MARKERS[k % len(_MARKERS)]
 
 
-# Each of the three pictures returns whether its values run across, rather than up.
+class _Picture(NamedTuple):
+    """Whether the values run `across` or up, and any `series` for the legend, with their title."""
+
+    across: bool
+    series: dict | None = None
+    title: str = ""
 
 
 def _intervals(
     ax: "Axes", table: pd.DataFrame, keys: Sequence[str], order: pd.Series | None
-) -> bool:
+) -> _Picture:
     """Dots with intervals, from the highest: in named rows, or by rank if they are many."""
     marks, row_keys, series_keys = _marks(table, keys)
     marks = marks[marks.groupby("row")["estimate"].transform("count") > 0]
@@ -151,8 +163,7 @@ def _intervals(
         ax.plot(edge, places, "x", transform=ax.get_yaxis_transform(), **look)
     elif len(places):
         ax.plot(places, edge, "|", transform=ax.get_xaxis_transform(), rasterized=True, **look)
-    style.legend(ax, entries if series_keys else {}, title if named else "")
-    return named
+    return _Picture(named, entries, title) if named and series_keys else _Picture(named)
 
 
 def _name_the_keys(ax: "Axes", keys: Sequence[str]) -> None:
@@ -223,7 +234,7 @@ def _ranked_blocks(ax: "Axes", marks: pd.DataFrame, several: bool) -> pd.DataFra
     return marks
 
 
-def _stacked_shares(ax: "Axes", table: pd.DataFrame, keys: Sequence[str]) -> bool:
+def _stacked_shares(ax: "Axes", table: pd.DataFrame, keys: Sequence[str]) -> _Picture:
     """A bar of shares for each unit, from the highest mean level.
 
     Where the bars are named, those with the same first key stay together, in the table's order.
@@ -249,13 +260,12 @@ def _stacked_shares(ax: "Axes", table: pd.DataFrame, keys: Sequence[str]) -> boo
         ranked = f"{len(shares):,} bars by {' and '.join(keys)}, from the highest mean level"
         ax.set_xlabel(ranked, **style.LITERAL)
     (ax.xaxis if named else ax.yaxis).set_major_formatter(PercentFormatter(1))
-    style.legend(ax)
-    return named
+    return _Picture(named)
 
 
 def _trends(
     ax: "Axes", table: pd.DataFrame, keys: Sequence[str], times: Mapping[str, float] | None
-) -> bool:
+) -> _Picture:
     """A line over time for each unit, broken where it has no estimate.
 
     A few lines have names and intervals. Many are thin, and coloured by their series.
@@ -290,5 +300,5 @@ def _trends(
     names = [style.shorten(time) for time in times]
     ax.set_xticks(x, names, rotation=90 * (len(x) > 10), **style.LITERAL)
     style.grid(ax, "y")
-    style.legend(ax, {} if list(entries) == ["All"] else entries, ", ".join(keys))
-    return False
+    title = ", ".join(key for key in keys if key != "area")
+    return _Picture(False, None if list(entries) == ["All"] else entries, title)

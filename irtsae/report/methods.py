@@ -1,15 +1,42 @@
-"""What the report's methods must know of a model, to give its own equations and assumptions."""
+"""The report's account of the data, the model and the sampler.
+
+The equations and the assumptions are fixed text in `templates/methods.html.jinja`. This file tells
+it which parts the model has.
+"""
 
 from types import SimpleNamespace as Section
 
 import numpy as np
 
-from irtsae.report.blocks import Rows, places, rows
-from irtsae.report.sections import score_columns
-from irtsae.report.tables import SlowTables
+from irtsae.display import summary_of
+from irtsae.errors import listing
+from irtsae.inference.diagnostics import LEAST_ESS, MOST_RHAT
+from irtsae.inference.fit import Fit
+from irtsae.report.blocks import SCORES, Rows, places, rows
+from irtsae.report.tables import Tables
 
 
-def methods(tables: SlowTables) -> Section:
+def data(fit: Fit) -> Section:
+    """The `facts` of the data, those of the `model` that they leave, and the `basis` in a line."""
+    assessment, spec = fit.model.data, fit.model.specification
+    facts, model = dict(summary_of(assessment).facts), spec.facts()
+    tops = zip(assessment.item_names, spec.items.max_scores, strict=True)
+    graded = [f"{name} (0–{top})" for name, top in tops if top > 1]
+    if graded:
+        facts["partial credit"] = listing(graded)
+    if "missing covariates" in model:
+        counts = model.pop("missing covariates")
+        facts["missing covariates"] = f"{counts}; these students are kept, with an indicator"
+    told = {"students", "areas", "times", *assessment.scoring}
+    model = {name: value for name, value in model.items() if name not in told}
+    sampled = len(np.unique(spec.design.sampled_sites))
+    where = f" in {sampled:,} areas" * (sampled > 1)
+    basis = f"{assessment.answered.sum():,} students{where}, and {assessment.n_items:,} test items"
+    return Section(facts=facts, model=model, has_areas=assessment.n_sites > 1, basis=basis)
+
+
+def methods(tables: Tables) -> Section:
+    """The parts of the model that its equations and assumptions turn on, and its coefficients."""
     fit = tables.fit
     spec, attrs = fit.model.specification, fit.idata["posterior"].attrs
     data, design, items, layers = spec.data, spec.design, spec.items, spec.layers
@@ -41,14 +68,24 @@ def methods(tables: SlowTables) -> Section:
     )
 
 
-def _coefficients(tables: SlowTables) -> Rows:
-    fit = tables.fit
-    table, scores = tables.coefficients.copy(), score_columns(fit)
-    table.insert(1, "meaning", table["parameter"].map(fit.model.specification.layers.reported()))
-    shown = rows(table[["parameter", "meaning", "term", *scores]])
-    # Row by row, since a coefficient's size depends on its covariate's unit, if it has any.
-    for i, (values, se) in enumerate(zip(table[list(scores)].values, table["se"], strict=True)):
-        if not np.isnan(se):  # or it is withheld
-            digits = max(places(se, 2) if se > 0 else 0, scores["estimate"])
-            shown.cells[i] = (*shown.cells[i][:3], *(f"{v:z,.{digits}f}" for v in values))
-    return shown
+def _coefficients(tables: Tables) -> Rows:
+    """Rounded row by row, since a coefficient's size depends on its covariate's unit."""
+    table = tables["coefficients"]
+    digits = [max(places(se, 2) if se > 0 else 0, tables.digits) for se in table["se"]]
+    texts = {
+        name: [
+            "–" if np.isnan(v) else f"{v:z,.{d}f}" for v, d in zip(table[name], digits, strict=True)
+        ]
+        for name in SCORES
+    }
+    meanings = table["parameter"].map(tables.fit.model.specification.layers.reported())
+    labels = table[["parameter"]].assign(meaning=meanings, term=table["term"])
+    return rows(labels.assign(**texts), formatted=len(SCORES))
+
+
+def diagnostics(fit: Fit) -> Section:
+    """The worst R-hat and effective sample sizes of each variable, and the limits for them."""
+    table = summary_of(fit.diagnostics()).table
+    assert table is not None
+    texts = rows(table.set_axis(["variable", "R-hat", "bulk ESS", "tail ESS"], axis=1), formatted=3)
+    return Section(rows=texts, most_r_hat=MOST_RHAT, least_ess=LEAST_ESS)

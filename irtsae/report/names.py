@@ -13,33 +13,30 @@ from irtsae.errors import IrtsaeError, listing, warn
 type AreaNames = str | Mapping[Any, object] | pd.Series | None
 
 
-def names_by_label(given: AreaNames, data: Assessment) -> dict[str, str]:
-    """From a column of the data, or a mapping. Areas that share a name have their label added."""
+def names_by_label(
+    given: AreaNames, data: Assessment, table: Table | None = None
+) -> dict[str, str]:
+    """Each area's name, from a mapping or from a column of the data or of another `table`.
+
+    Areas that share a name have their label added.
+    """
     if given is None:
         return {}
     if data.area is None:
         raise IrtsaeError("area_names needs areas. Name their column with area= (--area).")
-    if isinstance(given, str):
-        labels = pd.Index(data.site_labels).repeat(data.n_times)
-        names = data.area_table([given]).values(given).set_axis(labels)
-        return _checked(names, data, f"Column {given!r}")
-    if not isinstance(given, Mapping | pd.Series):
+    if isinstance(given, Mapping | pd.Series):
+        names, source = pd.Series(given, dtype=object).rename(as_label), "area_names"
+    elif not isinstance(given, str):
         raise IrtsaeError(
             f"area_names is {given!r}. Give a column's name, or a mapping from areas to names."
         )
-    return _checked(pd.Series(given, dtype=object).rename(as_label), data, "area_names")
-
-
-def names_in(table: Table, column: str, data: Assessment) -> dict[str, str]:
-    """From another table, which has the data's area column."""
-    if data.area is None:
-        return names_by_label(column, data)
-    names = table.values(column).set_axis(table.labels(data.area))
-    return _checked(names, data, f"Column {column!r} of {table.name}")
-
-
-def _checked(names: pd.Series, data: Assessment, source: str) -> dict[str, str]:
-    """`names` is indexed by label, with any repeats and any other areas."""
+    elif table is None:
+        labels = data.area_times.sites[data.area_times.site]
+        names, source = data.area_table([given]).values(given).set_axis(labels), f"Column {given!r}"
+    else:
+        names = table.values(given).set_axis(table.labels(data.area))
+        source = f"Column {given!r} of {table.name}"
+    # `names` is indexed by label, and may repeat areas and hold others.
     if not names.index.isin(data.site_labels).any():
         known = sort_labels(names.index)
         match_labels(data.site_labels, known, what="area", source="the data", target=source)

@@ -1,4 +1,8 @@
-"""`irtsae.write_report`: one HTML file that needs no network."""
+"""`irtsae.write_report`: one HTML file that needs no network.
+
+The other modules give each section's values. The fixed text, the style and the script are in
+`templates/`, where `page.html.jinja` is the frame. Every value is escaped, and loses its folders.
+"""
 
 import base64
 import datetime
@@ -7,57 +11,23 @@ import os
 from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
-from types import SimpleNamespace as Section
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jinja2
-import numpy as np
 
-from irtsae.data.disclosure import checked_min_cell, too_few
 from irtsae.data.files.output import atomic_path, check_target
-from irtsae.errors import IrtsaeError, counted
-from irtsae.inference.estimates.distributions import checked_cuts
-from irtsae.inference.estimates.publishing import se_limit
+from irtsae.errors import IrtsaeError
 from irtsae.inference.fit import Fit
 from irtsae.limits import MIN_CELL
-from irtsae.report import (
-    check_sections,
-    findings,
-    methods,
-    reproduction,
-    sections,
-    spread_section,
-    structure_sections,
-    subgroup_section,
-    subscale_section,
-)
-from irtsae.report.inputs import charted_time, comparison_table, require_fit
-from irtsae.report.maps import Map, report_map
+from irtsae.report import findings, methods, privacy, reproduction, sections, trust
 from irtsae.report.names import AreaNames, names_by_label
-from irtsae.report.privacy import public_command, without_folders
-from irtsae.report.tables import SlowTables
+from irtsae.report.plots.maps import Map
+from irtsae.report.tables import Tables, require_fit
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
     from irtsae.compare.comparison import Comparison
-
-
-class Heading(NamedTuple):
-    title: str
-    date: str
-
-    @classmethod
-    def of(cls, title: str | None = None, date: str | datetime.date | None = None) -> "Heading":
-        if not isinstance(title, str | None):
-            raise IrtsaeError(f"title is {title!r}. Give text.")
-        if isinstance(date := date or datetime.date.today(), datetime.date):
-            date = f"{date.day} {date:%B %Y}"
-        if not isinstance(date, str):
-            raise IrtsaeError(
-                f"date is {date!r}. Give a datetime.date, or text such as 'May 2026'."
-            )
-        return cls(title or "Estimates of mean ability", date)
 
 
 def write_report(
@@ -86,120 +56,123 @@ def write_report(
     comparison
         The result of `irtsae.compare_with_eblup` for this fit.
     cuts
-        Increasing scores that part the proficiency levels, whose shares are then reported.
+        Increasing scores that part the proficiency levels. Their shares are then reported for the
+        whole, any regions, and the areas.
     max_se
-        Estimates with a larger ``se`` are flagged as imprecise, as in `Fit.areas`.
+        Estimates with a larger ``se`` are flagged as imprecise. By default 0.3 of the scale's SD.
     min_cell
-        No figure is shown from which the results of fewer students could be read.
+        The fewest students behind a figure that is published. No figure is shown from which the
+        results of fewer could be read.
     boundaries
-        The areas' polygons, as in `irtsae.plots.area_map`. They add maps, and a check of spatial
-        autocorrelation.
-    title, date
-        For the head of the report. The date may be any text, and is today's by default.
+        The areas' polygons, for maps and a check of spatial autocorrelation. See
+        `irtsae.plots.area_map`.
+    title
+        The report's title.
+    date
+        The report's date, which may be any text. By default today's.
     area_names : str or mapping, optional
-        The names to show for the areas: a column of the areas table or of the students, or a
-        mapping from their labels.
+        The column of the areas' names, in the areas table or the students. A mapping from their
+        labels will do too.
     command
         The command line that made the fit. Without it the report gives Python.
     overwrite
         Whether to replace an existing file.
     """
     require_fit(fit)
-    if comparison is not None:
-        comparison_table(comparison, fit)
-    if cuts is not None:
-        checked_cuts(cuts)
-    se_limit(max_se, fit.model.scale[1])
-    heading, target = (
-        Heading.of(title, date),
-        check_target(path, overwrite=overwrite, kind="report"),
-    )
+    head, target = heading(title, date), check_target(path, overwrite=overwrite, kind="report")
     names = names_by_label(area_names, fit.model.data)
-    tables = SlowTables(fit, cuts, max_se, names=names, min_cell=checked_min_cell(min_cell))
-    drawn = None if boundaries is None else report_map(boundaries, fit.model.data)
-    write_page(tables, target, heading, comparison, command, drawn)
+    drawn = None if boundaries is None else Map.of(boundaries, fit.model.data)
+    tables = Tables(
+        fit, cuts, max_se, min_cell=min_cell, comparison=comparison, names=names, last_time=True
+    )
+    write_page(tables, target, head, command, drawn)
     return target
 
 
+def heading(title: str | None, date: str | datetime.date | None) -> tuple[str, str]:
+    """The report's title and date, as text."""
+    if not isinstance(title, str | None):
+        raise IrtsaeError(f"title is {title!r}. Give text.")
+    date = date or datetime.date.today()
+    if isinstance(date, datetime.date):
+        date = f"{date.day} {date:%B %Y}"
+    if not isinstance(date, str):
+        raise IrtsaeError(f"date is {date!r}. Give a datetime.date, or text such as 'May 2026'.")
+    return title or "Estimates of mean ability", date
+
+
 def write_page(
-    tables: SlowTables,
+    tables: Tables,
     target: Path,
-    heading: Heading,
-    comparison: "Comparison | None",
+    head: tuple[str, str],
     command: str | None,
     drawn: Map | None = None,
     cores: int | None = None,
 ) -> str:
-    """`write_report` after its checks, with tables that the caller may have used already.
+    """Check the fit and write its report, from tables that may be made already.
 
-    It returns the verdict.
+    Returns the verdict's one line.
     """
-    require_enough_students(tables)
-    outcomes = check_sections.checks(tables, comparison, drawn, cores)
-    verdict = findings.verdict(tables, outcomes)
-    page = _render(tables, heading, comparison, command, drawn, outcomes, verdict)
+    privacy.require_enough_students(tables)
+    for name in tables.published:  # a wrong option stops here, and not after the slow checks
+        tables.full(name)
+    outcomes = trust.checks(tables, drawn, cores)
+    verdict = trust.verdict(tables, outcomes)
+    fit, cautions = tables.fit, trust.design_cautions(tables)
+    warned = dict.fromkeys([*fit.model.data.warnings, *fit.model.warnings])
+    page = _render(
+        title=head[0],
+        date=head[1],
+        partial=fit.partial,
+        convergence=fit.diagnostics(),
+        verdict=verdict,
+        findings=findings.opening(tables),
+        input_warnings=[words for words in warned if words not in cautions],
+        min_cell=tables.min_cell,
+        limit=f"{tables.limit:g}",
+        default_limit=tables.max_se is None,
+        charted_time=tables.charted_time,
+        estimates=sections.estimates(tables),
+        levels=sections.levels(tables),
+        maps=sections.map_pictures(tables, drawn),
+        changes=sections.changes(tables),
+        subgroups=sections.subgroups(tables),
+        subscales=sections.subscales(tables),
+        spreads=sections.spreads(tables),
+        comparison=sections.comparison(tables),
+        checks=outcomes,
+        items=trust.items(tables, outcomes),
+        data=methods.data(fit),
+        methods=methods.methods(tables),
+        diagnostics=methods.diagnostics(fit),
+        command=command and privacy.public_command(command),
+        script=reproduction.script(fit, tables.max_se),
+        settings=reproduction.settings(fit),
+        priors=fit.model.priors,
+        versions=reproduction.versions(fit),
+    )
     with atomic_path(target) as temporary:
         # A command line can hold bytes that are not text.
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
     return verdict.line
 
 
-def require_enough_students(tables: SlowTables) -> None:
-    """Every other figure is withheld so as to protect the overall mean, which is always shown."""
-    data = tables.fit.model.data
-    if too_few(n := np.bincount(data.time_index[data.answered]), tables.min_cell).any():
-        fewest = counted(int(n[n > 0].min()), "student")
-        raise IrtsaeError(
-            f"Only {fewest} answered{' at one time' * (len(n) > 1)}, "
-            "so every figure would give their results away. For a report that you keep to "
-            "yourself, give min_cell=1 (--min-cell 1)."
-        )
-
-
 def _public(value: object) -> object:
     """Whatever text goes into the page. What is marked as HTML has been through here already."""
-    return without_folders(value) if type(value) is str else value
+    return privacy.without_folders(value) if type(value) is str else value
 
 
-def _render(
-    tables: SlowTables, heading: Heading, comparison: "Comparison | None", command: str | None,
-    drawn: Map | None, outcomes: list[Section], verdict: Section,
-) -> str:  # fmt: skip
-    fit, max_se = tables.fit, tables.max_se
+def _render(**values: object) -> str:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("irtsae.report"), autoescape=True,
-        undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True, finalize=_public,
-    )  # fmt: skip
-    behaviour = files("irtsae.report").joinpath("templates/report.js").read_text(encoding="utf-8")
-    return environment.get_template("page.html.jinja").render(
-        heading=heading,
-        behaviour=behaviour,
-        # The page's policy lets this one script run, and no other.
-        behaviour_hash=base64.b64encode(hashlib.sha256(behaviour.encode()).digest()).decode(),
-        partial=fit.partial,
-        convergence=fit.diagnostics(),
-        verdict=verdict,
-        findings=findings.findings(tables),
-        data=sections.data(fit),
-        input_warnings=sections.input_warnings(tables),
-        min_cell=tables.min_cell,
-        charted_time=charted_time(fit.model.data),
-        estimates=sections.estimates(tables, comparison),
-        levels=sections.levels(tables),
-        maps=structure_sections.maps(tables, drawn),
-        regions=structure_sections.regions(tables),
-        changes=structure_sections.changes(tables),
-        spreads=spread_section.spreads(tables),
-        subgroups=subgroup_section.subgroups(tables),
-        subscales=subscale_section.subscales(tables, comparison),
-        checks=outcomes,
-        methods=methods.methods(tables),
-        comparison=None if comparison is None else sections.comparison(tables, comparison),
-        diagnostics=sections.diagnostics(fit),
-        items=check_sections.items(tables, outcomes),
-        command=command and public_command(command),
-        script=reproduction.script(fit, max_se),
-        settings=reproduction.settings(fit, max_se) | {"min_cell": tables.min_cell},
-        priors=fit.model.priors,
-        versions=reproduction.versions(fit),
+        loader=jinja2.PackageLoader("irtsae.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=_public,
     )
+    behaviour = files("irtsae.report").joinpath("templates/report.js").read_text(encoding="utf-8")
+    # The page's content policy lets the script with this digest run, and no other.
+    digest = base64.b64encode(hashlib.sha256(behaviour.encode()).digest()).decode()
+    template = environment.get_template("page.html.jinja")
+    return template.render(values, behaviour=behaviour, behaviour_hash=digest)

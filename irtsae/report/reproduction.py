@@ -1,5 +1,10 @@
-"""What it takes to repeat a run: versions, settings, and the call itself."""
+"""What it takes to repeat a run: the versions, the sampler's settings, and a script.
 
+The script's keywords come from the signature of `JointModel`, with the values that the model has
+under the same names. So a new keyword needs no line here, unless it gives a table.
+"""
+
+import inspect
 import json
 import platform
 from importlib.metadata import version
@@ -7,7 +12,6 @@ from importlib.metadata import version
 import numpy as np
 
 from irtsae.errors import listing
-from irtsae.inference.estimates.publishing import se_limit
 from irtsae.inference.fit import Fit
 from irtsae.models.joint import JointModel
 from irtsae.models.prior_values import Values
@@ -27,26 +31,22 @@ def versions(fit: Fit) -> dict[str, str]:
     }
 
 
-def settings(fit: Fit, max_se: float | None = None) -> dict[str, str]:
-    """The settings that the sampler ended with, and the limit for publishing."""
+def settings(fit: Fit) -> dict[str, object]:
+    """The settings that the sampler ended with, and the model's keywords."""
     posterior, model = fit.idata["posterior"], fit.model
     attrs, sizes = posterior.attrs, posterior.sizes
     facts = {
         "random seed": str(attrs["random_seed"]),
         "draws": f"{sizes['chain']} × {sizes['draw']:,}, after {attrs['tune']:,} of warm-up",
         "target acceptance": f"{attrs['target_accept']:g}",
-        "abilities": model.abilities,
-        "scaling constant": f"{model.specification.items.scaling_constant:g}",
-        "spread": model.spread,
-        "shape": model.shape,
-        "subgroups": ", ".join(model.subgroups) or "none",
+        **_keywords(model),
     }
-    if counted := _counted(model):
-        facts["subgroup sizes"] = f"the population's for {', '.join(counted)}: {_SIZES_NEEDED}"
     if "grid" in attrs:
         low, high, nodes = attrs["grid"]
         facts["ability grid"] = f"{nodes:.0f} nodes from {low:.2f} to {high:.2f}"
-    return facts | {"max_se": f"{se_limit(max_se, model.scale[1]):g}"}
+    if counted := _with_population_shares(model):
+        facts["subgroup sizes"] = f"the population's for {', '.join(counted)}: {_SIZES_NEEDED}"
+    return facts
 
 
 def script(fit: Fit, max_se: float | None = None) -> str:
@@ -55,87 +55,73 @@ def script(fit: Fit, max_se: float | None = None) -> str:
     asked = json.loads(attrs.get("arguments", "{}"))
     asked["random_seed"] = int(attrs["random_seed"])
     given = [f"{name}={value!r}" for name, value in asked.items() if value is not None]
-    limit = (
-        [] if max_se is None else [f"fit.areas(max_se={float(max_se)!r})  # also for write_report"]
-    )
-    return "\n".join(
-        [
-            "import irtsae",
-            "",
-            'saved = irtsae.load("fit.nc")  # as written by fit.save("fit.nc")',
-            _model_line(fit.model),
-            "fit = irtsae.sample(",
-            f"    model, {', '.join(given)}",
-            ")",
-            *limit,
-        ]
-    )
+    lines = [
+        "import irtsae",
+        "",
+        'saved = irtsae.load("fit.nc")  # as written by fit.save("fit.nc")',
+        *_model_lines(fit.model),
+        "fit = irtsae.sample(",
+        f"    model, {', '.join(given)}",
+        ")",
+    ]
+    if max_se is not None:
+        lines.append(f"fit.areas(max_se={float(max_se)!r})  # also for write_report")
+    return "\n".join(lines)
 
 
-def _model_line(model: JointModel) -> str:
-    item_model = _item_model(model)
-    options: dict[str, object] = {
-        "spread": model.spread,
-        "shape": model.shape,
-        "subgroups": model.subgroups,
-    }
-    design, counted = model.specification.design, _counted(model)
-    options |= {
-        "subscales": (scales := model.specification.items.subscales) and scales.column,
-        "subscale_weights": model.subscales,
-        "context": model.context,
-        "regions": model.regions,
-        "area_effects": model.area_effects != "normal" and model.area_effects,
+def _keywords(model: JointModel) -> dict[str, object]:
+    """The keywords of `JointModel` that are in force, but for the data, the priors and tables."""
+    design, items = model.specification.design, model.specification.items
+    values = {
+        name: getattr(model, name, None) for name in inspect.signature(JointModel).parameters
+    } | {
+        "data": None,
+        "priors": None,
+        # These are no attributes of the model, so they are read from what it made of them.
+        "population_means": bool(np.isfinite(design.student_terms.population_means).any()),
         "impute_area_covariates": design.area_terms.imputed is not None,
+        "item_model": _item_model(model),
+        "scaling_constant": items.scaling_constant,
+        "subscales": items.subscales and items.subscales.column,
+        "subscale_weights": model.subscales,
     }
+    return {name: value for name, value in values.items() if value}
+
+
+def _model_lines(model: JointModel) -> list[str]:
+    """A call of `JointModel`; or the saved model, where the call would need a table."""
+    keywords, counted = _keywords(model), _with_population_shares(model)
+    arguments = [f"{name}={value!r}" for name, value in keywords.items()]
     tables = {
-        "items": item_model is None or scales,
+        "items": "item_model" not in keywords or model.subscales,
         "subgroups' shares": counted,
-        "neighbours": design.structure.neighbours,
+        "neighbours": model.specification.design.structure.neighbours,
     }
-    if held := [name for name in tables if tables[name]]:  # a script cannot hold those
-        lines = [
-            f"model = saved.model  # with its {' and '.join(held)}",
-            f"# {', '.join(f'{name}={value!r}' for name, value in options.items() if value)}",
+    if any(tables.values()):
+        held = " and ".join(name for name in tables if tables[name])
+        shares = [
+            f"# The shares of {listing(counted)} are the population's:",
+            f"# {_SIZES_NEEDED}.",
         ]
-        if counted:
-            lines += [
-                f"# The shares of {listing(counted)} are the population's:",
-                f"# {_SIZES_NEEDED}.",
-            ]
-        return "\n".join(lines)
-    constant = model.specification.items.scaling_constant
-    arguments = {
-        "student_formula": model.student_formula,
-        "area_formula": model.area_formula,
-        "population_means": bool(
-            np.isfinite(model.specification.design.student_terms.population_means).any()
-        ),
-        "item_model": item_model,
-        "scaling_constant": constant,
-        "scale": model.scale,
-        "abilities": model.abilities,
-        **options,
-        "dependent_items": "keep-all",  # the saved data hold just the items that were fitted
-    }
-    lines = ["saved.model.data,  # or your irtsae.Assessment(...)"]
-    lines += [f"{name}={value!r}," for name, value in arguments.items() if value]
-    defaults, priors = model.specification.default_priors(), []
-    for name, prior in model.priors.items():
-        if prior != defaults[name].prior:
-            priors.append(f"{name!r}: {_prior_code(prior)}")
-    if priors:
-        lines.append(f"priors={{{', '.join(priors)}}},")
-    return "\n    ".join(["model = irtsae.JointModel(", *lines]) + "\n)"
+        lines = [f"model = saved.model  # with its {held}", f"# {', '.join(arguments)}"]
+        return lines + shares * bool(counted)
+    arguments.append("dependent_items='keep-all'")  # the saved data hold just the fitted items
+    defaults = model.specification.default_priors()
+    changed = {name: prior for name, prior in model.priors.items() if prior != defaults[name].prior}
+    if changed:
+        arguments.append(f"priors={_prior_code(changed)}")
+    data = "    saved.model.data,  # or your irtsae.Assessment(...)"
+    return ["model = irtsae.JointModel(", data, *(f"    {text}," for text in arguments), ")"]
 
 
-def _counted(model: JointModel) -> list[str]:
+def _with_population_shares(model: JointModel) -> list[str]:
     """The variables whose subgroups have the population's shares."""
     parts = model.specification.design.subgroups
     return [part.variable for part in parts if np.isfinite(part.known_shares).any()]
 
 
-def _prior_code(prior: Prior | Values) -> str:
+def _prior_code(prior: Prior | Values | dict[str, Prior]) -> str:
+    """Python for a prior, for one of its values, or for a mapping of either."""
     if isinstance(prior, dict):
         return f"{{{', '.join(f'{name!r}: {_prior_code(v)}' for name, v in prior.items())}}}"
     if not isinstance(prior, Prior):

@@ -1,207 +1,265 @@
-"""A fit's tables, made once for both its files and its report."""
+"""The tables that are published from a fit, each computed once.
 
+`TABLES` is the one list of them. The command's files, the workbook's sheets, the report's sections
+and the plots all take their rows from `Tables`, which empties the suppressed ones. To publish
+another table, add it to the list.
+"""
+
+import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import wraps
-from typing import Any
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from irtsae.data.ids import named
-from irtsae.data.times import at_time
-from irtsae.inference.estimates.aggregates import Groups, area_weights
-from irtsae.inference.estimates.areas import area_estimates
-from irtsae.inference.estimates.changes import Changes
-from irtsae.inference.estimates.clusters import cluster_table
-from irtsae.inference.estimates.differences import difference_table
-from irtsae.inference.estimates.disclosure import Disclosure, withheld
-from irtsae.inference.estimates.distribution_tables import Measure, distribution_tables
-from irtsae.inference.estimates.publishing import se_limit
-from irtsae.inference.estimates.regions import region_table
-from irtsae.inference.estimates.subgroups import SubgroupMeans
-from irtsae.inference.estimates.subscales import subscale_table
-from irtsae.inference.estimates.summaries import summarise
+from irtsae.data.files.labels import as_label, match_labels
+from irtsae.data.ids import named, with_area_names
+from irtsae.errors import IrtsaeError, IrtsaeWarning, recorded_warnings
+from irtsae.inference.estimates.publishing import score_places, se_limit
+from irtsae.inference.estimates.withholding import withheld
 from irtsae.inference.fit import Fit
 from irtsae.limits import MIN_CELL
-from irtsae.report.privacy import without_labels
+
+if TYPE_CHECKING:
+    from irtsae.compare.comparison import Comparison
+
+type Only = str | Sequence[str] | None
 
 
-def _once(make: Callable[["SlowTables"], Any]) -> Any:
-    """A property that is made once. If it is a marked table, only the analyst gets all of it."""
+def _differences(fit: Fit, differences_by: str | None, min_cell: int) -> pd.DataFrame:
+    """The rows against the whole, then any against the groups of `differences_by`."""
+    references = dict.fromkeys([None, differences_by])
+    return pd.concat(
+        [fit.differences(by, min_cell=min_cell) for by in references], ignore_index=True
+    )
 
-    @wraps(make)
-    def get(tables: "SlowTables") -> Any:
-        if make not in tables.made:
-            tables.made[make] = make(tables.analysts)
-        return tables.published(tables.made[make])
 
-    return property(get)
+def _shares(fit: Fit, cuts: Sequence[float], min_cell: int, by_region: bool) -> pd.DataFrame:
+    by = [fit.model.regions] if by_region else []
+    return fit.estimate("shares", by=by, cuts=cuts, min_cell=min_cell).table
+
+
+def _compared(fit: Fit, comparison: "Comparison", min_cell: int, subscales: bool) -> pd.DataFrame:
+    """A table of the comparison, marked afresh, since it may have had another `min_cell`."""
+    table = comparison.subscales() if subscales else comparison.table
+    return fit.estimator.disclosure(min_cell).of_direct(table.drop(columns="suppressed"))
+
+
+class Recipe(NamedTuple):
+    """How a table is made.
+
+    `make` takes the fit, and as keywords the fields of `Tables` that it names. `needs` lists what
+    the fit or the options must have for the table to exist. `holds` describes it in the workbook;
+    a table without that serves only the report's text.
+    """
+
+    make: Callable[..., pd.DataFrame]
+    needs: str = ""
+    holds: str = ""
+
+
+TABLES = {
+    "areas": Recipe(Fit.areas, "", "Each area's mean"),
+    "differences": Recipe(
+        _differences, "several_areas", "Each area's mean less that of the whole, or of its region"
+    ),
+    "whole_levels": Recipe(
+        partial(_shares, by_region=False), "cuts", "Shares of all students at each level"
+    ),
+    "region_levels": Recipe(
+        partial(_shares, by_region=True), "cuts regions", "Shares at each level in each region"
+    ),
+    "levels": Recipe(Fit.levels, "cuts", "Shares of each area's students at each level"),
+    "spreads": Recipe(Fit.spreads, "", "The SD of scores in each area"),
+    "clusters": Recipe(
+        Fit.clusters, "cluster", "The mean of each sampled school or class within an area"
+    ),
+    "regions": Recipe(Fit.regions, "regions", "Each region's mean"),
+    "changes": Recipe(Fit.changes, "time", "Each area's change between each pair of times"),
+    "subgroups": Recipe(Fit.subgroups, "subgroups", "Each subgroup's mean in each area"),
+    "gaps": Recipe(
+        Fit.gaps, "subgroups", "Each subgroup's mean less that of the first, in each area"
+    ),
+    "subgroup_levels": Recipe(
+        partial(Fit.levels, subgroups=True),
+        "subgroups cuts",
+        "Shares at each level in each subgroup",
+    ),
+    "subscales": Recipe(Fit.subscales, "subscales", "Each area's mean in each subscale"),
+    "profiles": Recipe(
+        Fit.profiles, "subscales several_subscales", "Each subscale less the area's composite"
+    ),
+    "correlations": Recipe(
+        Fit.correlations, "subscales several_subscales", "Correlations between the subscales"
+    ),
+    "subscale_levels": Recipe(
+        partial(Fit.levels, subscales=True),
+        "subscales cuts",
+        "Shares at each level in each subscale",
+    ),
+    "comparison": Recipe(
+        partial(_compared, subscales=False),
+        "comparison",
+        "The posterior beside the direct estimate and the EBLUP",
+    ),
+    "subscale_comparison": Recipe(
+        partial(_compared, subscales=True), "subscales comparison", "The same for each subscale"
+    ),
+    "coefficients": Recipe(Fit.coefficients, "", "The regressions' coefficients, and the SDs"),
+    "items": Recipe(Fit.items, "", "The items' parameters"),
+    "whole": Recipe(Fit.aggregate),
+    "whole_changes": Recipe(partial(Fit.changes, whole=True), "time"),
+}
+
+
+def published_names(has: Mapping[str, object]) -> list[str]:
+    """The tables that become files, given what there is. What `has` omits is taken to be there."""
+    return [
+        name
+        for name, recipe in TABLES.items()
+        if recipe.holds and all(has.get(need, True) for need in recipe.needs.split())
+    ]
 
 
 @dataclass(frozen=True)
-class SlowTables:
-    """What the methods of `Fit` give, with no warning. Those of levels are None without `cuts`.
+class Tables:
+    """The `TABLES` of one fit under one set of options, made on first use and without a warning.
 
-    Their suppressed rows are empty, except in the `analysts`. They have labels in `area`, which
-    `named` turns into the `names`.
+    ``tables[name]`` may be handed on, as its suppressed rows are empty. Only the analyst gets
+    ``tables.full(name)``. Both have labels in ``area``; `names` maps those to what readers know.
+    With `last_time`, charts of areas show only that time, since mixed times would pass for areas.
     """
 
     fit: Fit
     cuts: Sequence[float] | None = None
     max_se: float | None = None
     prob: float = 0.95
-    names: Mapping[str, str] = field(default_factory=dict)
     min_cell: int = MIN_CELL
-    withholds: bool = True
-    made: dict[object, Any] = field(default_factory=dict)
+    reference: str | None = None
+    differences_by: str | None = None
+    comparison: "Comparison | None" = None
+    names: Mapping[str, str] = field(default_factory=dict)
+    last_time: bool = False
+    _made: dict[str, tuple[pd.DataFrame, list[str]]] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        require_fit(self.fit)
+        if self.comparison is None:
+            return
+        compared, areas = comparison_table(self.comparison), self.full("areas")
+        same_areas = list(compared["area"]) == list(areas["area"])
+        if not (same_areas and np.allclose(compared["estimate"], areas["estimate"], rtol=1e-9)):
+            raise IrtsaeError(
+                "The comparison was made from another fit. "
+                "Give irtsae.compare_with_eblup(fit) of this one."
+            )
+
+    @classmethod
+    def of(cls, source: "Fit | Tables", **options: Any) -> "Tables":
+        """The tables of a fit. A report gives the plots its own, which have their options."""
+        return source if isinstance(source, Tables) else cls(source, **options)
 
     @property
-    def analysts(self) -> "SlowTables":
-        return replace(self, withholds=False)
+    def published(self) -> list[str]:
+        """The names of the tables that this fit and these options have."""
+        model, data = self.fit.model, self.fit.model.data
+        has = {
+            "several_areas": data.n_sites > 1,
+            "cluster": data.cluster is not None,
+            "time": data.times is not None,
+            "regions": model.regions is not None,
+            "subgroups": model.subgroups,
+            "subscales": model.subscales,
+            "several_subscales": len(model.subscales) > 1,
+            "cuts": self.cuts is not None,
+            "comparison": self.comparison is not None,
+        }
+        return published_names(has)
+
+    def full(self, name: str) -> pd.DataFrame:
+        """A table with the figures of its suppressed rows."""
+        if name not in self._made:
+            make = TABLES[name].make
+            wanted = inspect.signature(make).parameters.keys() - {"fit"}
+            options = {key: value for key, value in vars(self).items() if key in wanted}
+            quiet = warnings.catch_warnings(action="ignore", category=IrtsaeWarning)
+            with quiet, recorded_warnings() as cautions:
+                self._made[name] = make(self.fit, **options), cautions
+        return self._made[name][0]
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        table = self.full(name)
+        return withheld(table) if "suppressed" in table else table
+
+    def cautions(self, *names: str) -> list[str]:
+        """What making these tables warned of, as far as the fit has them."""
+        present = [name for name in names if name in self.published]
+        for name in present:
+            self.full(name)
+        return list(dict.fromkeys(words for name in present for words in self._made[name][1]))
+
+    def named(self, name: str) -> pd.DataFrame:
+        """A table as readers see it, with the areas' names."""
+        return named(self[name], self.names) if "area" in self.full(name) else self[name]
+
+    def charted(self, table: pd.DataFrame, only: Only = None) -> pd.DataFrame:
+        """The rows of a table of areas that a chart shows. ``area`` then tells them apart."""
+        table = named(of_areas(table, only), self.names)
+        if self.charted_time is None:
+            return with_area_names(table)
+        return self.latest(table).drop(columns="time")
+
+    def latest(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The rows at the last time, or all if there is only one."""
+        times = self.fit.model.data.times
+        return table if times is None else table[table["time"] == times.labels[-1]]
 
     @property
-    def rules(self) -> Disclosure:
-        return self.fit.disclosure(self.min_cell)
-
-    def published(self, table: Any) -> Any:
-        marked = isinstance(table, pd.DataFrame) and "suppressed" in table
-        return withheld(table) if marked and self.withholds else table
-
-    def anonymous(self, message: str) -> str:
-        """A message of a check or of the comparison, without the areas whose raw results are
-        withheld: that one of them is an outlier tells of its students."""
-        data, labels = self.fit.model.data, set()
-        for area in np.flatnonzero(self.rules.direct):
-            site, time = divmod(area, data.n_times)
-            for name in (label := data.site_labels[site], self.names.get(label, label)):
-                labels |= {name, at_time(name, data.times.labels[time]) if data.times else name}
-        return without_labels(message, labels, "(a small area)")
-
-    def named(self, table: pd.DataFrame) -> pd.DataFrame:
-        return named(table, self.names)
-
-    @_once
-    def areas(self) -> pd.DataFrame:
-        spec = self.fit.model.specification
-        return self.rules.of_areas(area_estimates(spec, self.fit.draws, self.prob, self.max_se))
-
-    @_once
-    def clusters(self) -> pd.DataFrame:
-        table = cluster_table(self.fit.model.specification, self.fit.draws, self.prob, self.limit)
-        return self.rules.of_schools(table)
-
-    @_once
-    def regions(self) -> pd.DataFrame:
-        table = region_table(self.fit.model.specification, self.fit.draws, self.prob, self.limit)
-        return self.rules.of_groups(table, self.fit.model.regions)
-
-    @_once
-    def whole(self) -> pd.DataFrame:
-        """The mean of all areas, at each time."""
-        spec = self.fit.model.specification
-        means = spec.layers.areas.means(self.fit.draws.values)
-        return summarise(
-            Groups.of(spec.data, None).means(means, area_weights(spec.data)), self.prob
-        )
-
-    @_once
-    def differences(self) -> pd.DataFrame:
-        table = difference_table(self.fit.model.specification, self.fit.draws, prob=self.prob)
-        return self.rules.of_differences(table, None, None)
-
-    @property
-    def sides(self) -> np.ndarray:
-        """Where each area lies against the whole, by the interval of their difference."""
-        gaps = self.differences
-        cases = gaps["suppressed"], gaps["lower"] > 0, gaps["upper"] < 0
-        return np.select(cases, ["", "above", "below"], "unclear")
+    def charted_time(self) -> str | None:
+        """The one time that charts of areas show, if they leave others out."""
+        data = self.fit.model.data
+        return data.times.labels[-1] if self.last_time and data.times and data.n_sites > 1 else None
 
     @property
     def limit(self) -> float:
+        """The largest ``se`` that is not imprecise."""
         return se_limit(self.max_se, self.fit.model.scale[1])
 
-    @_once
-    def spreads(self) -> pd.DataFrame:
-        return self.rules.of_areas(self._distributions[0])
-
-    @_once
-    def levels(self) -> pd.DataFrame | None:
-        return None if self.cuts is None else self.rules.of_areas(self._distributions[1])
-
-    @_once
-    def subgroups(self) -> pd.DataFrame:
-        return self.rules.of_subgroups(self._means.table(self.prob, self.limit))
-
-    @_once
-    def gaps(self) -> pd.DataFrame:
-        return self.rules.of_subgroups(self._means.gaps(self.prob))
-
-    @_once
-    def subgroup_levels(self) -> pd.DataFrame | None:
-        if self.cuts is None:
-            return None
-        return self.fit.levels(self.cuts, prob=self.prob, subgroups=True, min_cell=self.min_cell)
-
-    @_once
-    def subscales(self) -> pd.DataFrame:
-        table = subscale_table(self.fit.model.specification, self.fit.draws, self.prob, self.max_se)
-        return self.rules.of_areas(table)
-
-    @_once
-    def profiles(self) -> pd.DataFrame:
-        return self.fit.profiles(prob=self.prob, min_cell=self.min_cell)
-
-    @_once
-    def correlations(self) -> pd.DataFrame:
-        return self.fit.correlations(prob=self.prob)
-
-    @_once
-    def subscale_levels(self) -> pd.DataFrame | None:
-        if self.cuts is None or not self.fit.model.subscales:
-            return None
-        return self.fit.levels(self.cuts, prob=self.prob, subscales=True, min_cell=self.min_cell)
-
-    @_once
-    def changes(self) -> pd.DataFrame | None:
-        if self.fit.model.data.times is None:
-            return None
-        return self.rules.of_changes(self._changes.of_areas(self.prob))
-
-    @_once
-    def whole_changes(self) -> pd.DataFrame:
-        return self._changes.of_groups(Groups.of(self.fit.model.data, None), self.prob)
-
-    @_once
-    def coefficients(self) -> pd.DataFrame:
-        return self.fit.coefficients(prob=self.prob, min_cell=self.min_cell)
-
-    def compared(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table of the comparison, whatever `min_cell` it was made with."""
-        return self.published(self.rules.of_direct(table.drop(columns="suppressed")))
-
     @property
-    def linking_caution(self) -> str | None:
-        return None if self.fit.model.data.times is None else self._changes.caution
+    def digits(self) -> int:
+        """The decimal places of a score."""
+        return score_places(self.fit.model.scale[1])
 
-    @_once
-    def cautions(self) -> list[str]:
-        """What the design leaves to the priors, or leaves unknown."""
-        found = [
-            words for layer in self.fit.model.specification.layers for words in layer.cautions()
-        ]
-        return found + list(filter(None, [self.linking_caution]))
 
-    @_once
-    def _changes(self) -> Changes:
-        return Changes(self.fit.model.specification, self.fit.draws)
+def require_fit(fit: object) -> None:
+    """Refuse anything but a `Fit`."""
+    if not isinstance(fit, Fit):
+        raise IrtsaeError(
+            f"Expected a fit, not a {type(fit).__name__}. "
+            "Give the result of irtsae.sample or irtsae.load."
+        )
 
-    @_once
-    def _distributions(self) -> list[pd.DataFrame]:
-        measures = [Measure.spreads(), *([] if self.cuts is None else [Measure.levels(self.cuts)])]
-        spec = self.fit.model.specification
-        return distribution_tables(spec, self.fit.draws, measures, prob=self.prob)
 
-    @_once
-    def _means(self) -> SubgroupMeans:
-        return SubgroupMeans(self.fit.model.specification, self.fit.draws)
+def comparison_table(comparison: object) -> pd.DataFrame:
+    """The table of a comparison with the EBLUP. Anything else is refused."""
+    table = getattr(comparison, "table", None)
+    if not (isinstance(table, pd.DataFrame) and "eblup_mse" in table):
+        raise IrtsaeError(
+            f"Expected a comparison, not a {type(comparison).__name__}. "
+            "Give the result of irtsae.compare_with_eblup(fit)."
+        )
+    return table
+
+
+def of_areas(table: pd.DataFrame, only: Only) -> pd.DataFrame:
+    """The rows of the areas in `only`, or all rows."""
+    if only is None:
+        return table
+    wanted = [as_label(label) for label in np.atleast_1d(np.asarray(only, dtype=object))]
+    if not wanted:
+        raise IrtsaeError("only names no area. Name at least one, or leave it out.")
+    match_labels(wanted, list(table["area"].unique()), what="area", source="only", target="the fit")
+    return table[table["area"].isin(wanted)]

@@ -15,29 +15,10 @@ from openpyxl.worksheet._write_only import WriteOnlyWorksheet
 
 from irtsae.data.files.output import atomic_path
 from irtsae.errors import warn
-from irtsae.inference.estimates.disclosure import withheld
+from irtsae.inference.estimates.withholding import withheld
+from irtsae.report.tables import TABLES
 
 MOST_CELLS = 1_000_000  # in a sheet; each million takes about ten seconds to write
-CONTENTS = {
-    "areas": "Each area's mean",
-    "differences": "Each area's mean less that of the whole, or of its region",
-    "levels": "Shares of students at each proficiency level",
-    "spreads": "The SD of scores in each area",
-    "clusters": "The mean of each sampled school or class within an area",
-    "regions": "Each region's mean",
-    "changes": "Each area's change between each pair of times",
-    "subgroups": "Each subgroup's mean in each area",
-    "gaps": "Each subgroup's mean less that of the first, in each area",
-    "subgroup_levels": "Shares at each level in each subgroup",
-    "subscales": "Each area's mean in each subscale",
-    "profiles": "Each subscale less the area's composite",
-    "correlations": "Correlations between the subscales",
-    "subscale_levels": "Shares at each level in each subscale",
-    "comparison": "The posterior beside the direct estimate and the EBLUP",
-    "subscale_comparison": "The same for each subscale",
-    "coefficients": "The regressions' coefficients, and the SDs",
-    "items": "The items' parameters",
-}
 _KEY = (
     "n counts the students who answered. se is the standard error and mse its square. lower and "
     "upper end the 95% interval. Numbers are not rounded. A suppressed row is left empty, so that "
@@ -52,9 +33,9 @@ _BOLD = Font(bold=True)
 def write_workbook(
     tables: Mapping[str, pd.DataFrame], path: Path, heading: Sequence[str], names: Mapping[str, str]
 ) -> None:
-    """Those of the `tables` that `CONTENTS` names, with their suppressed rows left empty.
+    """Write a sheet for each of the published `tables`, with its suppressed rows left empty.
 
-    The first sheet lists them under the `heading`.
+    The first sheet lists them under the `heading`. Any `names` of the areas follow their labels.
     """
     book = Workbook(write_only=True)
     contents = book.create_sheet("Contents")
@@ -62,8 +43,8 @@ def write_workbook(
     for line in (*heading, _KEY, None):
         contents.append([_cell(contents, line)])
     contents.append([_text(contents, name, bold=True) for name in ("sheet", "holds", "rows")])
-    for name in filter(tables.__contains__, CONTENTS):
-        table, holds = tables[name], CONTENTS[name]
+    for name, table in tables.items():
+        holds = TABLES[name].holds
         if table.size > MOST_CELLS:
             holds += ". Too large for this workbook"
             warn(
@@ -86,6 +67,7 @@ def _with_names(table: pd.DataFrame, names: Mapping[str, str]) -> pd.DataFrame:
 
 
 def _fill(sheet: WriteOnlyWorksheet, table: pd.DataFrame) -> None:
+    """The table under a frozen heading with filters, in columns as wide as their text."""
     for place, (name, column) in enumerate(table.items(), 1):
         longest = (
             0 if column.dtype.kind in "fb" else column.head(1000).astype("str").str.len().max()
@@ -100,6 +82,7 @@ def _fill(sheet: WriteOnlyWorksheet, table: pd.DataFrame) -> None:
 
 
 def _cell(sheet: WriteOnlyWorksheet, value: object) -> object:
+    """A number as it is, if Excel can hold it exactly. Anything else is text."""
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, int | float) and math.isfinite(value) and abs(value) < _EXACT:

@@ -1,10 +1,10 @@
 """`irtsae fit` and `irtsae example`."""
 
-import inspect
 import re
 import signal
 import subprocess
 import sys
+from functools import wraps
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +14,8 @@ import pytest
 import irtsae
 from benchmarks import datasets
 from benchmarks.lattice import lattice
-from irtsae.cli import fit as fit_command
 from irtsae.cli import main
-from irtsae.inference.estimates import distribution_tables
-from tests.chains import within_two_tries
+from irtsae.report.tables import TABLES
 
 SHORT = ["--chains", "1", "--draws", "50", "--tune", "60", "--random-seed", "1"]
 FIRST_COLUMNS = {
@@ -35,10 +33,6 @@ def run(*arguments):
     return stopped.value.code
 
 
-def run_to_convergence(*arguments):
-    return within_two_tries(lambda: run(*arguments), lambda status: status != 3)
-
-
 @pytest.fixture
 def files(small_simulation, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -52,7 +46,7 @@ def test_the_main_job_converges_on_pisa_at_the_defaults(shared, tmp_path, capsys
     students = datasets.pisa2009_file(shared)
     flags = ["--items", "M*", "--area", "idschool", "--student-formula", "female + hisei + migra"]
     flags += ["--out", tmp_path, "--overwrite", "--random-seed", 1]
-    assert run_to_convergence("fit", students, *flags) == 0
+    assert run("fit", students, *flags) == 0
     for name, columns in FIRST_COLUMNS.items():
         table = pd.read_csv(tmp_path / name)
         assert list(table.columns[: len(columns.split())]) == columns.split()
@@ -61,13 +55,12 @@ def test_the_main_job_converges_on_pisa_at_the_defaults(shared, tmp_path, capsys
     assert (report.max_r_hat <= 1.01, report.min_ess >= 400, report.divergences) == (True, True, 0)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "--student-formula" in page and "cut off the bottom" in page
-    last_try = capsys.readouterr().err.rpartition("The fit is saved")[2]
-    assert last_try.count("cut off the bottom") == 1
+    assert capsys.readouterr().err.count("cut off the bottom") == 1
 
 
 @pytest.mark.slow
 def test_the_example_prints_estimates_against_the_truth(capsys):
-    assert run_to_convergence("example") == 0
+    assert run("example") == 0
     printed = capsys.readouterr().out
     assert "simulated" in printed and "truth" in printed
     assert int(re.search(r"in (\d+) of 30 areas\.", printed)[1]) >= 25
@@ -132,16 +125,18 @@ def test_subgroups_get_their_files_and_each_table_is_made_once(files, monkeypatc
     sizes = students[["area"]].drop_duplicates()
     sizes = sizes.merge(pd.DataFrame({"région": ["été", "hiver"], "N": [100, 300]}), how="cross")
     sizes.to_csv("sizes.csv", index=False, encoding="mac_roman")
-    made, draw = [], distribution_tables.distributions
+    made = []
+    for name, recipe in TABLES.items():
 
-    def counted(spec, draws, rng, variable):
-        made.append(variable)
-        return draw(spec, draws, rng, variable)
+        @wraps(recipe.make)
+        def counted(*arguments, _name=name, _make=recipe.make, **options):
+            made.append(_name)
+            return _make(*arguments, **options)
 
-    monkeypatch.setattr(distribution_tables, "distributions", counted)
+        monkeypatch.setitem(TABLES, name, recipe._replace(make=counted))
     flags = "--subgroups fem*,région --subgroup-sizes sizes.csv --encoding mac_roman --cuts 500"
     assert run(*files, *flags.split(), "--max-se", 5, *SHORT) == 3
-    assert made == [None, 0, 1]
+    assert len(made) == len(set(made)) and "subgroup_levels" in made
     fit = irtsae.load("out/fit.nc")
     assert (fit.model.spread, fit.model.shape) == ("varying", "flexible")
     expected = {
@@ -193,7 +188,7 @@ def test_the_fit_is_saved_before_a_later_step_can_fail(files, monkeypatch):
     def full_disk(*arguments, **options):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("irtsae.data.files.output.write_table", full_disk)
+    monkeypatch.setattr("irtsae.cli.results.write_table", full_disk)
     assert run(*files, *SHORT) == 2
     assert len(irtsae.load("out/fit.nc").areas()) == 26
 
@@ -223,8 +218,17 @@ def test_the_fit_is_saved_before_a_later_step_can_fail(files, monkeypatch):
         ("students", lambda t: t, "--max-se nan", "--max-se is nan"),
         ("students", lambda t: t, "--differences-by county", "county"),
         ("students", lambda t: t, "--differences-by true_score", "varies within"),
-        ("areas", lambda t: t.assign(k=t["area"]), "--differences-by k", "no sampled area"),
-        ("students", lambda t: t, "--scale 500", "--scale"),
+        (
+            "areas",
+            lambda t: t.assign(k=t["area"].replace("A16", "A10")),
+            "--differences-by k",
+            "no sampled area",
+        ),
+        ("students", lambda t: t, "--scale 500", "scale"),
+        ("students", lambda t: t, "--scale 500,", "--scale"),
+        ("students", lambda t: t, "--grid=-4,4", "grid"),
+        ("students", lambda t: t, "--min-cell -1", "min_cell"),
+        ("students", lambda t: t, "--random-seed -1", "random_seed"),
         ("students", lambda t: t, "--item-model 4pl", "4pl"),
         ("students", lambda t: t, "--spread own", "'varying'"),
         ("students", lambda t: t, "--shape skewed", "'flexible'"),
@@ -242,24 +246,6 @@ def test_bad_input_stops_before_sampling(files, capsys, table, change, flags, me
     printed = capsys.readouterr().err
     assert message in printed[printed.index("Error: ") :]
     assert "Sampling" not in printed
-
-
-def test_every_flag_is_a_keyword_of_the_library(small_fit):
-    homes = irtsae.Assessment, irtsae.JointModel, irtsae.sample, small_fit.levels, small_fit.save
-    homes += (irtsae.compare_with_eblup, irtsae.write_report)
-    keywords = {name for home in homes for name in inspect.signature(home).parameters}
-    keywords |= {
-        f"differences_{name}" for name in inspect.signature(small_fit.differences).parameters
-    }
-    assert set(inspect.signature(fit_command).parameters) - keywords == {"invocation", "out"}
-
-
-def test_the_keywords_of_the_model_are_flags_with_their_defaults():
-    flags = inspect.signature(fit_command).parameters
-    keywords = inspect.signature(irtsae.JointModel).parameters
-    assert set(keywords) - set(flags) == {"data", "priors", "abilities"}
-    for name in ("spread", "shape", "subgroups", "subgroup_sizes"):
-        assert flags[name].default == keywords[name].default
 
 
 @pytest.mark.slow

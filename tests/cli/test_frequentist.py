@@ -1,4 +1,3 @@
-import inspect
 import io
 import subprocess
 import sys
@@ -10,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import irtsae
 from irtsae import cli
-from irtsae.cli.options import comma_list
 from irtsae.errors import warn
 
 
@@ -70,6 +68,7 @@ def test_a_warning_is_printed_once(run, monkeypatch):
     [
         ("fay-herriot absent.csv", "absent.csv"),
         ("fay-herriot students.csv --method best", "Choose one of"),
+        ("dierct", "Did you mean"),
         ("direct students.csv", "--plausible-values"),
         (f"{DIRECT} --weight wt", "'wt'"),
         (f"{DIRECT} --out students.csv", "replace the input"),
@@ -84,7 +83,7 @@ def test_an_error_of_the_system_exits_with_2(run, monkeypatch):
     def fail(*args, **kwargs):
         raise OSError(28, "No space left on device", "out.csv")
 
-    monkeypatch.setattr("irtsae.data.files.output.write_table", fail)
+    monkeypatch.setattr("irtsae.cli.frequentist.write_table", fail)
     status, _, err = run(f"{DIRECT} --variance pooled")
     assert (status, err) == (2, "Error: out.csv: No space left on device.\n")
 
@@ -101,21 +100,6 @@ def test_starts_without_heavy_imports(run, line, heavy):
     command = [sys.executable, "-X", "importtime", "-m", "irtsae", *line.split()]
     imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     assert "typer" in imported and f" {heavy}\n" not in imported
-
-
-@pytest.mark.parametrize("name", ["direct", "fay_herriot"])
-def test_flags_and_keywords_agree(name):
-    flags, keywords = (inspect.signature(getattr(home, name)).parameters for home in (cli, irtsae))
-    flags = {k: v.default for k, v in flags.items() if k not in ("out", "overwrite")}
-    assert flags == {k: v.default for k, v in keywords.items()}
-
-
-def test_comma_lists():
-    assert comma_list("500, 100", float, flag="--scale", count=2) == [500, 100]
-    assert comma_list(None, float, flag="--scale") is None
-    for text in ("500", "500,", "a,b"):
-        with pytest.raises(irtsae.IrtsaeError, match="--scale"):
-            comma_list(text, float, flag="--scale", count=2)
 
 
 def test_a_code_is_refused_until_it_is_vouched_for(run):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import irtsae
-from irtsae.inference.estimates.disclosure import withheld
+from irtsae.inference.estimates.withholding import withheld
 from irtsae.report import workbook
 from tests.cli.test_fit import SHORT, run
 
@@ -83,7 +83,7 @@ def test_the_workbook_keeps_text_as_text_and_says_what_it_lacks(tmp_path, monkey
             "to_score": [np.inf, np.nan, 0.1, -2.0], "imprecise": [True, False, True, False],
         }
     )  # fmt: skip
-    tables = {"levels": pd.DataFrame({"level": range(21)}), "areas": areas}
+    tables = {"areas": areas, "levels": pd.DataFrame({"level": range(21)})}
     with pytest.warns(irtsae.IrtsaeWarning, match="The analyst has levels.csv"):
         workbook.write_workbook(tables, tmp_path / "t.xlsx", ["=title"], {})
     book = openpyxl.load_workbook(tmp_path / "t.xlsx")

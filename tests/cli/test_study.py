@@ -1,6 +1,5 @@
 """`irtsae study` as users run it: in a process that can be killed, and on a real cluster."""
 
-import inspect
 import json
 import socket
 import subprocess
@@ -10,9 +9,7 @@ import time
 import psutil
 import pytest
 
-import irtsae
 from irtsae.cli import main
-from irtsae.cli.study import study as command
 
 SMALL = [
     "study", "--students", "3000", "--areas", "30", "--items", "10", "--missing", "0.1,0.2",
@@ -69,12 +66,6 @@ def undisturbed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("undisturbed")
     assert status(*LONG, "--cores", 1, "--out", folder) == 0
     return (folder / "results.csv").read_bytes()
-
-
-def test_every_flag_is_a_keyword_and_every_keyword_a_flag():
-    assert set(inspect.signature(command).parameters) == set(
-        inspect.signature(irtsae.study).parameters
-    )
 
 
 def test_progress_and_the_summary_go_to_standard_error(tmp_path, capsys):

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import irtsae
-from irtsae.report import blocks, check_sections, sections, spread_section
+from irtsae.report import blocks
 from tests.helpers import short_fit
 
 ODD_AREAS = [
@@ -102,8 +102,7 @@ def divided_report(divided_fit, tmp_path_factory):
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing takes most of a report's time."""
-    for module in (blocks, sections, check_sections, spread_section):
-        monkeypatch.setattr(module, "picture", lambda *args, **kwargs: "data:,")
+    monkeypatch.setattr(blocks, "pictures", lambda *args, **kwargs: ["data:,"])
 
 
 @pytest.fixture(scope="session")

@@ -11,10 +11,11 @@ import pytest
 
 import irtsae
 from irtsae import checks
-from irtsae.report import blocks, check_sections, findings, style
+from irtsae.drawing import style
+from irtsae.report import blocks, trust
 from irtsae.report.names import names_by_label
-from irtsae.report.page import Heading
-from irtsae.report.tables import SlowTables
+from irtsae.report.page import heading
+from irtsae.report.tables import Tables
 
 
 def test_the_findings_are_the_fits(small_report, small_fit, read_page):
@@ -56,18 +57,18 @@ def test_the_plot_has_the_overall_mean_and_marks_imprecise_areas(small_fit, ax):
     lines = {line.get_label(): line for line in ax.lines}
     overall = np.average(table["estimate"], weights=table["n"])
     assert lines["Overall mean"].get_xdata()[0] == pytest.approx(overall)
-    assert list(lines["Imprecise"].get_ydata()) == list(np.flatnonzero(table["se"] > limit))
+    assert sorted(lines["Imprecise"].get_ydata()) == list(np.flatnonzero(table["se"] > limit))
 
 
 @pytest.mark.parametrize("count", [32, 33, 60])
-def test_a_tall_chart_comes_in_parts_that_hold_each_row_once(count, monkeypatch, ax):
-    def shown(draw, height):
-        draw(ax)
-        assert height <= 7.5
-        return [row for row in range(count) if ax.get_ylim()[1] < row < ax.get_ylim()[0]]
+def test_a_tall_chart_comes_in_parts_that_hold_each_row_once(count, monkeypatch):
+    def shown(figure):
+        assert figure.get_figheight() <= 7.5
+        bottom, top = figure.axes[0].get_ylim()
+        return [row for row in range(count) if top < row < bottom]
 
-    monkeypatch.setattr(blocks, "picture", shown)
-    parts = blocks.pictures(lambda ax: style.name_rows(ax, range(count)), style.rows_height(count))
+    monkeypatch.setattr(blocks, "_data_uri", shown)
+    parts = blocks.pictures(lambda ax: style.name_rows(ax, range(count)))
     assert [row for part in parts for row in part] == list(range(count))
 
 
@@ -84,8 +85,8 @@ def test_a_tall_chart_comes_in_parts_that_hold_each_row_once(count, monkeypatch,
 )
 def test_the_verdict_is_one_line(small_fit, outcomes, line):
     usual = {"state": "passed", "serious": False, "moved": [], "impact": None, "points": (1, 2)}
-    found = findings.verdict(
-        SlowTables(small_fit), [SimpleNamespace(**usual | o) for o in outcomes]
+    found = trust.verdict(
+        Tables(small_fit), [SimpleNamespace(share_gap=0, **usual | o) for o in outcomes]
     )
     assert line in found.line
 
@@ -94,7 +95,7 @@ def test_a_failed_check_is_told_with_its_impact(small_fit, monkeypatch):
     table = pd.DataFrame({"item": ["M03"], "flagged": [True]})
     check = checks.Check("Item fit", False, "M03 misfits.", table)
     monkeypatch.setattr(checks, "item_fit", lambda fit: check)
-    outcomes = check_sections.checks(SlowTables(small_fit), None, None, 1)
+    outcomes = trust.checks(Tables(small_fit), None, 1)
     (found,) = [outcome for outcome in outcomes if outcome.name == "Item fit"]
     assert found.impact == checks.impact(small_fit, check).message
     assert found.answer == "This does not move the estimates by much." and not found.serious
@@ -133,11 +134,11 @@ def test_names_come_from_a_column_and_stay_distinct():
 
 
 def test_the_heading_has_defaults_and_takes_text():
-    assert str(datetime.date.today().year) in Heading.of().date
-    assert Heading.of("T", "mayo de 2026") == ("T", "mayo de 2026")
+    assert str(datetime.date.today().year) in heading(None, None)[1]
+    assert heading("T", "mayo de 2026") == ("T", "mayo de 2026")
     for arguments in ({"title": 3}, {"date": 2026}):
         with pytest.raises(irtsae.IrtsaeError, match="Give"):
-            Heading.of(**arguments)
+            heading(**{"title": None, "date": None} | arguments)
 
 
 def test_the_methods_are_this_models(small_report, rough_report, read_page):

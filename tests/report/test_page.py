@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_info
 import irtsae
 from irtsae import checks
 from irtsae.inference.fit import Fit
-from irtsae.report import blocks, check_sections, page, reproduction
-from irtsae.report.tables import SlowTables
+from irtsae.report import blocks, page, reproduction, trust
+from irtsae.report.tables import Tables
 
 
 def test_the_verdict_comes_first_and_the_rest_in_order(small_report, read_page):
@@ -69,21 +69,18 @@ def test_every_check_of_run_all_is_reported(small_report, small_fit, small_compa
     text = " ".join(read_page(small_report).text["checks"].split())
     for check in checks.run_all(small_fit, small_comparison):
         assert f"{check.name}: {check.message}" in text
-        assert (
-            f"{'passed' if check.passed else 'failed'} {check_sections._QUESTIONS[check.name]}"
-            in text
-        )
+        assert f"{'passed' if check.passed else 'failed'} {trust._QUESTIONS[check.name]}" in text
 
 
 def test_checks_side_by_side_change_nothing(small_fit, small_comparison):
     limits = threadpool_info()
-    tables = SlowTables(small_fit)
-    alone, together = (check_sections.checks(tables, small_comparison, None, n) for n in (1, 3))
+    tables = Tables(small_fit, comparison=small_comparison)
+    alone, together = (trust.checks(tables, None, n) for n in (1, 3))
     assert all(pool in threadpool_info() for pool in limits)
     for one, other in zip(alone, together, strict=True):
         assert one.state != "could not run"
         assert one.message == other.message
-        pd.testing.assert_frame_equal(one.frame, other.frame, check_exact=True)
+        pd.testing.assert_frame_equal(one.check.table, other.check.table, check_exact=True)
 
 
 def test_nothing_is_linked_and_every_picture_is_well_formed(small_report, rough_report, read_page):
@@ -200,7 +197,8 @@ def test_an_earlier_report_survives(rough_fit, small_comparison, tmp_path, monke
     def full_disk(descriptor):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(page, "_render", lambda *args: "later")
+    monkeypatch.setattr(page, "_render", lambda **values: "later")
+    monkeypatch.setattr(blocks, "pictures", lambda *args: ["data:,"])
     with monkeypatch.context() as patch, pytest.raises(irtsae.IrtsaeError, match="No space"):
         patch.setattr(os, "fsync", full_disk)
         irtsae.write_report(rough_fit, path, overwrite=True)

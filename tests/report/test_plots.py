@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 
 import irtsae
 from irtsae import plots
-from irtsae.report import check_sections, style
-from irtsae.report.tables import SlowTables
+from irtsae.drawing import style
+from irtsae.report import trust
+from irtsae.report.tables import TABLES, Recipe, Tables
 
 
 def names(ax):
@@ -19,7 +20,7 @@ def names(ax):
 
 
 def points(ax, label):
-    (found,) = [c for c in ax.collections if c.get_label() == label]
+    (found,) = [c for c in ax.collections if label in (c.get_label(), c.get_gid())]
     return found.get_offsets().filled(np.nan)
 
 
@@ -40,7 +41,8 @@ def test_each_name_sits_beside_its_own_interval(small_fit, ax):
     lines = [s for c in ax.collections if hasattr(c, "get_segments") for s in c.get_segments()]
     lines.sort(key=lambda segment: segment[0, 1])
     assert_allclose(np.array(lines)[:, :, 0], table[["lower", "upper"]])
-    assert_allclose(points(ax, "No sample")[:, 0], table.loc[table["n"] == 0, "estimate"])
+    hollow = points(ax, "All")[(ax.collections[1].get_facecolors() == 1).all(axis=1), 0]
+    assert_allclose(np.sort(hollow)[::-1], table.loc[table["n"] == 0, "estimate"])
     assert "80%" in ax.get_xlabel()
 
 
@@ -83,12 +85,8 @@ def test_errors_are_standard_errors_and_all_in_view(small_fit, small_comparison,
 
 
 def test_uneven_sample_sizes_get_a_log_axis_that_keeps_zero(small_fit, ax, monkeypatch):
-    table = (
-        small_fit.areas()
-        .assign(n=np.r_[0, np.geomspace(2, 4000, 29).astype(int)])
-        .drop(columns="suppressed")
-    )
-    monkeypatch.setattr("irtsae.report.tables.area_estimates", lambda *args: table)
+    table = small_fit.areas().assign(n=np.r_[0, np.geomspace(2, 4000, 29).astype(int)])
+    monkeypatch.setitem(TABLES, "areas", Recipe(lambda fit: table))
     render(plots.errors(small_fit, ax=ax))
     assert ax.get_xscale() == "symlog"
     assert [t.get_text() for t in ax.get_xticklabels()] == ["0", "10", "100", "1,000"]
@@ -108,7 +106,7 @@ def test_many_areas_are_all_drawn_without_names(small_fit, small_comparison, man
     table = small_comparison.table
     plots.areas(small_fit, ax=ranked)
     assert sum(len(lines.get_segments()) for lines in ranked.collections) == 30
-    (estimates,) = [line for line in ranked.lines if line.get_label() == "Estimate"]
+    (estimates,) = [line for line in ranked.lines if line.get_gid() == "All"]
     assert_allclose(estimates.get_ydata(), np.sort(table["estimate"])[::-1])
     drawn = np.array(plots.shrinkage(small_comparison, ax=moves).collections[0].get_offsets())
     expected = table[["direct", "estimate"]].dropna().sort_values("direct")
@@ -184,5 +182,5 @@ def test_the_reports_item_curves_keep_their_labels_in_the_picture(small_fit, mon
         save(figure, *args, **kwargs)
 
     monkeypatch.setattr(Figure, "savefig", measured)
-    check_sections.items(SlowTables(small_fit), [SimpleNamespace(name="Item fit", frame=None)])
+    trust.items(Tables(small_fit), [trust.Outcome("Item fit", "could not run")])
     assert margins and min(margins) > 0

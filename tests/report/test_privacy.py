@@ -5,7 +5,8 @@ import warnings
 import pytest
 
 import irtsae
-from irtsae.report.privacy import public_command, without_folders, without_labels
+from irtsae.report.privacy import public_command, without_folders, without_small_areas
+from irtsae.report.tables import Tables
 
 
 @pytest.mark.parametrize(
@@ -44,9 +45,12 @@ def test_the_command_is_shown_without_paths_scheduler_or_key(line, expected):
     assert public_command(line) == expected
 
 
-def test_small_areas_go_unnamed_whatever_the_apostrophes():
-    text = """The EBLUP's differ in 'A1', "St Mary's", 'A12'."""
-    assert without_labels(text, {"A1", "St Mary's"}, "X") == "The EBLUP's differ in X, X, 'A12'."
+def test_small_areas_go_unnamed_whatever_the_apostrophes(small_fit):
+    areas = small_fit.areas().query("n > 0").sort_values("n")
+    small, large = areas["area"].iloc[[0, -1]]
+    tables = Tables(small_fit, min_cell=areas["n"].iloc[0] + 1, names={small: "St Mary's"})
+    text = without_small_areas(f"""EBLUP's differ in {small!r}, "St Mary's", {large!r}.""", tables)
+    assert text == f"EBLUP's differ in (a small area), (a small area), {large!r}."
 
 
 def test_warnings_about_the_input_reach_the_report_of_a_saved_fit(

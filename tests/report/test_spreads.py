@@ -12,8 +12,9 @@ from irtsae import plots
 from irtsae.inference.fit import Fit
 from irtsae.models.integral.shapes import Shapes
 from irtsae.models.layers.shape import average_shape
-from irtsae.report import reproduction, spread_plots, spread_section
-from irtsae.report.tables import SlowTables
+from irtsae.report import reproduction, sections
+from irtsae.report.plots.model import shape_densities
+from irtsae.report.tables import Tables
 from tests.helpers import short_fit
 from tests.report.test_plots import points, render
 
@@ -52,8 +53,7 @@ def test_the_shape_is_a_standard_density_within_its_band(small_fit, ax):
     (x, fitted), (_, normal) = (line.get_data() for line in ax.lines)
     assert_allclose(normal, stats.norm.pdf(x))
     wide = np.linspace(-10, 10, 401)  # the plot leaves out the far tails
-    rows = np.array([shapes.rows[0] for shapes in spread_plots.shape_draws(small_fit)])
-    whole = spread_plots.densities(rows, wide).mean(axis=0)
+    whole = shape_densities(small_fit, wide)[0].mean(axis=0)
     assert_allclose([np.trapezoid(whole * wide**k, wide) for k in range(3)], [1, 0, 1], atol=1e-3)
     assert_allclose(fitted, np.interp(x, wide, whole))
     band = ax.collections[0].get_paths()[0]
@@ -71,12 +71,12 @@ def test_a_normal_fit_has_the_normal_alone(plain_fit, ax):
 def test_a_known_skew_is_drawn_and_told(skewed_fit, ax, no_pictures):
     fitted, *own, _ = plots.shape(skewed_fit, ax=ax).lines
     assert len(own) == 2 and fitted.get_xdata()[fitted.get_ydata().argmax()] > 0.1
-    section = spread_section.spreads(SlowTables(skewed_fit))
+    section = sections.spreads(Tables(skewed_fit))
     told = re.search(r"skewness of (\S+) .* kurtosis of (\S+) ", section.shape).groups()
     shapes = Shapes.of(average_shape(np.array([-0.2, 0, 0, 0])), np.zeros(10**6, int))
     drawn = shapes.draw(10**6, np.random.default_rng(1))
     assert_allclose(np.array(told, float), [stats.skew(drawn), stats.kurtosis(drawn)], atol=0.04)
-    assert "depart from this shape: 2." in section.shape and "differ only" in section.spread
+    assert "depart from this shape: 2." in section.shape and "differ only" in section.words
 
 
 def test_the_section_holds_the_fits_numbers(small_report, small_fit, read_page):
@@ -109,7 +109,7 @@ def test_small_coefficients_keep_two_figures_of_their_error(small_report, small_
         assert_allclose(np.array(cells, float), values, atol=row.se / 19)
 
 
-def test_the_words_follow_the_released_model(plain_fit, read_page, tmp_path, no_pictures):
+def test_the_words_follow_the_plain_model(plain_fit, read_page, tmp_path, no_pictures):
     report = read_page(irtsae.write_report(plain_fit, tmp_path / "r.html"))
     assert "one residual SD" in report.text["spreads"] and "to be normal" in report.text["spreads"]
     assert "skewness" not in report.text["spreads"] and "no unit" not in report.text["diagnostics"]

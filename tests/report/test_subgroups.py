@@ -8,15 +8,17 @@ from numpy.testing import assert_allclose
 
 import irtsae
 from irtsae import plots
-from irtsae.inference.estimates.subgroups import SubgroupMeans
-from irtsae.report import reproduction, series_plots, style
+from irtsae.drawing import estimates, style
+from irtsae.errors import warn
+from irtsae.report import reproduction
+from irtsae.report.tables import TABLES
 from tests.helpers import short_fit
 from tests.report.test_plots import names, points, render
 
 
 def marks(ax, subgroup):
     """Each area's estimate, the ends of its interval and whether its mark is hollow."""
-    (at,) = [k for k, c in enumerate(ax.collections) if c.get_label() == subgroup]
+    (at,) = [k for k, c in enumerate(ax.collections) if c.get_gid() == subgroup]
     (x, y), ends = points(ax, subgroup).T, np.array(ax.collections[at - 1].get_segments())
     assert_allclose(ends[:, 0, 1], y)
     hollow = (ax.collections[at].get_facecolors() == 1).all(axis=1)
@@ -46,8 +48,8 @@ def test_each_subgroup_sits_in_its_areas_row(divided_fit, means, ax):
     assert "no town" not in town.index and "no town" in names(ax)
     assert set(town.index[town["hollow"]]) == {"town unsampled", *areas.index[areas["n"] == 0]}
     legend = [text.get_text() for text in ax.get_legend().get_texts()]
-    assert set(legend) == {*table["subgroup"], "No sample"}
-    assert legend[-2:] == ["(missing)", "No sample"] and "80%" in ax.get_xlabel()
+    assert set(legend) == {*table["subgroup"], "No sample", "Imprecise"}
+    assert legend[-3:-1] == ["(missing)", "No sample"] and "80%" in ax.get_xlabel()
 
 
 def test_gaps_have_a_line_at_zero_and_the_colours_of_their_subgroups(divided_fit):
@@ -57,9 +59,7 @@ def test_gaps_have_a_line_at_zero_and_the_colours_of_their_subgroups(divided_fit
     assert_drawn(first, divided_fit.gaps(prob=0.8).query("variable == 'band'"))
     assert list(first.lines[-1].get_xdata()) == [0, 0] and marks(first, "town")["hollow"].sum() == 2
     plots.subgroups(divided_fit, "band", ax=second)
-    one, two = (
-        next(c for c in ax.collections if c.get_label() == "town") for ax in (first, second)
-    )
+    one, two = (next(c for c in ax.collections if c.get_gid() == "town") for ax in (first, second))
     assert_allclose(one.get_edgecolors(), two.get_edgecolors())
 
 
@@ -71,19 +71,20 @@ def test_the_first_variable_is_the_default_and_only_picks_areas(divided_fit):
     assert len(points(second, "town")) == 0
 
 
-@pytest.mark.parametrize("limit", [(style, "MOST_NAMED", 6), (series_plots, "_MOST_INTERVALS", 13)])
+@pytest.mark.parametrize("limit", [(style, "MOST_NAMED", 6), (estimates, "_MOST_INTERVALS", 13)])
 def test_many_intervals_go_by_rank_within_each_subgroup(divided_fit, means, monkeypatch, limit):
     monkeypatch.setattr(*limit)
     first, second = Figure().subplots(2)
     plots.subgroups(divided_fit, "band", prob=0.8, min_cell=1, ax=first)
     table = means.query("variable == 'band'").dropna(subset="estimate")
     assert sum(len(lines.get_segments()) for lines in first.collections) == len(table)
-    x, y = first.lines[-1].get_data()
+    lines = {line.get_gid(): line.get_data() for line in first.lines}
     for tick in first.get_xticklabels():
-        own = y[abs(x - tick.get_position()[0]) < 3.49]
+        x, y = lines[tick.get_text()]
+        assert x.mean() == pytest.approx(tick.get_position()[0])
         expected = table.loc[table["subgroup"] == tick.get_text(), "estimate"]
-        assert_allclose(own, expected.sort_values(ascending=False))
-    assert np.isnan(y).sum() == len(first.get_xticklabels()) == 4
+        assert_allclose(y, expected.sort_values(ascending=False))
+    assert len(first.get_xticklabels()) == 4
     plots.gaps(divided_fit, "band", min_cell=1, ax=second)
     assert list(second.lines[-1].get_ydata()) == [0, 0]
     render(first)
@@ -125,11 +126,11 @@ def test_the_section_holds_the_fits_numbers(divided_report, divided_fit, read_pa
 def test_suppression_is_told_and_not_warned_of(
     divided_fit, means, read_page, tmp_path, monkeypatch, no_pictures
 ):
-    low = means["estimate"] < means["estimate"].median()
-    table = means.assign(imprecise=low, estimate=means["estimate"] - 50 * low).drop(
-        columns="suppressed"
-    )
-    monkeypatch.setattr(SubgroupMeans, "table", lambda *args: table)
+    def subgroups(fit):
+        warn("Leaving out the imprecise subgroups would cut off the bottom of the table.")
+        return means
+
+    monkeypatch.setitem(TABLES, "subgroups", TABLES["subgroups"]._replace(make=subgroups))
     report = read_page(
         irtsae.write_report(divided_fit, tmp_path / "r.html", max_se=1000, min_cell=1)
     )

@@ -13,7 +13,7 @@ def test_the_plot_draws_each_profile_at_its_areas_row(subscale_fit):
     ax = irtsae.plots.profiles(subscale_fit, "a", only=["T003", "T001"], ax=Figure().add_subplot())
     rows = [label.get_text() for label in ax.get_yticklabels()]
     table = subscale_fit.profiles("a").set_index(["subscale", "area"])["estimate"]
-    points = {each.get_label(): each.get_offsets() for each in ax.collections}
+    points = {each.get_gid(): each.get_offsets() for each in ax.collections}
     assert sorted(rows) == ["T001", "T003"] and "mean in a" in ax.get_xlabel()
     for name in "bc":
         x, y = np.asarray(points[name]).T
