@@ -10,7 +10,7 @@ from scipy.special import expit, logsumexp
 import irtsae
 from irtsae import checks
 from irtsae.checks import cross_validation
-from irtsae.inference.estimates import pointwise
+from irtsae.inference.prediction import pointwise
 from irtsae.inference.fit import Fit
 from tests.helpers import any_pareto_k, prior_density, z_limit
 

@@ -75,6 +75,10 @@ class Table:
             self.name, frame, self.codebook, self.header, self.doubts, self.numbered, row_names
         )
 
+    def take(self, rows: np.ndarray) -> "Table":
+        """The rows at these positions, numbered anew."""
+        return self.with_frame(self.frame.iloc[rows].reset_index(drop=True))
+
     def column(self, name: str) -> str:
         """The column's real name, which may differ in letter case and spacing."""
         if isinstance(name, str) and name in self.frame.columns:

@@ -66,8 +66,8 @@ def read_subscaling(
     of_item = stated.set_index("item")["label"].reindex(items)
     if of_item.isna().any():
         raise IrtsaeError(
-            f"{where} gives no subscale for {listing(of_item.index[of_item.isna()])}. Give every item one, "
-            "or leave those items out of the test."
+            f"{where} gives no subscale for {listing(of_item.index[of_item.isna()])}. "
+            "Give every item one, or leave those items out of the test."
         )
     labels = sort_labels(of_item)
     if len(labels) > MOST_SUBSCALES:

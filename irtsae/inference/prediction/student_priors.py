@@ -15,22 +15,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from irtsae.errors import IrtsaeError, listing
+from irtsae.inference.prediction.new_students import NewStudents, Places
 from irtsae.models.integral.shapes import NORMAL, Shapes
 from irtsae.models.specification import Specification
 from irtsae.models.types import Draw
 
-
-class Places(NamedTuple):
-    """Where new students are. -1 is a group that was not sampled, or an area that is not given.
-
-    `area` counts the fit's areas and then the new ones. `area_values` and `population_means` have
-    a row for each of both, the second with NaN where it is not known.
-    """
-
-    group: np.ndarray
-    area: np.ndarray
-    area_values: np.ndarray
-    population_means: np.ndarray
+_FARTHEST = 20  # residual SDs between a student's prior mean and the nearest group's level
+# The smallest unit that is known of a student. An unsampled area may state its covariates' means.
+_GROUP, _SAMPLED_AREA, _ANYWHERE, _AREA_WITH_MEANS, _AREA_WITHOUT_MEANS = range(5)
 
 
 class Regression(NamedTuple):
@@ -45,51 +38,54 @@ class Regression(NamedTuple):
     variance: np.ndarray
 
 
+def _units(spec: Specification, places: Places) -> np.ndarray:
+    """Each student's smallest known unit, as one of the five above."""
+    sampled = np.isin(places.area, spec.design.sampled_areas)
+    has_means = ~np.isnan(places.population_means[:, ~spec.design.unknown_means]).any(axis=1)
+    cases = [places.group >= 0, sampled, places.area < 0, has_means[places.area]]
+    units = [_GROUP, _SAMPLED_AREA, _ANYWHERE, _AREA_WITH_MEANS]
+    return np.select(cases, units, _AREA_WITHOUT_MEANS)
+
+
+def prior_names(spec: Specification, places: Places) -> np.ndarray:
+    """In words, the unit that each student's prior comes from."""
+    group = "school" if spec.design.clustered else "area"
+    names = [group, "area", "all", "unsampled area", "unsampled area"]
+    return np.array(names, dtype=object)[_units(spec, places)]
+
+
 class StudentPriors:
     """The priors of new students at some `draws`, whose variables have a first axis of draws."""
 
-    def __init__(
-        self, spec: Specification, draws: Draw, places: Places, terms: np.ndarray,
-        members: list[np.ndarray],
-    ) -> None:  # fmt: skip
-        self._spec, self._draws, self._places, self._terms = spec, draws, places, terms
-        design, students = spec.design, spec.layers.students
+    def __init__(self, spec: Specification, draws: Draw, new: NewStudents) -> None:
+        self._spec, self._draws, self._new, design = spec, draws, new, spec.design
+        self._places, self._units = new.places, _units(spec, new.places)
         self._levels = spec.layers.group_means(draws)
-        self._slopes, self._members = students.slopes(draws), members
+        self._slopes = spec.layers.students.slopes(draws)
+        # Each student's position among the sampled areas, or -1; and those areas' covariate means.
+        self._sampled_area = pd.Index(design.sampled_areas).get_indexer(new.places.area)
         stated = design.student_terms.population_means[design.sampled_areas]
         self._means = np.where(design.unknown_means, design.area_term_means, stated)
 
-        sampled = np.isin(places.area, design.sampled_areas)
-        known = ~np.isnan(places.population_means[:, ~design.unknown_means]).any(axis=1)
-        cases = [places.group >= 0, sampled, places.area < 0, known[places.area]]
-        self._case = np.select(cases, range(len(cases)), len(cases))
-
-    @property
-    def names(self) -> np.ndarray:
-        """The unit that each student's prior comes from."""
-        group = "school" if self._spec.design.clustered else "area"
-        names = [group, "area", "all", "unsampled area", "unsampled area"]
-        return np.array(names, dtype=object)[self._case]
-
     def of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and SD of these students' θ: draws by students."""
-        group, area = self._places.group[rows], self._places.area[rows]
-        cases = (
-            lambda own: self._in_groups(group[own]),
-            lambda own: self._in_sampled_areas(area[own]),
-            lambda own: self._anywhere(),
-            lambda own: self._in_unsampled_areas(area[own], stated=True),
-            lambda own: self._in_unsampled_areas(area[own], stated=False),
-        )
-        means, variances = np.empty((2, len(self._levels), len(rows)))
-        for case in np.unique(self._case[rows]):
-            own = self._case[rows] == case
-            found = cases[case](own)
-            means[:, own] = found.level + found.slopes @ (self._terms[rows[own]] - found.means).T
-            variances[:, own] = found.variance
-        (origin, unit), (shifts, unknown) = self._spec.scale, self._of_subgroups(rows)
-        variances += unknown + self._residual_variances(rows)
-        return (means + shifts - origin) / unit, np.sqrt(variances) / unit
+        means, variances = self._subgroup_effects(rows)
+        for known in np.unique(self._units[rows]):
+            chosen = self._units[rows] == known
+            level, centre, slopes, between = self._regression(known, rows[chosen])
+            means[:, chosen] += level + slopes @ (self._new.terms[rows[chosen]] - centre).T
+            variances[:, chosen] += between
+        sds, (origin, unit) = np.sqrt(variances + self._residual_variances(rows)), self._spec.scale
+
+        mean = means.mean(axis=0)
+        beyond = np.maximum(self._levels.min() - mean, mean - self._levels.max())
+        if (far := beyond > _FARTHEST * sds.mean(axis=0)).any():
+            raise IrtsaeError(
+                f"The covariates of data rows {listing(rows[far] + 1)} of {self._new.source}, or "
+                f"of their areas, predict scores such as {mean[far][0]:,.0f}. "
+                "Give them in the fit's units, and empty any codes for missing."
+            )
+        return (means - origin) / unit, sds / unit
 
     def shapes(self, rows: np.ndarray) -> list[Shapes]:
         """At each draw. Outside the sampled groups it is the normal, whose coefficients are 0."""
@@ -102,10 +98,6 @@ class StudentPriors:
         padded = (np.pad(layer.all_coefficients(draw), ((1, 0), (0, 0))) for draw in draws)
         return [Shapes.of(coefficients, index) for coefficients in padded]
 
-    def _sampled_area(self, rows: np.ndarray) -> np.ndarray:
-        """Each student's position among the sampled areas, or -1."""
-        return pd.Index(self._spec.design.sampled_areas).get_indexer(self._places.area[rows])
-
     def _residual_variances(self, rows: np.ndarray) -> np.ndarray:
         """That of the student's area and subgroups. An unsampled area has the average area's."""
         layers = self._spec.layers
@@ -113,47 +105,45 @@ class StudentPriors:
         if layers.spread and layers.spread.by_area:
             squares = layers.spread.area_ratios(self._draws) ** 2
             variances = (
-                variances * np.c_[squares, squares.mean(axis=1)][:, self._sampled_area(rows)]
+                variances * np.c_[squares, squares.mean(axis=1)][:, self._sampled_area[rows]]
             )
         if layers.spread and layers.spread.terms:
-            indicators = np.hstack([own[rows, 1:] for own in self._members])
+            indicators = np.hstack([members[rows, 1:] for members in self._new.memberships])
             variances = variances * layers.spread.ratios_of(self._draws, indicators) ** 2
         return variances
 
-    def _of_subgroups(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _subgroup_effects(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The area's effects on each student's subgroups; and their variance, where unknown."""
         layer, design = self._spec.layers.subgroups, self._spec.design
         shifts, unknown = np.zeros((2, len(self._levels), len(rows)))
         if layer is None or not layer.varies:
             return shifts, unknown
-        area, group = self._sampled_area(rows), self._places.group[rows]
-        for k, (part, own) in enumerate(zip(design.subgroups, self._members, strict=True)):
+        area, group = self._sampled_area[rows], self._places.group[rows]
+        for k, part in enumerate(design.subgroups):
             # A sampled group's level already holds the effects on its tested students.
             tested = np.zeros((design.n_groups + 1, len(part.labels)))
             np.add.at(tested, (design.group_index, part.index), design.student_shares)
             effects = layer.deviations(self._draws, k)[:, area]
-            shifts += (area >= 0) * (effects * (own[rows] - tested[group])).sum(axis=2)
+            members = self._new.memberships[k][rows] - tested[group]
+            shifts += (area >= 0) * (effects * members).sum(axis=2)
             unknown += np.outer(layer.sd(self._draws, k) ** 2, area < 0) * (1 - 1 / part.n_named)
         return shifts, unknown
 
-    def _in_groups(self, group: np.ndarray) -> Regression:
-        means = self._spec.design.group_term_means[group]
-        return Regression(self._levels[:, group], means, self._slopes, np.zeros(1))
-
-    def _in_sampled_areas(self, area: np.ndarray) -> Regression:
-        """In a new school."""
-        sampled = self._spec.design.sampled_areas
-        levels = self._spec.layers.areas.model_means(self._draws)
-        slopes, between = self._around_areas(levels[:, sampled], self._means)
-        means = self._means[np.searchsorted(sampled, area)]
-        return Regression(levels[:, area], means, slopes, between)
-
-    def _anywhere(self) -> Regression:
-        design = self._spec.design
-        shares = design.population_shares
-        level, means = self._levels @ shares[:, None], shares @ design.group_term_means
-        slopes, between = self._around(level, means, shares)
-        return Regression(level, means, slopes, between)
+    def _regression(self, known: int, rows: np.ndarray) -> Regression:
+        """For students who have the same kind of smallest `known` unit."""
+        design, group, area = self._spec.design, self._places.group[rows], self._places.area[rows]
+        if known == _GROUP:
+            means = design.group_term_means[group]
+            return Regression(self._levels[:, group], means, self._slopes, np.zeros(1))
+        if known == _SAMPLED_AREA:  # in a new school
+            levels = self._spec.layers.areas.model_means(self._draws)
+            around = self._around_areas(levels[:, design.sampled_areas], self._means)
+            return Regression(levels[:, area], self._means[self._sampled_area[rows]], *around)
+        if known == _ANYWHERE:
+            shares = design.population_shares
+            level, means = self._levels @ shares[:, None], shares @ design.group_term_means
+            return Regression(level, means, *self._around(level, means, shares))
+        return self._in_unsampled_areas(area, stated=known == _AREA_WITH_MEANS)
 
     def _in_unsampled_areas(self, area: np.ndarray, *, stated: bool) -> Regression:
         """Covariate means that are not `stated` are predicted from the area's covariates."""
@@ -167,14 +157,14 @@ class StudentPriors:
         if self._spec.layers.of_structure:
             # The draws of the areas' levels hold all that the other layers say of them.
             level = layer.model_means(self._draws)[:, both]
-            slopes, between = self._around_areas(level[:, :n], self._means)
-            return Regression(level[:, n:], means[n:], slopes, between)
+            around = self._around_areas(level[:, :n], self._means)
+            return Regression(level[:, n:], means[n:], *around)
         level, spread = layer.predicted(self._draws, values)
         if (imputed := design.area_terms.imputed) is not None:  # new areas have no gaps
             unknown = imputed.variance(layer.slopes(self._draws))
             spread = spread + np.pad(unknown, ((0, 0), (0, len(places.area_values))))[:, both]
         slopes, between = self._around_areas(level[:, :n], means[:n])
-        # The layer's variance takes the place of what the sampled areas' own effects add.
+        # The layer's variance takes the place of what the sampled areas' effects add.
         effects = layer.model_means(self._draws)[:, design.sampled_areas] - level[:, :n]
         between = between + spread[:, n:] - (effects**2).mean(axis=1, keepdims=True)
         return Regression(level[:, n:], means[n:], slopes, between.clip(min=0))
@@ -188,13 +178,19 @@ class StudentPriors:
     def _around(
         self, levels: np.ndarray, means: np.ndarray, shares: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Γ + δ and τ², for the groups around these levels and covariate means."""
+        """Γ + δ and τ², for the groups around these levels and covariate means.
+
+        With e_g the groups' effects, x_g their covariates' gaps, w_g their `shares`, and W the
+        covariates' covariance within groups, least squares over all students gives
+
+            δ = (W + Σ w_g x_g x_gᵀ)⁻¹ Σ w_g e_g x_g,     τ² = Σ w_g e_g² − δᵀ Σ w_g e_g x_g.
+        """
         design = self._spec.design
         gaps = design.group_term_means - means
         effects = self._levels - levels - self._slopes @ gaps.T
         x = gaps / design.student_scale
         total = design.within_covariance + x.T @ (x * shares[:, None])
-        together = (effects * shares) @ x
-        delta = np.linalg.lstsq(total, together.T)[0].T
-        left = effects**2 @ shares - (delta * together).sum(axis=1)
-        return self._slopes + delta / design.student_scale, left[:, None]
+        cross_products = (effects * shares) @ x
+        delta = np.linalg.lstsq(total, cross_products.T)[0].T
+        residual = effects**2 @ shares - (delta * cross_products).sum(axis=1)
+        return self._slopes + delta / design.student_scale, residual[:, None]
