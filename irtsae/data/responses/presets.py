@@ -1,291 +1,272 @@
-"""A preset's choices for the files at hand: items and their models, ids, weight, clusters."""
+"""A preset's choices for the files at hand: ids, weight, clusters, items and their models.
+
+`agencies.py` says what a study's files may hold. A `Preset` looks at what the user's files do hold,
+fills the keywords that were left unset, and keeps an account of its choices for the user to read.
+"""
 
 import sys
 from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from irtsae.data.files.codebook import NOT_REACHED, Codebook
-from irtsae.data.files.labels import as_label
-from irtsae.data.files.names import Patterns, expand, find, split
+from irtsae.data.files.codebook import NOT_REACHED
+from irtsae.data.files.names import expand, find, split
 from irtsae.data.files.tables import Table
-from irtsae.data.responses.agencies import BY_FORMAT, JOINED, PARTS, PRESETS, UNKNOWN_CYCLE
-from irtsae.data.responses.credits import lacks_key
-from irtsae.data.responses.derived import parts_of_derived
-from irtsae.data.responses.item_formats import can_be_guessed, shown_formats
-from irtsae.data.responses.options import UNSET, Unset
-from irtsae.data.responses.schemes import is_blank
-from irtsae.data.responses.scoring import Scored
+from irtsae.data.responses import agencies
+from irtsae.data.responses.options import Options
+from irtsae.data.responses.schemes import canonical, is_blank
+from irtsae.data.responses.scoring import Item, LeftOut
 from irtsae.errors import IrtsaeError, counted, listing, require_choice, warn
 
 
-def given[T](value: T | Unset, default: T) -> T:
-    """The keyword's value, or `default` if it was not given."""
-    return default if isinstance(value, Unset) else value
-
-
-@dataclass
 class Preset:
-    """Makes a preset's choices, and keeps an account of them.
+    """Fills the unset keywords of `options` in place, and notes in `left_out` what is no item.
 
-    `keywords` are those of `Assessment` that it may fill, `chosen` says with what, and `left_out`
-    holds columns by the reason that they are no items. `models` has the agency's model of each
-    item, which is empty where the files do not show their cycle.
+    Attributes
+    ----------
+    chosen : dict
+        Each choice, in words.
+    columns, globs : list of str
+        The student columns that the choices may need, and the patterns that catch the items.
     """
 
-    name: str
-    keywords: Collection[str]
-    chosen: dict[str, str] = field(default_factory=dict)
-    left_out: dict[str, list[str]] = field(default_factory=dict)
-    models: dict[str, str] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        require_choice("preset", self.name, PRESETS)
-        self.subject = PRESETS[self.name]
-
-    def columns(self) -> list[str]:
-        """The student columns that the choices may need."""
-        subject = self.subject
-        ids = [name for names in subject.ids for name in names.split(",")]
-        return [*ids, subject.weight, *subject.schools, *subject.classes, *subject.countries]
-
-    def student_id(self, students: Table, responses: Table) -> str | None:
-        """The fewest id columns that tell the students apart in both tables."""
-        tables = (students, responses)
-        usable = [
-            ids.split(",")
-            for ids in self.subject.ids
-            if all(find(name, table.header) for name in ids.split(",") for table in tables)
-        ]
-        if not usable:
-            return None
-        unique = (ids for ids in usable if not any(_repeats(table, ids) for table in tables))
-        ids = next(unique, usable[-1])
-        self.chosen["student id"] = ",".join(students.column(name) for name in ids)
-        return self.chosen["student id"]
-
-    def weight(self, students: Table, responses: Table) -> str | None:
-        """The final student weight."""
-        if not find(self.subject.weight, students.header):
-            if find(self.subject.weight, responses.header):
-                raise IrtsaeError(
-                    f"The weight {self.subject.weight!r} is in {responses.name}, and not in "
-                    f"{students.name}. Copy it there, or fit {responses.name} alone. For an "
-                    "unweighted fit, give --weight none (weight=None)."
-                )
-            self.chosen["weight"] = "none in the files"
-            warn(
-                f"{students.name} has no weight {self.subject.weight!r}, so the students count "
-                "equally. Give the student questionnaire file first and the items with "
-                "--responses, name a weight, or confirm with --weight none (weight=None)."
-            )
-            return None
-        self.chosen["weight"] = students.column(self.subject.weight)
-        return self.chosen["weight"]
-
-    def cluster(self, students: Table, area: str | None, time: str | None) -> str | None:
-        """The column of schools if some area holds several, or else of classes if some does."""
-        areas = [students.column(name) for name in (area, time) if name is not None]
-        n_areas = _distinct(students, areas) if areas else 1
-        for names in (self.subject.schools, self.subject.classes):
-            column = self.within_country(students, _first(students, names))
-            if column is not None and _distinct(students, [*areas, column]) > n_areas:
-                self.chosen["cluster"] = column
-                return column
-        return None
-
-    def within_country(self, students: Table, name: str | None) -> str | None:
-        """`name`, or an added column of country and code if countries share its codes.
-
-        Each country numbers its own schools, classes and strata, whatever a copy of such a column
-        is called. Other columns, such as the type of school, mean the same everywhere.
-        """
-        subject, country = self.subject, _first(students, self.subject.countries)
-        if name is None or country is None:
-            return name
-        code = students.column(name)
-        n_units = _distinct(students, [country, code])
-        if n_units == _distinct(students, [code]):
-            return name
-        numbered = [_first(students, (n,)) for n in (*subject.schools, *subject.classes)]
-        copied = any(
-            n_units == _distinct(students, [country, n]) == _distinct(students, [country, n, code])
-            for n in filter(None, numbered)
-        )
-        shared = copied or code.upper() in subject.strata
-        return _add_joined(students, country, code) if shared else name
-
-    def link_areas(self, areas: Table) -> None:
-        """Give the areas table the column of country and code, if the students' areas need it."""
-        if "area" not in self.chosen:
-            return
-        country, code = self.chosen["area"].split("/")
-        if not find(country, areas.header):
+    def __init__(self, name: str, options: Options, left_out: LeftOut) -> None:
+        require_choice("preset", name, agencies.PRESETS)
+        if "items" in options.unset and options.layout != "wide":
             raise IrtsaeError(
-                f"The students' countries share codes in {code!r}, so that column alone does not "
-                f"say which area a row of {areas.name} is. Add the column {country!r} to it."
+                "A preset finds the items only in the wide layout. With layout="
+                f"{options.layout!r}, name their column with --items."
             )
-        _add_joined(areas, country, code)
+        self.name, self.options, self.left_out = name, options, left_out
+        study, letter = agencies.PRESETS[name]
+        self.study = study
+        self.chosen: dict[str, str] = {}
+        ids = ",".join(study.ids).split(",")
+        self.columns = [*ids, study.weight, *study.schools, *study.classes, *study.countries]
+        self.globs = [glob.format(letter) for glob in study.globs]
 
-    def require_same_countries(self, students: Table, responses: Table, rows: np.ndarray) -> None:
-        """Refuse responses that an id has joined to a student (in `rows`) of another country."""
-        tables = (students, responses)
-        shared = (c for c in self.subject.countries if all(_first(t, (c,)) for t in tables))
-        if (country := next(shared, None)) is None:
-            return
-        expected, actual = students.labels(country)[rows], responses.labels(country)
-        if (differ := expected != actual).any():
-            raise IrtsaeError(
-                f"{differ.sum():,} rows of {responses.name} with {country} "
-                f"{listing(pd.unique(actual[differ]))} have the ids of students of "
-                f"{students.name} with {country} {listing(pd.unique(expected[differ]))}. Countries "
-                "number their students alike: give both files for the same countries."
-            )
+    def fill(self, students: Table, responses: Table) -> None:
+        """Settle the keywords that name columns. The two tables may be the same."""
+        options = self.options
+        if "items" in options.unset:
+            options.items = self._item_columns(responses)
+        if "student_id" in options.unset:
+            self._choose_id(students, responses)
+        if "weight" in options.unset:
+            self._choose_weight(students, responses)
+        area = self._within_country(students, options.area)
+        if area != options.area:
+            self.chosen["area"] = options.area = str(area)
+        if "cluster" in options.unset:
+            self._choose_cluster(students)
+        else:
+            options.cluster = self._within_country(students, options.cluster)
 
-    def items(self, table: Table, unwanted: Patterns) -> list[str]:
+    def _item_columns(self, table: Table) -> list[str]:
         """The subject's item columns that hold responses, less those that fit a "!" pattern."""
-        kinds = self.subject.sort(table.header)
-        names = [name for name, kind in kinds.items() if not kind and name in table.frame]
-        if not names:
+        kinds = agencies.column_kinds(self.name, table.header)
+        if not any(not kind and name in table.frame for name, kind in kinds.items()):
             raise self._unsuited(table)
-        for name, kind in kinds.items():
+        for name, kind in list(kinds.items()):
             if kind:
-                self.left_out.setdefault(kind, []).append(name)
-        for pattern in split(unwanted, table.header):
-            found = expand(pattern[1:], table.header)
-            if not found:
+                self.left_out.drop(kinds, [name], kind)
+        items = {name: table.frame[name] for name in kinds if name in table.frame}
+        for pattern in split(self.options.items, table.header):
+            if not (unwanted := expand(pattern[1:], table.header)):
                 raise IrtsaeError(f"{pattern!r} in `items` fits no column of {table.name}.")
-            names = self._without(names, found, "on request")
-        names = self._without(names, [n for n in names if _is_empty(table.frame[n])], "empty")
-        excluded = [n for n in names if "(EXCLUDED)" in table.codebook.title(n).upper()]
-        names = self._without(names, excluded, "not scaled by the agency")
-        return self._some(names, table)
+            self.left_out.drop(items, unwanted, "on request")
+        empty = [n for n in items if all(is_blank(canonical(c)) for c in items[n].unique())]
+        self.left_out.drop(items, empty, "empty")
+        excluded = [name for name in items if "(EXCLUDED)" in table.codebook.title(name).upper()]
+        self.left_out.drop(items, excluded, "not scaled by the agency")
+        self._require_some(len(items), table)
+        return list(items)
 
-    def scorable(self, table: Table, names: list[str], declared: Collection[str]) -> list[str]:
-        """Leave out the columns whose labels name options but no key, unless they are many."""
-        unscored = [n for n in names if n not in declared and lacks_key(table.codebook, n)]
-        if 4 * len(unscored) > len(names):
-            raise IrtsaeError(
-                f"The labels in {table.name} do not say which option of the items "
-                f"{listing(unscored)} is correct. Give a table of item and key with --key."
-            )
-        return self._without(names, unscored, "no key")
+    def _unsuited(self, table: Table) -> IrtsaeError:
+        """The error for a table without the subject's items, with a preset that would suit it."""
+        kinds = {name: agencies.column_kinds(name, table.header) for name in agencies.PRESETS}
+        remedy = f"They are in {self.study.item_file}: give it with --responses"
+        if suited := [name for name in kinds if "" in kinds[name].values()]:
+            remedy = f"Its columns suit the preset {listing(suited)}: use that"
+        return IrtsaeError(
+            f"The preset {self.name!r} finds no {self.study.name} {self.name.split('-')[1]} items "
+            f"in {table.name}, whose columns are {listing(table.header, 5)}. {remedy}, or name the "
+            "items with --items."
+        )
 
-    def estimable(self, table: Table, names: list[str], scores: np.ndarray) -> list[str]:
-        """Leave out items with one score or none, and then the parts of derived items."""
-        top = scores.max(axis=1)
-        varies = [((row >= 0) & (row < high)).any() for row, high in zip(scores, top, strict=True)]
-        kept = self._without(names, list(np.array(names)[top < 0]), "empty")
-        kept = self._without(kept, list(np.array(names)[~np.array(varies)]), "one score for all")
-        if self.subject.has_derived_items:
-            parts = parts_of_derived(scores[varies], kept, table.codebook)
-            kept = self._without(kept, parts, PARTS)
-        return self._some(kept, table)
-
-    def across_modes(self, scored: Scored) -> Scored:
-        """Make one item of its columns on paper and on computer, under the latter's name.
-
-        They stay apart if their top scores differ, or if a student has both.
-        """
-        row = dict(zip(scored.readings, scored.scores, strict=True))
-        joined = []
-        for paper, computer in self.subject.paper_twins(list(row)).items():
-            both = (row[paper] >= 0) & (row[computer] >= 0)
-            if row[paper].max() == row[computer].max() and not both.any():
-                np.maximum(row[paper], row[computer], out=row[computer])
-                joined.append(paper)
-        return scored.only(self._without(list(row), joined, JOINED))
-
-    def read_cycle(self, names: list[str]) -> None:
-        """Take the rules of the cycle that has columns and items with these names."""
-        self.scaling = self.subject.scaling(names)
-        self.chosen["rules of"] = self.scaling.cycles
-
-    def choose_models(self, scored: Scored, codebook: Codebook) -> None:
-        """Give each item the agency's model. In TIMSS only multiple choice has a floor."""
-        names, graded = list(scored.readings), scored.scores.max(axis=1) > 1
-        self.models = dict.fromkeys(names, self.scaling.model)
-        if self.scaling is BY_FORMAT:
-            choice = shown_formats(scored.readings, codebook)
-            choice |= dict.fromkeys(np.array(names)[graded].tolist(), False)
-            if n_hidden := len(names) - len(choice):
-                choice = dict(zip(names, can_be_guessed(scored.scores), strict=True)) | choice
-                self.chosen["formats judged from the scores of"] = counted(n_hidden, "item")
-            self.models = {name: "3pl" if choice[name] else "2pl" for name in names}
-        if self.scaling is not UNKNOWN_CYCLE:
-            counts = Counter(np.where(graded, "partial credit", list(self.models.values())))
-            listed = ", ".join(f"{m} ({n:,})" for m, n in sorted(counts.items()))
-            self.chosen["the agency's models"] = listed
-
-    def require_rule_for_not_reached(self, scored: Scored, source: str) -> None:
-        """Refuse items not reached, where nothing says how they count."""
-        if self.scaling is not UNKNOWN_CYCLE or "not_reached" not in self.keywords:
-            return
-        if count := sum(reading.count(NOT_REACHED) for reading in scored.readings.values()):
-            raise IrtsaeError(
-                f"The names of the items and ids in {source} do not show its cycle of PISA, and "
-                f"{count:,} answers were not reached. To 2012, give --not-reached wrong "
-                "--item-model rasch. Since 2015, give --not-reached missing --item-model 2pl."
-            )
-
-    def facts(self) -> dict[str, str]:
-        """The choices in words, for `Assessment.scoring`."""
-        chosen = "".join(f"; {keyword} {value}" for keyword, value in self.chosen.items())
-        return {"preset": self.name + chosen} | {
-            f"left out: {reason}": f"{len(names):,} ({listing(names, 3)})"
-            for reason, names in self.left_out.items()
-        }
-
-    def announce(self, n_items: int) -> None:
-        """Say in one line, on standard error, what was chosen and left out."""
-        counts = ", ".join(f"{reason} ({len(names):,})" for reason, names in self.left_out.items())
-        left_out = f" Left out: {counts}." if counts else ""
-        print(f"Preset {self.facts()['preset']}; {n_items:,} items.{left_out}", file=sys.stderr)
-
-    def _without(self, names: list[str], unwanted: list[str], reason: str) -> list[str]:
-        if gone := [name for name in names if name in unwanted]:
-            self.left_out.setdefault(reason, []).extend(gone)
-        return [name for name in names if name not in gone]
-
-    def _some(self, names: list[str], table: Table) -> list[str]:
-        if not names:
+    def _require_some(self, n_items: int, table: Table) -> None:
+        if not n_items:
             raise IrtsaeError(
                 f"The preset {self.name!r} leaves out every item of {table.name}, as "
                 f"{listing(self.left_out)}. Check the file, or name the items with --items."
             )
-        return names
 
-    def _unsuited(self, table: Table) -> IrtsaeError:
-        subject = self.subject
-        others = [name for name, s in PRESETS.items() if "" in s.sort(table.header).values()]
-        remedy = f"They are in {subject.item_file}: give it with --responses"
-        if others:
-            remedy = f"Its columns suit the preset {listing(others)}: use that"
-        return IrtsaeError(
-            f"The preset {self.name!r} finds no {subject.study} {subject.name} items in "
-            f"{table.name}, whose columns are {listing(table.header, 5)}. {remedy}, or name the "
-            "items with --items."
+    def _choose_id(self, *tables: Table) -> None:
+        """The fewest id columns that tell the students apart in both tables, or else the most."""
+        for names in (ids.split(",") for ids in self.study.ids):
+            if all(find(name, table.header) for name in names for table in tables):
+                self.options.student_id = ",".join(map(tables[0].column, names))
+                self.chosen["student id"] = self.options.student_id
+                if all(_n_distinct(table, names) == len(table.frame) for table in tables):
+                    break
+
+    def _choose_weight(self, students: Table, responses: Table) -> None:
+        """The final student weight. A file without it is unweighted, but never silently."""
+        weight = self.study.weight
+        if find(weight, students.header):
+            self.options.weight = students.column(weight)
+        elif find(weight, responses.header):
+            raise IrtsaeError(
+                f"The weight {weight!r} is in {responses.name}, and not in {students.name}. Copy "
+                f"it there, or fit {responses.name} alone. For an unweighted fit, give --weight "
+                "none (weight=None)."
+            )
+        else:
+            warn(
+                f"{students.name} has no weight {weight!r}, so the students count equally. Give "
+                "the student questionnaire file first and the items with --responses, name a "
+                "weight, or confirm with --weight none (weight=None)."
+            )
+        self.chosen["weight"] = self.options.weight or "none in the files"
+
+    def _choose_cluster(self, students: Table) -> None:
+        """The column of schools if some area holds several, or else of classes if some does."""
+        areas = [name for name in (self.options.area, self.options.time) if name is not None]
+        n_areas = _n_distinct(students, areas) if areas else 1
+        for names in (self.study.schools, self.study.classes):
+            column = self._within_country(students, _first(students, *names))
+            if column is not None and _n_distinct(students, [*areas, column]) > n_areas:
+                self.chosen["cluster"] = self.options.cluster = column
+                break
+
+    def _within_country(self, students: Table, name: str | None) -> str | None:
+        """`name`, or an added column of country and code if countries share its codes.
+
+        Each country numbers its schools, classes and strata by itself, whatever a copy of such a
+        column is called. Other columns, such as the type of school, mean the same everywhere.
+        """
+        study, country = self.study, _first(students, *self.study.countries)
+        if name is None or country is None:
+            return name
+        code = students.column(name)
+        n_units = _n_distinct(students, [country, code])
+        if n_units == _n_distinct(students, [code]):
+            return name
+        numbered = code.upper() in study.strata or any(
+            _n_distinct(students, [country, unit]) == n_units
+            and _n_distinct(students, [country, unit, code]) == n_units
+            for unit in (*study.schools, *study.classes)
+            if _first(students, unit)
         )
+        return _add_joined(students, country, code) if numbered else name
+
+    def link_areas(self, areas: Table) -> None:
+        """Give the areas table the column of country and code, if the students' areas need it."""
+        if "area" in self.chosen:
+            country, code = self.chosen["area"].split("/")
+            if not find(country, areas.header):
+                raise IrtsaeError(
+                    f"The students' countries share codes in {code!r}, so that column alone does "
+                    f"not say which area a row of {areas.name} is. Add the column {country!r} to "
+                    "it."
+                )
+            _add_joined(areas, country, code)
+
+    def require_same_countries(self, students: Table, responses: Table, rows: np.ndarray) -> None:
+        """Refuse responses that an id has joined to a student (in `rows`) of another country."""
+        shared = [c for c in self.study.countries if _first(students, c) and _first(responses, c)]
+        for country in shared[:1]:
+            expected, actual = students.labels(country)[rows], responses.labels(country)
+            if (differ := expected != actual).any():
+                raise IrtsaeError(
+                    f"{differ.sum():,} rows of {responses.name} with {country} "
+                    f"{listing(pd.unique(actual[differ]))} have the ids of students of "
+                    f"{students.name} with {country} {listing(pd.unique(expected[differ]))}. "
+                    "Countries number their students alike: give both files for the same countries."
+                )
+
+    def read_cycle(self, names: list[str]) -> None:
+        """Take the rules of the cycle that has columns and items with these names."""
+        timss = self.study is agencies.TIMSS
+        self.scaling = agencies.BY_FORMAT if timss else agencies.pisa_scaling(names)
+        self.chosen["rules of"] = self.scaling.cycles
+        if "not_reached" in self.options.unset:
+            self.options.not_reached = self.scaling.not_reached
+
+    def drop_unkeyed(self, items: dict[str, Item], table: Table) -> None:
+        """Leave out the columns whose labels name options but no key, unless they are many."""
+        unkeyed = [name for name, item in items.items() if item.lacks_key]
+        if 4 * len(unkeyed) > len(items):
+            raise IrtsaeError(
+                f"The labels in {table.name} do not say which option of the items "
+                f"{listing(unkeyed)} is correct. Give a table of item and key with --key."
+            )
+        self.left_out.drop(items, unkeyed, "no key")
+
+    def drop_inestimable(self, items: dict[str, Item], table: Table) -> None:
+        """Leave out the items with one score or none, and then the parts of derived items."""
+        tops = {name: item.scores.max() for name, item in items.items()}
+        self.left_out.drop(items, [name for name in items if tops[name] < 0], "empty")
+        constant = [n for n, i in items.items() if ((i.scores < 0) | (i.scores == tops[n])).all()]
+        self.left_out.drop(items, constant, "one score for all")
+        if self.study is agencies.TIMSS:
+            parts = agencies.parts_of_derived(items, table.codebook)
+            self.left_out.drop(items, parts, agencies.PARTS)
+        self._require_some(len(items), table)
+
+    def follow_agency(self, items: dict[str, Item], table: Table) -> dict[str, str]:
+        """Link the modes as the agency does, and return its model of each item.
+
+        An item's columns on paper and on computer become one, unless their top scores differ or a
+        student has both. The models are empty where the files do not show their cycle.
+        """
+        unknown = self.scaling is agencies.UNKNOWN_CYCLE
+        not_reached = sum(item.count(NOT_REACHED) for item in items.values())
+        if unknown and not_reached and "not_reached" in self.options.unset:
+            raise IrtsaeError(
+                f"The names of the items and ids in {table.name} do not show its cycle of PISA, "
+                f"and {not_reached:,} answers were not reached. To 2012, give --not-reached wrong "
+                "--item-model rasch. Since 2015, give --not-reached missing --item-model 2pl."
+            )
+        for name, twin in agencies.paper_twins(items).items():
+            paper, computer = items[name].scores, items[twin].scores
+            if paper.max() == computer.max() and not ((paper >= 0) & (computer >= 0)).any():
+                np.maximum(paper, computer, out=computer)
+                self.left_out.drop(items, [name], agencies.JOINED)
+
+        models = dict.fromkeys(items, self.scaling.model)
+        if self.scaling is agencies.BY_FORMAT:
+            multiple_choice = agencies.shown_formats(items, table.codebook)
+            if n_hidden := len(items) - len(multiple_choice):
+                multiple_choice = agencies.can_be_guessed(items) | multiple_choice
+                self.chosen["formats judged from the scores of"] = counted(n_hidden, "item")
+            models = {name: "3pl" if multiple_choice[name] else "2pl" for name in items}
+        if not unknown:
+            counts = Counter(
+                "partial credit" if items[name].scores.max() > 1 else models[name] for name in items
+            )
+            listed = (f"{model} ({n:,})" for model, n in sorted(counts.items()))
+            self.chosen["the agency's models"] = ", ".join(listed)
+        return models
+
+    def announce(self, n_items: int) -> str:
+        """Say on standard error what was chosen and left out, and return the choices in words."""
+        choices = self.name + "".join(f"; {what} {value}" for what, value in self.chosen.items())
+        counts = ", ".join(f"{reason} ({len(names):,})" for reason, names in self.left_out.items())
+        left_out = f" Left out: {counts}." if counts else ""
+        print(f"Preset {choices}; {n_items:,} items.{left_out}", file=sys.stderr)
+        return choices
 
 
-def open_preset(name: str | None, items: Patterns, **keywords: object) -> Preset | None:
-    """The preset that fills those `keywords` that are unset, and `items` unless it names some."""
-    if name is None:
-        return None
-    free = [keyword for keyword, value in keywords.items() if value is UNSET]
-    only_excludes = all(pattern.startswith("!") for pattern in split(items, []))
-    return Preset(name, [*free, "items"] if only_excludes else free)
-
-
-def _first(table: Table, names: tuple[str, ...]) -> str | None:
+def _first(table: Table, *names: str) -> str | None:
+    """The first of these columns that was read, as the table spells it."""
     return next((table.column(name) for name in names if find(name, list(table.frame))), None)
 
 
-def _distinct(table: Table, columns: list[str]) -> int:
-    return len(table.frame[list(dict.fromkeys(columns))].drop_duplicates())
+def _n_distinct(table: Table, names: list[str]) -> int:
+    """The number of combinations of values in these columns."""
+    return int((~table.frame.duplicated(set(map(table.column, names)))).sum())
 
 
 def _add_joined(table: Table, country: str, code: str) -> str:
@@ -293,11 +274,3 @@ def _add_joined(table: Table, country: str, code: str) -> str:
     joined = table.labels(country) + "/" + table.labels(code)
     table.frame[f"{country}/{code}"] = pd.Series(joined, dtype="str")
     return f"{country}/{code}"
-
-
-def _repeats(table: Table, names: list[str]) -> bool:
-    return bool(table.frame.duplicated([table.column(name) for name in names]).any())
-
-
-def _is_empty(column: pd.Series) -> bool:
-    return all(is_blank(as_label(value)) for value in column.dropna().unique())

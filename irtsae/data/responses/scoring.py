@@ -1,21 +1,25 @@
-"""From response codes to a matrix of scores, refusing any code whose meaning is unknown."""
+"""From response codes to scores, refusing any code whose meaning is unknown.
+
+A code takes its meaning from the first of these that covers it: the user's code map, the answer
+key, the file's value labels, or the code itself where it can be a score. Scoring never raises. It
+notes the *strays* that nothing covers, so that columns which are no items can be left out before
+`require_meanings` refuses what remains.
+"""
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 import numpy as np
 
-from irtsae.data.files.codebook import NOT_GIVEN, Codebook
+from irtsae.data.files.codebook import NOT_GIVEN, NOT_REACHED, OMITTED
 from irtsae.data.files.tables import Table
-from irtsae.data.responses.credits import UNCLEAR, from_codebook, from_texts, states_credit
-from irtsae.data.responses.layouts import Answers, Responses
-from irtsae.data.responses.schemes import MAX_SCORE, Scheme, canonical, is_blank
-from irtsae.errors import IrtsaeError, listing
-from irtsae.limits import check_size, require_memory
+from irtsae.data.responses import schemes
+from irtsae.data.responses.layouts import Responses
+from irtsae.data.responses.options import Options
+from irtsae.errors import IrtsaeError, listing, warn
 
-TREATMENTS = ("wrong", "missing")
-KEY, LABELS, AS_GIVEN = "the key", "value labels", "scores as given"
+KEY, LABELS, CODE_MAP, AS_GIVEN = "the key", "value labels", "the code map", "scores as given"
 _ENOUGH = 30  # responses below which an unused score is no sign of a wrong code
 _REMEDY = (
     "Say what each code means with --codes (as in '9=omitted,6=not_reached,7=not_given'), give "
@@ -23,239 +27,242 @@ _REMEDY = (
 )
 
 
-@dataclass
-class Reading:
-    """What one item's codes were taken to mean.
+class Item:
+    """One item's scores, and what its codes were taken to mean.
 
-    `seen` counts the students by code. `strays` are the codes with no meaning, and `as_given` those
-    taken as scores for want of any other meaning.
+    Attributes
+    ----------
+    counts : Counter
+        The number of students with each code.
+    source : str
+        Where the scores come from: KEY, LABELS, CODE_MAP or AS_GIVEN.
+    scheme : dict
+        The meaning of each code that has one.
+    uncovered : list of str
+        The codes that neither the code map nor the labels cover. Under a key they are the options.
+    strays : list of str
+        Those of them that can be neither a score nor an option.
+    lacks_key : bool
+        Whether the labels name answers, and nothing says what any of them is worth.
+    scores : numpy.ndarray
+        int8, with -1 for none. `score` sets it.
     """
 
-    source: str
-    seen: Counter[str]
-    scheme: Scheme
-    strays: list[str]
-    as_given: list[str]
+    scores: np.ndarray
+
+    def __init__(
+        self,
+        counts: Counter[str],
+        table: Table,
+        column: str,
+        declared: schemes.Scheme,
+        key: set[str],
+    ) -> None:
+        labels = table.codebook.labels(column)
+        if labels:
+            labelled = schemes.from_labels(labels, table.codebook.title(column))
+        else:
+            labelled = _from_cells(code for code in counts if code not in {"*", *key})
+        credited = [c for c, to in labelled.items() if isinstance(to, int) or to == schemes.UNCLEAR]
+        mapped = any(counts[c] and isinstance(to, int) and to > 0 for c, to in declared.items())
+        available = {KEY: key, LABELS: credited, CODE_MAP: mapped, AS_GIVEN: True}
+        self.source = next(source for source in available if available[source])
+        self.counts, self.key = counts, key
+        self.lacks_key = self.source == AS_GIVEN and len(labelled) < len(labels)
+
+        self.scheme = {c: declared.get("", NOT_GIVEN) for c in counts if schemes.is_blank(c)}
+        self.scheme |= {c: to for c, to in labelled.items() if not (key and c in credited)}
+        self.scheme |= declared
+        self.uncovered = [code for code in counts if code not in self.scheme]
+        usable = self.uncovered if key else self._possible_scores()
+        usable = [code for code in usable if not table.codebook.is_missing(column, code)]
+        self.strays = [code for code in self.uncovered if code not in usable]
+        self.scheme |= {code: int(code in key) if key else int(code) for code in usable}
+
+    def _possible_scores(self) -> list[str]:
+        """The uncovered codes in the unbroken run 0, 1, ... K. A 9 beside 0 and 1 is past a gap."""
+        top = 1
+        while self.counts[str(top)] and self.counts[str(top + 1)] and top < schemes.MAX_SCORE:
+            top += 1
+        if self.total(self.uncovered) < _ENOUGH:
+            top = max(top, 4)
+        run = [] if self.source == LABELS else [str(score) for score in range(top + 1)]
+        return [code for code in self.uncovered if code in run]
 
     @property
     def undeclared(self) -> bool:
-        """Whether a code of 2 or more was taken to be a score."""
-        return any(code not in ("0", "1") for code in self.as_given)
+        """Whether a code of 2 or more was taken to be a score for want of any other meaning."""
+        return not self.key and any(code not in ("0", "1") for code in self.uncovered)
 
     @property
     def zeroless(self) -> bool:
         """Whether its undeclared codes reach 2 or more but never 0, as options do."""
-        return self.undeclared and "0" not in self.seen
+        return self.undeclared and "0" not in self.counts
+
+    @property
+    def answers(self) -> list[str]:
+        """The codes that occur and have a score."""
+        return [code for code in self.counts if isinstance(self.scheme.get(code), int)]
+
+    def total(self, codes: Iterable[str]) -> int:
+        """The number of students with any of these codes."""
+        return sum(self.counts[code] for code in codes)
 
     def count(self, meaning: str) -> int:
-        return sum(n for code, n in self.seen.items() if self.scheme.get(code) == meaning)
+        """The number of students whose code has this meaning."""
+        return self.total(code for code in self.counts if self.scheme.get(code) == meaning)
+
+    def sample(self, most: int) -> np.ndarray:
+        """The scores of at most so many students, evenly spaced, and the same for every item."""
+        return self.scores[:: -(-len(self.scores) // most)]
 
 
-@dataclass
-class Scored:
-    """Scores (items by students, -1 for none), and how each item was read."""
+class LeftOut(dict[str, list[str]]):
+    """The columns that were left out of the items, by reason."""
 
-    scores: np.ndarray
-    readings: dict[str, Reading]
+    def drop[T](self, items: dict[str, T], names: Iterable[str], reason: str) -> None:
+        """Remove from `items` those `names` that it has, and note why."""
+        for name in [name for name in names if name in items]:
+            del items[name]
+            self.setdefault(reason, []).append(name)
 
-    def only(self, names: list[str]) -> "Scored":
-        """Some of the items, which keep their order."""
-        kept = np.isin(list(self.readings), names)
-        readings = {n: self.readings[n] for n, k in zip(self.readings, kept, strict=True) if k}
-        return self if kept.all() else Scored(self.scores[kept], readings)
 
-    def facts(self, treatment: dict[str, str]) -> dict[str, str]:
-        """How the scores were made, in words."""
-        sources = Counter(reading.source for reading in self.readings.values())
-        facts = {"scoring": ", ".join(f"{how} ({n} items)" for how, n in sorted(sources.items()))}
-        for kind in sorted(treatment):
-            if count := sum(reading.count(kind) for reading in self.readings.values()):
-                facts[kind.replace("_", " ")] = f"{count:,}, counted as {treatment[kind]}"
-        return facts
+def _from_cells(codes: Iterable[str]) -> schemes.Scheme:
+    """The meanings of cells that hold the labels themselves, as a factor from R does.
+
+    R tells equal labels apart by appending .1, .2 and so on, which are no levels of credit.
+    """
+    texts = [code for code in codes if not code.isdecimal() and not schemes.is_blank(code)]
+    return schemes.from_labels({text: re.sub(r"(?<=[^\d\s])\.\d+$", "", text) for text in texts})
 
 
 def score(
     responses: Responses,
-    codes: dict[str, Scheme],
+    table: Table,
+    codes: dict[str, schemes.Scheme],
     key: dict[str, set[str]],
-    treatment: dict[str, str],
-) -> Scored:
-    """Score every item by its code map, then its key, then its value labels, or else as it is.
-
-    A code with no meaning gets no score. `require_meanings` refuses it.
-    """
-    shape = len(responses.item_names), responses.n_students
-    check_size(students=shape[1], items=shape[0])
-    require_memory(3 * shape[0] * shape[1], "scoring the responses", "Use fewer students or items.")
-    result = Scored(np.empty(shape, dtype=np.int8), {})
+    options: Options,
+) -> dict[str, Item]:
+    """Score every item of `table`. `codes` and `key` are as `schemes` reads them."""
+    treatment = {OMITTED: options.omitted, NOT_REACHED: options.not_reached}
     worth = {kind: 0 for kind, how in treatment.items() if how == "wrong"}
-    options: dict[str, list[str]] = {}
-    for row, answers in enumerate(responses.answers):
-        item, spelled = answers.item, [canonical(code) for code in answers.codes]
-        seen = _count(answers, spelled)
-        reading = _read(answers, seen, responses.table.codebook, codes[item], key.get(item))
-        if item in key:
-            options[item] = [c for c in seen if c not in reading.scheme and c not in reading.strays]
-            reading.scheme |= {code: int(code in key[item]) for code in options[item]}
-        meanings = [reading.scheme.get(code, NOT_GIVEN) for code in spelled]
+    strings, items = options.layout == "string", {}
+    for name, (positions, texts) in zip(responses.item_names, responses.cells, strict=True):
+        spelled = [schemes.canonical(text) for text in texts]
+        sizes = np.bincount(positions + 1)[1:]
+        counts: Counter[str] = Counter()
+        for position in np.flatnonzero(sizes):
+            counts[spelled[position]] += int(sizes[position])
+        # An optical reader writes "*" for two marks and "." for none. Among scores, as in "10.1",
+        # a dot is the usual sign of missing data instead, and stays "not given".
+        declared = codes[""] | codes.get(name, {})
+        if strings or name in key:
+            declared.setdefault("*", OMITTED)
+        if strings and name in key:
+            declared.setdefault(".", declared.get("", OMITTED))
+        item = Item(counts, table, responses.column or name, declared, key.get(name, set()))
+        meanings = [item.scheme.get(code, NOT_GIVEN) for code in spelled]
         lookup = [worth.get(m, -1) if isinstance(m, str) else m for m in meanings]
-        result.scores[row] = np.array([*lookup, -1], dtype=np.int8)[answers.positions]
-        result.readings[item] = reading
-    for item, found in _not_options(options, key).items():
-        result.readings[item].strays += found
-    return result
+        item.scores = np.array([*lookup, -1], dtype=np.int8)[positions]
+        items[name] = item
+    _note_codes_that_are_no_options([item for item in items.values() if item.key])
+    return items
 
 
-def require_meanings(scored: Scored, table: Table) -> None:
-    """Refuse codes that are no scores, and labels that do not say how much credit they earn."""
-    _refuse_unclear(scored.readings, table)
-    _refuse_strays(scored.readings, table)
-    _refuse_unscored(scored.readings, table)
+def _note_codes_that_are_no_options(keyed: list[Item]) -> None:
+    """Add to the strays of keyed items a code such as 9 among 1-4, which is not simply wrong.
 
-
-def require_usable_keys(scored: Scored, key: dict[str, set[str]], table: Table) -> None:
-    """Refuse a key such as "void" or "A/B", which is no option and so scores everybody wrong."""
-    keyed = {item: own for item, own in scored.readings.items() if item in key}
-    offered = {code for own in keyed.values() for code in own.seen}
-    found = []
-    for item, own in keyed.items():
-        chosen = {c: n for c, n in own.seen.items() if isinstance(own.scheme.get(c), int)}
-        options = all(re.fullmatch("[A-Z1-9]", code) and not own.scheme[code] for code in chosen)
-        if options and sum(chosen.values()) >= _ENOUGH and not key[item] & offered:
-            found.append(f"{item} ({'|'.join(sorted(key[item]))})")
-    if found:
-        raise IrtsaeError(
-            f"The keys of the items {listing(found)} are no option that anybody in {table.name} "
-            "chose, so every answer would be wrong. Correct the key: '*' annuls an item, and "
-            "'B|C' accepts either option."
-        )
-
-
-def _read(
-    answers: Answers, seen: Counter[str], codebook: Codebook, declared: Scheme, key: set[str] | None
-) -> Reading:
-    scheme, source = _scheme(answers, seen, codebook, declared, key)
-    rest = [code for code in seen if code not in scheme]
-    if key is not None:
-        strays = [code for code in rest if codebook.is_missing(answers.column, code)]
-        return Reading(source, seen, scheme, strays, [])
-    strays = _not_scores(answers, seen, rest, source, codebook)
-    scheme |= {code: int(code) for code in rest if code not in strays}
-    return Reading(source, seen, scheme, strays, rest)
-
-
-def _count(answers: Answers, spelled: list[str]) -> Counter[str]:
-    counts = np.bincount(answers.positions + 1, minlength=len(spelled) + 1)[1:]
-    seen: Counter[str] = Counter()
-    for position in np.flatnonzero(counts):
-        seen[spelled[position]] += int(counts[position])
-    return seen
-
-
-def _scheme(
-    answers: Answers, seen: Counter[str], codebook: Codebook, declared: Scheme, key: set[str] | None
-) -> tuple[Scheme, str]:
-    """The meanings that are declared for an item, and where its scores come from."""
-    blanks: Scheme = {code: declared.get("", NOT_GIVEN) for code in seen if is_blank(code)}
-    if codebook.labels(answers.column):
-        labelled = from_codebook(codebook, answers.column)
-    else:  # a factor from R, or a CSV file exported with labels, holds the labels themselves
-        texts = [code for code in seen if not code.isdecimal() and not is_blank(code)]
-        labelled = from_texts([text for text in texts if text not in {"*", *(key or ())}])
-    if key is not None:
-        labelled = {c: to for c, to in labelled.items() if not states_credit({c: to})}
-    scheme = blanks | labelled | declared
-    if key is not None:
-        return scheme, KEY
-    if states_credit(labelled):
-        return scheme, LABELS
-    mapped = any(isinstance(to, int) and to > 0 and c in seen for c, to in declared.items())
-    return scheme, "the code map" if mapped else AS_GIVEN
-
-
-def _not_scores(
-    answers: Answers, seen: Counter[str], rest: list[str], source: str, codebook: Codebook
-) -> list[str]:
-    """Those of an item's undeclared codes that cannot be taken as the scores 0, 1, ... K."""
-    if source == LABELS:
-        return rest
-    top = 1
-    while str(top) in seen and str(top + 1) in seen and top < MAX_SCORE:
-        top += 1
-    if sum(seen[code] for code in rest) < _ENOUGH:
-        top = max(top, 4)
-    scores = {str(k) for k in range(top + 1) if not codebook.is_missing(answers.column, str(k))}
-    return [code for code in rest if code not in scores]
-
-
-def _not_options(chosen: dict[str, list[str]], key: dict[str, set[str]]) -> dict[str, list[str]]:
-    """Codes of keyed items that are no option, such as a 9 among 1-4, and so not simply wrong."""
-    correct = set().union(*key.values())
-    pooled = correct.union(*chosen.values())
-    families = []
+    A test offers the first five digits or letters, as many more as occur without a gap, and its
+    keys. An item whose key is no single option is a free response: there any answer is wrong,
+    except a usual code for missing.
+    """
+    correct = {code for item in keyed for code in item.key}
+    used = correct | {c for item in keyed for c in item.uncovered if c not in item.strays}
+    offered = {}
     for alphabet in ("123456789", "ABCDEFGHIJ"):
-        end = next((i for i in range(5, len(alphabet)) if alphabet[i] not in pooled), None)
-        families.append((set(alphabet), set(alphabet[:end]) | (correct & set(alphabet))))
-    if "0" in correct:
-        families[0] = (families[0][0] | {"0"}, families[0][1] | {"0"})
-    strays = {}
-    for item, codes in chosen.items():
-        valid = next((offered for family, offered in families if key[item] <= family), None)
-        if valid is None:  # a free response: anything else is wrong, except a missing code
-            strays[item] = [
-                c for c in codes if re.fullmatch(r"-?9+[6-9]", c) and c not in key[item]
-            ]
-        else:
-            strays[item] = [code for code in codes if code not in valid]
-    return strays
+        end = next((k for k in range(5, len(alphabet)) if alphabet[k] not in used), None)
+        family = frozenset(alphabet) | (correct & {"0"} if alphabet.isdigit() else set())
+        offered[family] = {*alphabet[:end], *(correct & family)}
+    for item in keyed:
+        valid = next((offered[family] for family in offered if item.key <= family), None)
+        if valid is None:
+            valid = item.key | {c for c in item.uncovered if not re.fullmatch(r"-?9+[6-9]", c)}
+        item.strays = [code for code in item.uncovered if code in item.strays or code not in valid]
 
 
-def _refuse_unclear(readings: dict[str, Reading], table: Table) -> None:
-    found = {
-        item: sorted(code for code, meaning in own.scheme.items() if meaning == UNCLEAR)
-        for item, own in readings.items()
-        if own.count(UNCLEAR)
-    }
-    if found:
-        item, codes = next(iter(found.items()))
-        example = ",".join(f"{item}:{code}={k}" for k, code in enumerate(codes, 1))
+def drop_annulled(items: dict[str, Item], left_out: LeftOut, source: str) -> None:
+    """Leave out the items whose key is "*", or X where that is no option that students chose."""
+    keyed = {name: item for name, item in items.items() if item.key}
+    marks = {"*"} if any(item.counts["X"] for item in keyed.values()) else schemes.ANNULLED
+    annulled = [name for name, item in keyed.items() if item.key <= marks]
+    if len(annulled) == len(items):
+        raise IrtsaeError(f"The key annuls every item of {source}. Check the key.")
+    if annulled:
+        warn(f"The items {listing(annulled)} of {source} are annulled, and are left out.")
+    left_out.drop(items, annulled, "annulled")
+
+
+def require_meanings(items: dict[str, Item], table: Table) -> None:
+    """Refuse unclear labels, stray codes, options that were never scored, and impossible keys."""
+    if unclear := [name for name, item in items.items() if item.count(schemes.UNCLEAR)]:
+        name = unclear[0]
+        codes = sorted(code for code, to in items[name].scheme.items() if to == schemes.UNCLEAR)
+        example = ",".join(f"{name}:{code}={k}" for k, code in enumerate(codes, 1))
         raise IrtsaeError(
-            f"The labels of the items {listing(found)} in {table.name} do not say which codes earn "
-            f"the same credit and which earn more: {item!r} has "
-            f"{', '.join(table.codebook.describe(item, code) for code in codes)}. Give each its "
+            f"The labels of the items {listing(unclear)} in {table.name} do not say which codes "
+            f"earn the same credit and which earn more: {name!r} has "
+            f"{', '.join(table.codebook.describe(name, code) for code in codes)}. Give each its "
             f"score with --codes, as in '{example}' if each is a level of its own."
         )
 
-
-def _refuse_strays(readings: dict[str, Reading], table: Table) -> None:
-    found = {item: sorted(own.strays) for item, own in readings.items() if own.strays}
-    if not found:
-        return
-    described = [
-        f"{item!r} has {', '.join(code[:30] for code in codes[:4])}{', ...' * (len(codes) > 4)}"
-        for item, codes in list(found.items())[:10]
-    ]
-    more = f"; and {len(found) - 10} more items" if len(found) > 10 else ""
-    layout = ""
-    if len(readings) == 1:
+    strays = [f"{name!r} has {shown(item.strays)}" for name, item in items.items() if item.strays]
+    if strays:
+        more = f"; and {len(strays) - 10} more items" if len(strays) > 10 else ""
         layout = " For a string of responses or a row per response, use --layout string or long."
-    raise IrtsaeError(
-        f"Items in {table.name} hold codes that are neither declared nor scores: "
-        f"{'; '.join(described)}{more}. {_REMEDY}{layout}"
-    )
-
-
-def _refuse_unscored(readings: dict[str, Reading], table: Table) -> None:
-    """Items that reach 2 or more but never 0 hold the option chosen, not a score."""
-    zeroless = {
-        item: sum(own.seen[code] for code in own.as_given)
-        for item, own in readings.items()
-        if own.zeroless
-    }
-    widespread = 2 * len(zeroless) > len(readings) and sum(zeroless.values()) >= _ENOUGH
-    names = [item for item, count in zeroless.items() if widespread or count >= _ENOUGH]
-    if names:
         raise IrtsaeError(
-            f"The items {listing(names)} in {table.name} have codes from 1 upwards and "
+            f"Items in {table.name} hold codes that are neither declared nor scores: "
+            f"{'; '.join(strays[:10])}{more}. {_REMEDY}{layout if len(items) == 1 else ''}"
+        )
+
+    # Few responses may lack a 0 by chance, so it takes enough in one item or in most together.
+    zeroless = {name: item.total(item.uncovered) for name, item in items.items() if item.zeroless}
+    widespread = 2 * len(zeroless) > len(items) and sum(zeroless.values()) >= _ENOUGH
+    if unscored := [name for name, count in zeroless.items() if widespread or count >= _ENOUGH]:
+        raise IrtsaeError(
+            f"The items {listing(unscored)} in {table.name} have codes from 1 upwards and "
             f"never 0, so they look like options that are not scored yet. {_REMEDY}"
         )
+
+    # A key such as "void" or "A/B" is no option, and so scores everybody wrong.
+    chosen = {code for item in items.values() if item.key for code in item.counts}
+    impossible = [
+        f"{name} ({'|'.join(sorted(item.key))})"
+        for name, item in items.items()
+        if item.key and item.key.isdisjoint(chosen) and item.total(item.answers) >= _ENOUGH
+        if all(re.fullmatch("[A-Z1-9]", code) and not item.scheme[code] for code in item.answers)
+    ]
+    if impossible:
+        raise IrtsaeError(
+            f"The keys of the items {listing(impossible)} are no option that anybody in "
+            f"{table.name} chose, so every answer would be wrong. Correct the key: '*' annuls an "
+            "item, and 'B|C' accepts either option."
+        )
+
+
+def shown(codes: list[str]) -> str:
+    """The first few codes, for a message."""
+    return ", ".join(code[:30] for code in sorted(codes)[:4]) + (", ..." if len(codes) > 4 else "")
+
+
+def describe(items: dict[str, Item], options: Options) -> dict[str, str]:
+    """How the scores were made, in words."""
+    sources = Counter(item.source for item in items.values())
+    facts = {"scoring": ", ".join(f"{how} ({n} items)" for how, n in sorted(sources.items()))}
+    for kind, how in ((NOT_REACHED, options.not_reached), (OMITTED, options.omitted)):
+        if count := sum(item.count(kind) for item in items.values()):
+            facts[kind.replace("_", " ")] = f"{count:,}, counted as {how}"
+    dots = sum(item.counts["."] for item in items.values() if item.scheme.get(".") == NOT_GIVEN)
+    if dots and options.layout == "string":
+        remedy = "codes='.=omitted' makes them omitted answers"
+        facts["dots"] = f"{dots:,}, counted as not given ({remedy})"
+    return facts

@@ -1,8 +1,12 @@
-"""Bock-Aitkin EM for items and a latent regression, on arrays.
+"""Marginal maximum likelihood for items and a latent regression, by EM (Bock and Aitkin, 1981).
 
-The E-step is `Likelihood.integrate`. Where the items leave the scale free, the M-step estimates
-ability's mean and SD as well and then rescales everything to 0 and 1. That parameter expansion
-removes the slowest directions of plain EM on a long test.
+The E-step is `Likelihood.integrate`. It gives each item's expected counts, and each student's
+posterior mean m_j and variance v_j. The M-step hands the counts to `ItemStep`, regresses m on the
+covariates for β, and sets σ² to the weighted mean of (m_j − x_jᵀβ)² + v_j.
+
+Where the items leave the scale free, the M-step estimates ability's mean and SD as well and then
+rescales everything to 0 and 1. That parameter expansion (Liu, Rubin and Wu, 1998) removes the
+slowest directions of plain EM on a long test.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,13 +21,12 @@ from irtsae.models.calibration.squarem import squarem
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.likelihood import Integrals, Likelihood, Population
 from irtsae.models.items.curves import starting_values
-from irtsae.models.priors import Prior
+from irtsae.models.items.item_set import ItemSet
+from irtsae.models.items.variables import item_priors
+from irtsae.models.priors import Prior, choose_priors
 
 TOLERANCE, MAX_ITERATIONS = 1e-5, 2000
-_ROUGH_TOLERANCE = 1e-2  # enough to tell which grid the estimates need
-_ITERATIONS_PER_GRID = 200
-_SIGMAS = (0.02, 50.0)
-_STEP = 1e-3  # of the finite differences along the scale
+_SIGMAS = (0.02, 50.0)  # the limits of the residual SD
 
 
 @dataclass(frozen=True)
@@ -63,9 +66,10 @@ def fit_em(
     """
     with threadpool_limits(1, user_api="blas"):  # the products are too thin to gain from threads
         em = _EM(likelihood, covariates, weights, priors)
-        point, used, wanted = em.start, 0, max(_ROUGH_TOLERANCE, tolerance)
+        # A rough first round tells which grid the estimates need. It is checked after each round.
+        point, used, wanted = em.start, 0, max(1e-2, tolerance)
         while True:
-            allowed = min(_ITERATIONS_PER_GRID, max_iterations - used)
+            allowed = min(200, max_iterations - used)
             point, iterations, change = squarem(em.update, point, em.measure, wanted, allowed)
             used += iterations
             settled = not em.regrid(point) and change <= tolerance
@@ -75,8 +79,30 @@ def fit_em(
         state, (u, beta, _) = em.state(point), em.unpack(point)
         total = likelihood.integrate(state, em.grid, em.weights, dtype=np.float64).total
     slopes = em.whitening @ beta[1:]
-    problem = runaway_problem(em.step, u) or _problem(float(state.sigma), settled, used, change)
+    problem = runaway_problem(em.step, u)
+    if not problem and not 1.05 * _SIGMAS[0] < state.sigma < _SIGMAS[1] / 1.05:
+        problem = (
+            f"EM has not converged: the students' residual SD has reached {state.sigma:.2g}. Check "
+            "for a covariate that is itself a test score, and the scale of any fixed items."
+        )
+    elif not problem and not settled:
+        problem = (
+            f"EM has not converged: after {used:,} iterations a parameter still moves by "
+            f"{change:.1g}. Raise max_iterations, or use a simpler item model."
+        )
     return EMFit(state, float(beta[0] - em.centre @ slopes), slopes, total, used, problem)
+
+
+def rough_fit(
+    responses: np.ndarray, items: ItemSet, chosen: np.ndarray
+) -> tuple[Likelihood, Population]:
+    """Calibrate the `chosen` items as one scale under the default priors, closely enough to judge.
+
+    A slope that runs away has shown it by the last of these iterations.
+    """
+    likelihood = Likelihood(np.ascontiguousarray(responses[:, chosen]), items.take(chosen))
+    priors = choose_priors(item_priors(likelihood.items))
+    return likelihood, fit_em(likelihood, priors=priors, tolerance=2e-3, max_iterations=150).state
 
 
 def runaway_problem(step: ItemStep, u: np.ndarray) -> str:
@@ -91,24 +117,11 @@ def runaway_problem(step: ItemStep, u: np.ndarray) -> str:
     )
 
 
-def _problem(sigma: float, settled: bool, used: int, change: float) -> str:
-    if not 1.05 * _SIGMAS[0] < sigma < _SIGMAS[1] / 1.05:
-        return (
-            f"EM has not converged: the students' residual SD has reached {sigma:.2g}. Check "
-            "for a covariate that is itself a test score, and the scale of any fixed items."
-        )
-    if settled:
-        return ""
-    return (
-        f"EM has not converged: after {used:,} iterations a parameter still moves by "
-        f"{change:.1g}. Raise max_iterations, or use a simpler item model."
-    )
-
-
 class _EM:
     """One iteration, on a point that holds the free item coordinates, β and log σ.
 
     The covariates are whitened, so their part of ability's variance is the squared length of β.
+    `size` is Kish's effective number of students, and `shares` their weights as shares of 1.
     """
 
     def __init__(
@@ -133,6 +146,7 @@ class _EM:
         self.grid = likelihood.generous_grid(self.state(self.start))
 
     def unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The items' coordinates, β and σ, each within its limits."""
         u, n_free = np.zeros(self.step.free.shape), self.step.free.sum()
         u[self.step.free] = point[:n_free]
         sigma = float(np.exp(point[-1].clip(*np.log(_SIGMAS))))
@@ -143,6 +157,7 @@ class _EM:
         return Population(self.step.values(u), self.x @ beta, sigma)
 
     def measure(self, point: np.ndarray) -> np.ndarray:
+        """The point on the scale that judges convergence, where guessing can settle at 0."""
         u, beta, sigma = self.unpack(point)
         u[:, 2] = self.step.values(u).c
         return np.r_[u[self.step.free], beta, sigma]
@@ -158,6 +173,7 @@ class _EM:
         return True
 
     def update(self, point: np.ndarray) -> tuple[np.ndarray, float]:
+        """The point after one E-step and one M-step, and the log-posterior before them."""
         u, beta, sigma = self.unpack(point)
         if self.items.free_scale:  # an extrapolated point may be off the scale that priors assume
             u, beta, sigma = self._standardised(u, beta, sigma)
@@ -175,24 +191,27 @@ class _EM:
     def _regression(
         self, u: np.ndarray, counts: np.ndarray, moments: Integrals, old: np.ndarray, sigma: float
     ) -> tuple[np.ndarray, float]:
-        """Weighted least squares, and the gradient of what rescaling would change."""
-        beta, stiffness = (self.shares * moments.mean) @ self.x, 0.0
-        reach = sigma**2 / self.size
-        stretch = 0.0
+        """The new β and σ: weighted least squares, corrected for the rescaling that follows.
+
+        Rescaling leaves the likelihood alone but changes the terms in `_scale_terms`. Their
+        gradient in the origin and in log unit, times σ² / size, joins the normal equations.
+        """
+        beta, reach = (self.shares * moments.mean) @ self.x, sigma**2 / self.size
+        stiffness = stretch = 0.0
         if self.items.free_location:
-            shift, stiffness = _slope_and_bend(lambda h: self._restating(u, counts, h, 1.0))
+            shift, stiffness = _slope_and_bend(lambda h: self._scale_terms(u, counts, h, 1.0))
             beta[0] += reach * shift
         if self.items.free_scale:
-            stretch, bend = _slope_and_bend(lambda h: self._restating(u, counts, 0.0, np.exp(h)))
+            stretch, bend = _slope_and_bend(lambda h: self._scale_terms(u, counts, 0.0, np.exp(h)))
             beta[1:] += reach * stretch * old[1:]
             stiffness = max(stiffness, bend)
         variance = self.shares @ ((moments.mean - self.x @ beta) ** 2 + moments.variance)
         variance = max(variance + reach * stretch * sigma**2, variance / 2)
-        # The pull was taken at the old point. A shorter step keeps that stable in small samples.
+        # The gradient was taken at the old point. A shorter step keeps that stable in small samples.
         part = 1 / (1 + stiffness / self.size)
         return old + part * (beta - old), float(sigma + part * (np.sqrt(variance) - sigma))
 
-    def _restating(self, u: np.ndarray, counts: np.ndarray, origin: float, unit: float) -> float:
+    def _scale_terms(self, u: np.ndarray, counts: np.ndarray, origin: float, unit: float) -> float:
         """The terms of the objective that hold on the reported scale only: priors, fixed steps."""
         value = self.step.log_prior(self.step.rescaled(u, origin, unit)).sum()
         fixed = np.nan_to_num(self.items.fixed.d)
@@ -205,6 +224,7 @@ class _EM:
     def _standardised(
         self, u: np.ndarray, beta: np.ndarray, sigma: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The same model with ability's mean at 0 and its SD at 1, where the items allow."""
         origin = beta[0] if self.items.free_location else 0.0
         unit = np.sqrt(sigma**2 + beta[1:] @ beta[1:]) if self.items.free_scale else 1.0
         moved = np.r_[beta[0] - origin, beta[1:]] / unit
@@ -214,7 +234,7 @@ class _EM:
         return np.r_[u[self.step.free], beta, np.log(sigma)]
 
 
-def _slope_and_bend(function: Callable[[float], float]) -> tuple[float, float]:
-    """The first derivative at 0, and minus the second where that is positive."""
-    below, at, above = (function(h) for h in (-_STEP, 0.0, _STEP))
-    return (above - below) / (2 * _STEP), max(2 * at - above - below, 0.0) / _STEP**2
+def _slope_and_bend(function: Callable[[float], float], step: float = 1e-3) -> tuple[float, float]:
+    """The first derivative at 0, and minus the second where that is positive, by differences."""
+    below, at, above = (function(h) for h in (-step, 0.0, step))
+    return (above - below) / (2 * step), max(2 * at - above - below, 0.0) / step**2

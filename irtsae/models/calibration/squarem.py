@@ -1,58 +1,49 @@
-"""Acceleration of a slow fixed-point iteration: Varadhan and Roland's SQUAREM, scheme S3."""
+"""Acceleration of a slow fixed-point iteration by SQUAREM (Varadhan and Roland, 2008, scheme S3).
+
+Two plain updates of x give a step r = F(x) − x and its change v = F(F(x)) − 2 F(x) + x. The method
+jumps to x + 2 α r + α² v with α = ‖r‖ / ‖v‖, and makes one more plain update from there. A jump
+that lowers the objective is undone. The longest α allowed grows fourfold whenever it succeeds.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-# An update returns the next point, and the objective at the point that it was given.
-type Update = Callable[[np.ndarray], tuple[np.ndarray, float]]
-
-_GROWTH = 4.0
-
-
-class Iterated(NamedTuple):
-    """`change` is the size of the last plain update."""
-
-    point: np.ndarray
-    iterations: int
-    change: float
-
 
 def squarem(
-    update: Update,
+    update: Callable[[np.ndarray], tuple[np.ndarray, float]],
     point: np.ndarray,
     measure: Callable[[np.ndarray], np.ndarray],
     tolerance: float,
     max_iterations: int,
     slack: float = 0.1,
-) -> Iterated:
+) -> tuple[np.ndarray, int, float]:
     """Iterate until a plain update moves no entry of `measure(point)` by more than `tolerance`.
 
-    A jump may lose `slack` of the objective, because strict ascent rejects many good ones.
+    `update` returns the next point, and the objective at the point that it was given. A jump may
+    lose `slack` of the objective, because strict ascent rejects many good ones. The result is the
+    last point, the number of updates, and the size of the last plain one.
     """
     longest, used = 1.0, 0
     while True:
         first, _ = update(point)
-        change, used = float(np.abs(measure(first) - measure(point)).max(initial=0)), used + 1
+        # Lengths are taken on the measured scale, where a parameter that heads for a boundary
+        # comes to rest and stops dictating the jump.
+        start, middle = measure(point), measure(first)
+        change, used = float(np.abs(middle - start).max(initial=0)), used + 1
         if not change > tolerance or used >= max_iterations:
-            return Iterated(first, used, change)
+            return first, used, change
         if used + 3 > max_iterations:
             point = first
             continue
         second, reached = update(first)
-        step, bend = first - point, second - 2 * first + point
-        # Lengths are taken on the measured scale, where a parameter that heads for a boundary
-        # comes to rest and stops dictating the jump.
-        start, middle, end = measure(point), measure(first), measure(second)
-        ratio = np.linalg.norm(middle - start) / max(
-            float(np.linalg.norm(end - 2 * middle + start)), 1e-300
-        )
-        length = float(np.clip(ratio, 1, longest))
-        with np.errstate(all="ignore"):  # a wild jump is found out by its objective
-            jumped, objective = update(point + 2 * length * step + length**2 * bend)
+        bend = max(float(np.linalg.norm(measure(second) - 2 * middle + start)), 1e-300)
+        alpha = float(np.clip(np.linalg.norm(middle - start) / bend, 1, longest))
+        r, v = first - point, second - 2 * first + point
+        with np.errstate(all="ignore"):  # a wild jump shows in its objective
+            jumped, objective = update(point + 2 * alpha * r + alpha**2 * v)
         used += 2
         if objective >= reached - slack and np.isfinite(jumped).all():
-            point, longest = jumped, longest * (_GROWTH if length == longest else 1)
+            point, longest = jumped, longest * (4 if alpha == longest else 1)
         else:
-            point, longest = second, max(1.0, length / _GROWTH)
+            point, longest = second, max(1.0, alpha / 4)

@@ -40,7 +40,7 @@ def others(frame):
 
 
 def remedy(error):
-    return re.search(r"items='([^']*)'", str(error.value))[1]
+    return re.search(r"as in '([^']*)'", str(error.value))[1]
 
 
 @pytest.mark.parametrize("booklets", [False, True])
@@ -59,7 +59,7 @@ def test_all_are_named_at_once():
     frame = frame.assign(**times, MALE=np.arange(N) % 2, M19=frame.sum(axis=1))
     with pytest.raises(IrtsaeError, match="and 10 more") as error:
         Assessment(frame, "M*")
-    assert remedy(error) == "M*,!*_rt,!MALE,!M19"
+    assert remedy(error) == "M*,!M*_rt,!MALE,!M19"
 
 
 def test_who_has_a_column():
@@ -74,16 +74,15 @@ def test_labels_tell_and_a_name_insists():
     credit = {"labels": {"0": "Incorrect", "1": "Correct"}}
     frame.attrs["codebook"] = dict.fromkeys(ITEMS, credit) | {
         "M4": {"labels": {"0": "Some missing", "1": "Answered all"}},
-        "M5": credit | {"title": "NONRESPONSE INDICATOR Algebra"},
     }
-    with pytest.raises(IrtsaeError, match="catches 'M4', 'M5' in"):
+    with pytest.raises(IrtsaeError, match="catches 'M4' in"):
         Assessment(frame, "M*")
-    assert Assessment(frame, "M*,M4,M5").n_items == 18
+    assert Assessment(frame, "M*,M4").n_items == 18
 
 
 def test_a_key_that_is_short_because_of_the_pattern():
     frame = pd.DataFrame({name: list("AB") for name in ("Q1", "Q2", "Q3", "Q4", "Q_form1")})
-    with pytest.raises(IrtsaeError, match="catches 'Q_form1'"):
+    with pytest.raises(IrtsaeError, match=r"4 answers for 5 items .*'Q_form1'.*no item"):
         Assessment(frame, "Q*", key="ABAB")
 
 

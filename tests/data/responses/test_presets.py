@@ -82,11 +82,11 @@ def test_pisa_2006_raw_codes_score_as_the_oecd_scored_them(pisa_2006, subject, c
 
 
 def test_a_pattern_on_pisa_2006_names_raw_responses_and_attitudes(pisa_2006):
-    with pytest.warns(IrtsaeWarning, match=r"'M034R01'.*left out. Add '!M\?\?\?R\?\?'"):
+    with pytest.warns(IrtsaeWarning, match=r"'M034R01'.*left out.*'M\*,!M\*R\*'"):
         assert Assessment(pisa_2006[0], "M*").n_items == 48
     with pytest.raises(IrtsaeError, match=r"'S408QNA'.*attitude") as error:
         Assessment(pisa_2006[1], "S???Q*")
-    remedy = re.search(r"items='([^']*)'", str(error.value))[1]
+    remedy = re.search(r"as in '([^']*)'", str(error.value))[1]
     assert Assessment(pisa_2006[1], remedy).n_items == 103
 
 

@@ -192,7 +192,7 @@ def test_options_left_unscored(n):
 
 def test_a_glob_that_catches_other_columns():
     frame = binary()
-    with pytest.raises(IrtsaeError, match=r"'MAT_1' has 500.5.*no item"):
+    with pytest.raises(IrtsaeError, match=r"'MAT_1' has 500.5.*'M\*,!MAT_1'"):
         Assessment(frame.assign(MAT_1=500.5), "M*")
     with pytest.raises(IrtsaeError, match=r"catches 'MALE'.*'M\*,!MALE'"):
         Assessment(frame.assign(MALE=frame.index % 2), "M*")

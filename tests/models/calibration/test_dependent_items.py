@@ -121,7 +121,7 @@ def test_a_published_item_is_kept_and_never_merged(truth):
 def test_named_items_are_merged_and_partial_answers_are_told(truth):
     students = truth.students.copy()
     students.loc[:4, "M02"] = np.nan
-    with pytest.warns(IrtsaeWarning, match=r"5 students answered only part of 'M01\+M02'"):
+    with pytest.warns(IrtsaeWarning, match=r"5 students .*answered only part of 'M01\+M02'"):
         model = JointModel(assess(students), merge_items="M01+M02, m09+M05", item_model="rasch")
     assert model.data.item_names[:4] == ["M01+M02", "M03", "M04", "M05+M09"]
     assert (model.data.responses[:5, 0] == -1).all()
