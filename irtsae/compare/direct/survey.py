@@ -1,47 +1,64 @@
 """Survey designs, and the sampling variance of area estimates under them, on arrays.
 
-Student values are (students, plausible values) and results (areas, plausible values). An area
+A `SurveyDesign` gives variances by Taylor linearisation or, if it has `Replicates`, by repeating
+the estimate under other weights. Wolter (2007) describes both. Areas are domains of the design:
+strata and schools may span them.
+
+Students' values are (students, plausible values) and results (areas, plausible values). An area
 with no sample gets NaN. Nothing here checks its input; `irtsae.direct` does.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import cycle
+from itertools import cycle, product
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from irtsae.data.sums import group_sums
 
-# A variance estimator that sees less than this share of the variance is of no use. One school
+# A variance estimator that captures less than this share of the variance is of no use. One school
 # under PISA's replicates gives almost 0, and two equal schools give about 0.5 or more.
 MINIMUM_CAPTURED = 0.1
+
+type Statistic = Callable[[np.ndarray], np.ndarray]  # estimates, as a function of the weights
 
 
 @dataclass(frozen=True)
 class Replicates:
-    """The variance is the sum over `weights()` of `scale` times the squared deviation.
+    """Replicate weights w_r, under which an estimate θ has the variance Σ_r c_r (θ(w_r) − θ)².
 
-    `scale` is one number, or one for each replicate.
+    `weights()` yields them one at a time, so a jackknife's need never be stored. `factors` holds
+    the c_r, or one number for all.
     """
 
     weights: Callable[[], Iterator[np.ndarray]]
-    scale: float | np.ndarray
-    full: np.ndarray
+    factors: float | np.ndarray
 
-    def __iter__(self) -> Iterator[tuple[np.ndarray, float]]:
-        return zip(self.weights(), cycle(np.ravel(self.scale)))
+    def variance(self, statistic: Statistic, estimates: np.ndarray) -> np.ndarray:
+        """The variance of `statistic` about its full-sample value, `estimates`.
 
-    def units(self) -> np.ndarray:
-        """Each student's variance unit: those whom the same replicates drop or, in Fay's method,
-        weigh down. Calibration blurs the factors, but leaves a weight of zero as it is."""
-        lowered = [weights < 0.9 * self.full for weights in self.weights()]
+        A replicate that drops all of an area's students adds nothing to that area.
+        """
+        squares = 0 * estimates
+        for weights, factor in zip(self.weights(), cycle(np.ravel(self.factors))):
+            squares += factor * np.nan_to_num(statistic(weights) - estimates) ** 2
+        return squares
+
+    def units(self, full_weights: np.ndarray) -> np.ndarray:
+        """Each student's first-stage unit, as far as the replicates reveal it.
+
+        A unit is the students whom the same replicates drop or, in Fay's method, weigh down.
+        Calibration blurs the factors, but leaves a weight of zero as it is.
+        """
+        lowered = [weights < 0.9 * full_weights for weights in self.weights()]
         drops = any((weights == 0).any() for weights in self.weights())
-        fay = (np.mean(lowered, axis=0) > 1 / 3) | (not drops)
-        unit = np.zeros(len(self.full), dtype=np.intp)
+        is_fay = (np.mean(lowered, axis=0) > 1 / 3) | (not drops)
+        unit = np.zeros(len(full_weights), dtype=np.intp)
         for weights, low in zip(self.weights(), lowered, strict=True):
-            unit = cross(unit, np.where(fay, low, weights == 0))[0]
+            unit = cross(unit, np.where(is_fay, low, weights == 0))[0]
         return unit
 
 
@@ -50,15 +67,14 @@ def jackknife_replicates(
 ) -> Replicates:
     """The paired jackknife of TIMSS: in one zone at a time, double one half and drop the other.
 
-    `half` is 0 or 1. The full scheme (since 2015) doubles each half in turn, the older only 1.
+    `half` is 0 or 1. The `full` scheme (since 2015) doubles each half in turn, the older only 1.
     """
 
-    def each() -> Iterator[np.ndarray]:
-        for code in np.unique(zone):
-            for doubled in (half, 1 - half) if full else (half,):
-                yield np.where(zone == code, 2 * doubled * weights, weights)
+    def replicates() -> Iterator[np.ndarray]:
+        for code, doubled in product(np.unique(zone), [half, 1 - half] if full else [half]):
+            yield np.where(zone == code, 2 * doubled * weights, weights)
 
-    return Replicates(each, 0.5 if full else 1.0, weights)
+    return Replicates(replicates, 0.5 if full else 1.0)
 
 
 class Units(NamedTuple):
@@ -73,7 +89,7 @@ class Units(NamedTuple):
 
 @dataclass(frozen=True)
 class SurveyDesign:
-    """How the students were sampled.
+    """How the students were sampled: units within strata, and then students within units.
 
     Parameters
     ----------
@@ -87,11 +103,11 @@ class SurveyDesign:
     stratum_units : ndarray, optional
         Units sampled in each stratum, when some of them have no student in these arrays.
     sampled_fraction : ndarray, optional
-        For each stratum, the share of its units that was sampled.
+        f₁: for each stratum, the share of its units that was sampled. By default negligible.
     replicates : Replicates, optional
         Replaces linearisation.
     second_fraction : ndarray, optional
-        For each student, the share of their cluster that was tested; by default negligible. It
+        f₂: for each student, the share of their cluster that was tested; by default negligible. It
         counts only with both `cluster` and `sampled_fraction`.
     average_lonely : bool
         Give a stratum with one unit the average variance of the area's other strata.
@@ -116,27 +132,16 @@ class SurveyDesign:
         return self.area if self.stratum is None else self.stratum
 
     @cached_property
-    def schools(self) -> np.ndarray:
-        """Each student's first-stage unit, whole even if it spans areas."""
-        assert self.cluster is not None
-        return cross(self.strata, self.cluster)[0]
-
-    @cached_property
     def sizes(self) -> np.ndarray:
         return np.bincount(self.area, minlength=self.n_areas)
 
     @cached_property
     def shares(self) -> np.ndarray:
-        """Each student's share of the weight of their area."""
-        return self.weights / np.bincount(self.area, self.weights)[self.area]
+        return shares_within(self.weights, self.area)
 
     @cached_property
     def units(self) -> Units:
-        if self.stratum is None:
-            block = self.area
-            block_area = block_stratum = np.arange(self.n_areas)
-        else:
-            block, block_area, block_stratum = cross(self.area, self.stratum)
+        block, block_area, block_stratum = cross(self.area, self.strata)
         if self.cluster is None:
             return Units(None, self.area, block, block_area, block_stratum)
         of_student, block, _ = cross(block, self.cluster)
@@ -147,42 +152,113 @@ class SurveyDesign:
         return self.unit_totals(self.shares)
 
     @cached_property
-    def unit_fractions(self) -> np.ndarray:
-        """f₁ for each unit: the share of its stratum's units that was sampled."""
+    def unit_sizes(self) -> np.ndarray:
+        return self.unit_totals(np.ones(len(self.area)))
+
+    @cached_property
+    def cluster_sizes(self) -> np.ndarray:
+        """The students of each unit's whole cluster, also those in other areas."""
+        school = cross(self.strata, np.asarray(self.cluster))[0]
+        return self.unit_totals(np.bincount(school)[school]) / self.unit_sizes
+
+    @cached_property
+    def block_fractions(self) -> np.ndarray:
         if self.sampled_fraction is None:
-            return np.zeros(len(self.units.area))
-        return self.sampled_fraction[self.units.block_stratum[self.units.block]]
+            return np.zeros(len(self.units.block_area))
+        return self.sampled_fraction[self.units.block_stratum]
+
+    @cached_property
+    def unit_fractions(self) -> np.ndarray:
+        return self.block_fractions[self.units.block]
 
     @cached_property
     def second_stage(self) -> np.ndarray:
-        """f₁ (1 - f₂) for each unit: how much of its students' variance the second stage adds.
+        """f₁ (1 − f₂) for each unit: how much of its students' variance the second stage adds.
 
-        The spread between clusters includes that variance, and the correction 1 - f₁ takes it
+        The spread between clusters includes that variance, and the correction 1 − f₁ takes it
         away, although the students of even a certain cluster are only a sample of it.
         """
-        if self.cluster is None:
-            return np.zeros(len(self.units.area))
         if self.second_fraction is None:
-            return self.unit_fractions
-        return self.unit_fractions * (1 - self._per_unit(self.second_fraction))
+            return self.unit_fractions * (self.cluster is not None)
+        return self.unit_fractions * self.unit_totals(1 - self.second_fraction) / self.unit_sizes
 
     @cached_property
     def unsampled_fraction(self) -> np.ndarray:
-        """The first stage's finite-population correction in each area: a mean over its strata."""
-        if self.sampled_fraction is None:
-            return np.ones(self.n_areas)
-        squares = self.unit_shares**2
-        kept = squares * (1 - self.unit_fractions)
-        totals = group_sums(np.column_stack([kept, squares]), self.units.area, self.n_areas)
-        return ratio(totals[:, 0], totals[:, 1])
+        """The first stage's correction 1 − f₁ in each area: a mean over its strata."""
+        squares = np.bincount(self.units.block, self.unit_shares**2)
+        corrected, total = (
+            np.bincount(self.units.block_area, terms, self.n_areas)
+            for terms in (squares * (1 - self.block_fractions), squares)
+        )
+        return ratio(corrected, total)
 
     @cached_property
     def degenerate(self) -> np.ndarray:
         """Sampled areas whose sampling variance this design cannot estimate."""
         captured = self.captured(np.ones(len(self.unit_shares)))
-        subsampled = np.bincount(self.units.area, self.second_stage, self.n_areas) > 1e-9
-        alone = (self.sizes == 1) & subsampled
+        alone = (self.sizes == 1) & (self.area_totals(self.second_stage) > 1e-9)
         return alone | ((captured < MINIMUM_CAPTURED) & (self.unsampled_fraction > 0))
+
+    def unit_totals(self, values: np.ndarray) -> np.ndarray:
+        index = self.units.of_student
+        return values if index is None else group_sums(values, index, len(self.units.area))
+
+    def area_totals(self, unit_values: np.ndarray) -> np.ndarray:
+        return group_sums(unit_values, self.units.area, self.n_areas)
+
+    def mean(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        totals = group_sums(values * weights[:, None], self.area, self.n_areas)
+        return ratio(totals, np.bincount(self.area, weights, self.n_areas)[:, None])
+
+    def centre(self, values: np.ndarray, means: np.ndarray) -> np.ndarray:
+        return values - means.take(self.area, axis=0)
+
+    def variance(
+        self, statistic: Statistic, estimates: np.ndarray, residuals: np.ndarray, scale: np.ndarray
+    ) -> np.ndarray:
+        """The sampling variance of the `estimates`, which are the full sample's `statistic`.
+
+        To first order, an area's error must be its total of `residuals` times each student's
+        `scale`. Those terms are the students' influences.
+        """
+        if self.replicates is not None:
+            return self.replicates.variance(statistic, estimates)
+        influence = residuals * scale[:, None]
+        return self.observed_variance(influence) + self.borrowed_variance(influence)
+
+    def observed_variance(self, influence: np.ndarray) -> np.ndarray:
+        """The variance of each area's total of `influence`, in two stages (Cochran, 1977):
+
+            Σ_h (1 − f₁) n_h s²_h + Σ_i f₁ (1 − f₂) m_i s²_i.
+
+        s²_h is between the totals of stratum h's n_h units, and s²_i between cluster i's m_i
+        students. Units and students outside the area count as zeros. A cluster of one student has
+        no s²_i: `borrowed_variance` adds its term.
+        """
+        totals, units = self.unit_totals(influence), self.units
+        squares = group_sums(totals**2, units.block, len(units.block_area))
+        sums = group_sums(totals, units.block, len(units.block_area))
+        first = (1 - self.block_fractions[:, None]) * self._between_units(squares, sums**2)
+        variance = group_sums(first, units.block_area, self.n_areas)
+        if self.second_stage.any():
+            m = self.cluster_sizes[:, None]
+            within = np.maximum(m * self.unit_totals(influence**2) - totals**2, 0)
+            within = np.where(m > 1, within / np.maximum(m - 1, 1), 0)
+            variance += self.area_totals(self.second_stage[:, None] * within)
+        return np.where(self.sizes[:, None] > 0, variance, np.nan)
+
+    def borrowed_variance(self, influence: np.ndarray) -> np.ndarray:
+        """The second stage of clusters with one student, with s² pooled from the other clusters."""
+        if not self.second_stage.any() or (self.cluster_sizes > 1).all():
+            return np.zeros((self.n_areas, influence.shape[1]))
+        # If no cluster has two students, all the spread in an area counts as between students.
+        group = np.asarray(self.units.of_student if self.unit_sizes.max() > 1 else self.area)
+        residuals, counts = influence / self.shares[:, None], np.bincount(group)
+        means = ratio(group_sums(residuals, group, len(counts)), counts[:, None])
+        df = max(len(group) - np.count_nonzero(counts), 1)
+        pooled = ((residuals - means[group]) ** 2).sum(axis=0) / df
+        borrowing = (self.cluster_sizes == 1) * self.second_stage * self.unit_shares**2
+        return np.outer(self.area_totals(borrowing), pooled)
 
     def captured(self, unit_variances: np.ndarray) -> np.ndarray:
         """The variance estimator's expectation over the true variance of each area's mean.
@@ -190,138 +266,45 @@ class SurveyDesign:
         The units' means are taken as independent, with the given variances. The scores play no
         part, so a value near 0 shows one school or student, and never a chance agreement.
         """
-        area, shares = self.units.area, self.unit_shares
+        units, shares = self.units, self.unit_shares
         parts = shares**2 * unit_variances
-        true = np.bincount(area, parts, self.n_areas)
-        if self.replicates is None:
-            return ratio(self._expected_by_linearisation(parts, true), true)
-        moved = np.zeros(len(shares))
-        for weights, scale in self.replicates:
-            totals = self.unit_totals(weights)
-            change = ratio(totals, np.bincount(area, totals)[area]) - shares
-            moved += scale * np.nan_to_num(change) ** 2
-        seen = np.bincount(area, moved * unit_variances, self.n_areas)
-        return ratio(seen, true)
+        true = self.area_totals(parts)
+        if self.replicates is not None:
+            moved = self.replicates.variance(
+                lambda weights: shares_within(self.unit_totals(weights), units.area), shares
+            )
+            return ratio(self.area_totals(moved * unit_variances), true)
+        # A unit with share p contributes p (y − ȳ), and has the part q = p² Var(y) in Var(ȳ).
+        # The total of a set of units then has the variance Σq − 2 Σp Σq + (Σp)² Var(ȳ).
+        p, pp, q, pq = (
+            np.bincount(units.block, terms)[:, None]
+            for terms in (shares, shares**2, parts, shares * parts)
+        )
+        of_mean = true[units.block_area, None]
+        expected = self._between_units(q - 2 * pq + pp * of_mean, q - 2 * p * q + p**2 * of_mean)
+        return ratio(np.bincount(units.block_area, expected[:, 0], self.n_areas), true)
 
-    def mean(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """Weighted area means, under the design's weights unless others are given."""
-        weights = self.weights if weights is None else weights
-        totals = group_sums(values * weights[:, None], self.area, self.n_areas)
-        return ratio(totals, np.bincount(self.area, weights, self.n_areas)[:, None])
+    def _between_units(self, squares: np.ndarray, squared_sums: np.ndarray) -> np.ndarray:
+        """n s² for each block, from the Σz² and (Σz)² of its units' totals z.
 
-    def centre(self, values: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """Student values less their area's."""
-        return values - means.take(self.area, axis=0)
-
-    def unit_totals(self, values: np.ndarray) -> np.ndarray:
-        index = self.units.of_student
-        return values if index is None else group_sums(values, index, len(self.units.area))
-
-    def linearised_variance(self, influence: np.ndarray) -> np.ndarray:
-        """The variance of each area's total of `influence`, with units drawn within strata.
-
-        Units with no student in the area count as zeros. A stratum's only unit is centred on
-        zero, as under `survey.lonely.psu = "adjust"` in R, unless `average_lonely` is set.
-        Clusters drawn without replacement get the two-stage variance
-
-            Σ_h (1 - f₁) n_h s²_h + Σ_i f₁ (1 - f₂) m_i s²_i,
-
-        with s²_h between the totals of stratum h's n_h clusters and s²_i between cluster i's m_i
-        students.
+        A stratum's only unit is centred on zero, as under `survey.lonely.psu = "adjust"` in R.
+        With `average_lonely` it adds nothing, and the area's other strata make up for it.
         """
-        return self.observed_variance(influence) + self.borrowed_variance(influence)
-
-    def observed_variance(self, influence: np.ndarray) -> np.ndarray:
-        """The linearised variance, less the second stage of clusters with one student."""
-        totals, units = self.unit_totals(influence), self.units
-        n_blocks = len(units.block_area)
-        squares = group_sums(totals**2, units.block, n_blocks)
-        variance = self._spread(squares, group_sums(totals, units.block, n_blocks) ** 2)
-        if self.sampled_fraction is not None:
-            variance *= 1 - self.sampled_fraction[units.block_stratum, None]
-        by_area = group_sums(variance, units.block_area, self.n_areas)
-        if self.second_stage.any():
-            m = self.cluster_sizes[:, None]
-            within = np.maximum(m * self.unit_totals(influence**2) - totals**2, 0)
-            by_area += self._second_stage_sums(np.where(m > 1, within / np.maximum(m - 1, 1), 0))
-        return np.where(self.sizes[:, None] > 0, by_area, np.nan)
-
-    def borrowed_variance(self, influence: np.ndarray) -> np.ndarray:
-        """The second stage of clusters with one student, which borrow s² from the others."""
-        if not self.second_stage.any() or (several := self.cluster_sizes > 1).all():
-            return np.zeros((self.n_areas, influence.shape[1]))
-        # If no cluster has two students, all the spread in an area counts as between students.
-        group = self.units.of_student if len(several) < len(self.area) else self.area
-        assert group is not None
-        residuals, counts = influence / self.shares[:, None], np.bincount(group)
-        means = ratio(group_sums(residuals, group, len(counts)), counts[:, None])
-        df = max(len(group) - np.count_nonzero(counts), 1)
-        pooled = ((residuals - means[group]) ** 2).sum(axis=0) / df
-        return self._second_stage_sums(np.where(several, 0, self.unit_shares**2)[:, None] * pooled)
-
-    def _second_stage_sums(self, within: np.ndarray) -> np.ndarray:
-        """Each area's second stage, from m s² for each unit."""
-        return group_sums(within * self.second_stage[:, None], self.units.area, self.n_areas)
-
-    @cached_property
-    def cluster_sizes(self) -> np.ndarray:
-        """The students of each unit's whole cluster."""
-        return self._per_unit(np.bincount(self.schools)[self.schools])
-
-    def _per_unit(self, values: np.ndarray) -> np.ndarray:
-        """The one value that the students of each unit share."""
-        result = np.empty(len(self.units.area))
-        result[self.units.of_student] = values
-        return result
-
-    def _spread(self, squares: np.ndarray, squared_sums: np.ndarray) -> np.ndarray:
-        """n times the sample variance of the unit totals in each block."""
-        n = self._block_units[:, None]
+        n, area = self._block_units[:, None], self.units.block_area
         centred = np.maximum(n * squares - squared_sums, 0) / np.maximum(n - 1, 1)
         spread = np.where(n > 1, centred, squares)
-        return spread * self._averaging[:, None] if self.average_lonely else spread
-
-    @cached_property
-    def _averaging(self) -> np.ndarray:
-        """0 for a lonely block, and for the others the factor that makes up for those."""
-        area, lonely = self.units.block_area, self._block_units == 1
-        if self.sampled_fraction is not None:
-            lonely &= self.sampled_fraction[self.units.block_stratum] < 1
-        factors = ratio(np.bincount(area), np.bincount(area, ~lonely))
-        return np.where(lonely, 0.0, factors[area])
+        if not self.average_lonely:
+            return spread
+        lonely = (self._block_units == 1) & (self.block_fractions < 1)
+        inflation = ratio(np.bincount(area), np.bincount(area, ~lonely))[area]
+        return spread * np.where(lonely, 0.0, inflation)[:, None]
 
     @cached_property
     def _block_units(self) -> np.ndarray:
-        if self.stratum is None:
-            return np.bincount(self.units.block, minlength=self.n_areas)
         counts = self.stratum_units
         if counts is None:
-            counts = count_units(self.stratum, self.cluster)
+            counts = count_units(self.strata, self.cluster)
         return counts[self.units.block_stratum]
-
-    def _expected_by_linearisation(self, parts: np.ndarray, true: np.ndarray) -> np.ndarray:
-        # A unit with share p contributes p (y - ȳ), and has the part q = p² Var(y) in Var(ȳ).
-        # The total of a set of units then has the variance Σq - 2 Σp Σq + (Σp)² Var(ȳ).
-        shares, units = self.unit_shares, self.units
-        terms = np.column_stack([shares, shares**2, parts, shares * parts])
-        p, pp, q, pq = group_sums(terms, units.block, len(units.block_area)).T
-        of_mean = true[units.block_area]
-        squares, squared_sums = q - 2 * pq + pp * of_mean, q - 2 * p * q + p**2 * of_mean
-        seen = self._spread(squares[:, None], squared_sums[:, None])
-        return np.bincount(units.block_area, seen[:, 0], self.n_areas)
-
-
-def replicated_variance(
-    replicates: Replicates, statistic: Callable[[np.ndarray], np.ndarray], estimates: np.ndarray
-) -> np.ndarray:
-    """The variance of `statistic(weights)` about its full-sample value, `estimates`.
-
-    A replicate that drops all of an area's students adds nothing to that area.
-    """
-    squares = 0 * estimates
-    for weights, scale in replicates:
-        squares += scale * np.nan_to_num(statistic(weights) - estimates) ** 2
-    return squares
 
 
 def count_units(stratum: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
@@ -332,8 +315,13 @@ def count_units(stratum: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
 def cross(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Number the pairs of codes that occur: each row's pair, and each pair's two codes."""
     base = int(second.max()) + 1
-    pairs, index = np.unique(first.astype(np.int64) * base + second, return_inverse=True)
+    index, pairs = pd.factorize(first.astype(np.int64) * base + second, sort=True)
     return index, pairs // base, pairs % base
+
+
+def shares_within(weights: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Each member's share of the weight of its group."""
+    return ratio(weights, np.bincount(group, weights)[group])
 
 
 def ratio(top: np.ndarray | float, bottom: np.ndarray | float) -> np.ndarray:

@@ -1,27 +1,27 @@
-"""The likelihood of y = Xβ + effects + errors, for any `Structure`.
+"""The likelihood of y = Xβ + effects + errors, and its derivatives, for any `Structure`.
 
 Each area's times reduce to their GLS mean, with the weights p and the precision s, and to
 contrasts among them. G acts on the means alone, so the direct estimates have the precision
 
     M = R + p K pᵀ,     K = (G + diag(1 / s))⁻¹
 
-where R, that of the contrasts, is block-diagonal. A missing estimate has the precision 0.
+where R, that of the contrasts, is block-diagonal. A missing estimate has the precision 0. The
+derivatives of the likelihood, by the parameters k and l of the covariance C, are Harville's (1977).
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from irtsae.compare.fay_herriot.structure import Batch, Part, Structure, Values
+from irtsae.compare.fay_herriot.structure import Batch, Covariance, Structure, Values
 
-_LARGE_BLOCK = 64
+_LARGE_BLOCK = 64  # areas, from which one Cholesky factor at a time beats NumPy's batched inverse
 
 
-@dataclass(frozen=True, eq=False)
-class Panel:
+class Panel(NamedTuple):
     """Arrays of areas by times. `y` is NaN where there is no direct estimate.
 
     `x` has a last axis of coefficients. `extra` is a known covariance among each area's times.
@@ -33,162 +33,155 @@ class Panel:
     extra: np.ndarray | None = None
 
 
-class Blocks:
-    """M in one batch, with the covariance C of its effects and the `slopes` of C."""
+class Precision:
+    """M in one batch, with the `covariance` C of its effects and the `slopes` C_k of that.
+
+    Like those, it multiplies arrays of shape (blocks, areas, times, columns).
+    """
 
     def __init__(self, batch: Batch, panel: Panel, values: Values) -> None:
-        self.batch, areas = batch, batch.areas
-        (between, by_between), (within, by_within) = (
-            batch.between(values), batch.structure.within(values),
-        )  # fmt: skip
-        if panel.extra is not None:
-            within = within + panel.extra[areas]
-        self.covariance, self.slopes = Part(between, within), by_between | by_within
-        seen = ~np.isnan(panel.y[areas])
-        both = seen[..., None] & seen[..., None, :]
-        noise = np.where(seen, panel.variance[areas], 1.0)
-        own = within * both + noise[..., None] * np.eye(seen.shape[2])
-        precision = np.linalg.inv(own) * both
-        sums = precision.sum(axis=3)
+        self.batch, self.areas = batch, batch.areas
+        between, within, self.slopes = batch.covariance(values)
+        within = within if panel.extra is None else within + panel.extra[self.areas]
+        self.covariance = Covariance(between, within)
+        observed = ~np.isnan(panel.y[self.areas])
+        both = observed[..., None] & observed[..., None, :]
+        noise = np.where(observed, panel.variance[self.areas], 1.0)
+        of_times = within * both + noise[..., None] * np.eye(observed.shape[2])
+        inverse = np.linalg.inv(of_times) * both
+        sums = inverse.sum(axis=3)
         s = sums.sum(axis=2)
-        self.p = sums / np.where(s > 0, s, 1.0)[..., None]
-        self.r = precision - sums[..., None] * self.p[..., None, :]
+        self.p = (sums / np.where(s > 0, s, 1.0)[..., None])[..., None]
+        self.r = inverse - sums[..., None] * self.p.mT
         self.k, log_determinant = _precision_of_means(between, np.sqrt(s))
-        self.log_determinant = log_determinant + np.linalg.slogdet(own)[1].sum()
+        self.log_determinant = log_determinant + np.linalg.slogdet(of_times)[1].sum()  # of M⁻¹
 
-    def times(self, v: np.ndarray) -> np.ndarray:
-        """Mv, for v of shape (blocks, areas, times, columns)."""
-        means = (self.p[..., None, :] @ v)[:, :, 0]
-        return self.r @ v + self.p[..., None] * (self.k @ means)[:, :, None]
+    def __matmul__(self, v: np.ndarray) -> np.ndarray:
+        means = (self.p.mT @ v)[:, :, 0]
+        return self.r @ v + self.p * (self.k @ means)[:, :, None]
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        """Each area's own block of M."""
-        k = np.diagonal(self.k, axis1=1, axis2=2)
-        return self.r + k[..., None, None] * self.p[..., None] * self.p[..., None, :]
+        """Each area's block of M, times by times."""
+        return self.r + self.k.diagonal(axis1=1, axis2=2)[..., None, None] * self.p * self.p.mT
 
-    def trace(self, part: Part) -> float:
-        """tr(M part), for a part with only one of its two terms."""
-        if part.between is not None:
-            return float(np.vdot(self.k, part.between))
-        return float((self.diagonal * part.within).sum())
+    def trace(self, slope: Covariance) -> float:
+        """tr(M C_k). A slope has only one of its two terms."""
+        if slope.between is not None:
+            return float(np.vdot(self.k, slope.between))
+        return float((self.diagonal * slope.within).sum())
 
-    def traces(self, parts: list[Part]) -> np.ndarray:
-        """tr(M A M B) for each pair of such parts."""
-        p, k, found = self.p[..., None], self.k, np.zeros((len(parts), len(parts)))
+    def traces(self) -> np.ndarray:
+        """tr(M C_k M C_l) for each pair of slopes."""
+        p, k, slopes = self.p, self.k, self.slopes
+        # Each slope's part in the areas' means, times K. Only those within also touch R.
         products = [
-            k @ part.between
-            if part.within is None
-            else k * (p.mT @ part.within @ p)[:, None, :, 0, 0]
-            for part in parts
+            k @ between if within is None else k * (p.mT @ within @ p)[:, None, :, 0, 0]
+            for between, within in slopes
         ]
-        own = np.diagonal(k, axis1=1, axis2=2)[..., None, None]
-        for i, j in zip(*np.tril_indices(len(parts)), strict=True):
-            total = np.einsum("bde,bed->", products[i], products[j])
-            a, b = parts[i].within, parts[j].within
+        k_diagonal = k.diagonal(axis1=1, axis2=2)[..., None, None]
+        traces = np.zeros((len(slopes), len(slopes)))
+        for i, j in zip(*np.tril_indices(len(slopes)), strict=True):
+            traces[i, j] = np.einsum("bde,bed->", products[i], products[j])
+            a, b = slopes[i].within, slopes[j].within
             if a is not None and b is not None:
-                total += ((self.r @ a) * (b @ self.r)).sum()
-                total += 2 * (own * (p.mT @ a @ self.r @ b @ p)).sum()
-            found[i, j] = found[j, i] = total
-        return found
+                traces[i, j] += ((self.r @ a) * (b @ self.r)).sum()
+                traces[i, j] += 2 * (k_diagonal * (p.mT @ a @ self.r @ b @ p)).sum()
+        return traces + np.tril(traces, -1).T
 
 
 def _precision_of_means(between: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, float]:
-    """K = S (I + S G S)⁻¹ S for S = diag(root), which may hold zeros; and log |I + S G S|."""
+    """K = S (I + S G S)⁻¹ S for S = diag(root), which may hold zeros; and log |I + S G S|.
+
+    It works in place, because a large map's blocks fill the memory.
+    """
     inner, size = between * root[:, :, None], root.shape[1]
     inner *= root[:, None]
     inner[:, np.arange(size), np.arange(size)] += 1
     if size < _LARGE_BLOCK:
-        total, inner = np.linalg.slogdet(inner)[1].sum(), np.linalg.inv(inner)
+        log_determinant, inner = np.linalg.slogdet(inner)[1].sum(), np.linalg.inv(inner)
     else:
-        total = 0.0
+        log_determinant = 0.0
         for block in inner:
             factor = lapack.dpotrf(block.T, lower=True, overwrite_a=True)[0]
-            total += 2 * np.log(factor.diagonal()).sum()
+            log_determinant += 2 * np.log(factor.diagonal()).sum()
             half = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
             block[:] = half + np.tril(half, -1).T
     inner *= root[:, :, None]
     inner *= root[:, None]
-    return inner, float(total)
+    return inner, float(log_determinant)
 
 
 class MixedModel:
     """The model at given `values` of its variances and correlations, with β by GLS.
 
-    `scores` are M (y − Xβ), and `u` is MX times a root of Cov(β), one array for each batch. The
-    restricted likelihood's precision is then P = M − UUᵀ.
+    `root` is a Cholesky factor of Cov(β̂). Iterating gives three things for each batch: M; the score
+    M (y − Xβ̂); and U = MX `root`. The restricted likelihood's precision is then P = M − UUᵀ.
     """
 
     def __init__(self, structure: Structure, panel: Panel, values: Values) -> None:
         self.structure, self.panel, self.values = structure, panel, values
-        self.blocks = [Blocks(batch, panel, values) for batch in structure.batches]
+        precisions = [Precision(batch, panel, values) for batch in structure.batches]
         data = np.concatenate([panel.x, np.nan_to_num(panel.y)[..., None]], axis=2)
-        own = [data[blocks.batch.areas] for blocks in self.blocks]
-        weighted = [blocks.times(v) for blocks, v in zip(self.blocks, own, strict=True)]
-        squares = np.sum([_inner(v, w) for v, w in zip(own, weighted, strict=True)], axis=0)
+        weighted = [(m, m @ data[m.areas]) for m in precisions]
+        squares = np.sum([inner(data[m.areas], w) for m, w in weighted], axis=0)  # [X y]ᵀM [X y]
         self.beta_covariance = np.linalg.inv(squares[:-1, :-1])
         self.beta = self.beta_covariance @ squares[:-1, -1]
         self.root = np.linalg.cholesky(self.beta_covariance)
-        self.scores = [w[..., -1:] - w[..., :-1] @ self.beta[:, None] for w in weighted]
-        self.u = [w[..., :-1] @ self.root for w in weighted]
         self._quadratic = squares[-1, -1] - self.beta @ squares[:-1, -1]
+        self._batches = [
+            (m, w[..., -1:] - w[..., :-1] @ self.beta[:, None], w[..., :-1] @ self.root)
+            for m, w in weighted
+        ]
 
-    def __iter__(self) -> Iterator[tuple[Blocks, np.ndarray, np.ndarray]]:
-        return zip(self.blocks, self.scores, self.u, strict=True)
+    def __iter__(self) -> Iterator[tuple[Precision, np.ndarray, np.ndarray]]:
+        return iter(self._batches)
 
     def deviance(self, restricted: bool) -> tuple[float, np.ndarray]:
-        """−2 log-likelihood up to a constant, and its gradient by the structure's parameters."""
-        names = self.structure.parameters
-        value = self._quadratic + sum(blocks.log_determinant for blocks in self.blocks)
-        gradient = np.zeros(len(names))
-        for blocks, score, _ in self:
-            for k, slope in enumerate(blocks.slopes[name] for name in names):
-                gradient[k] += blocks.trace(slope) - np.vdot(score, slope.times(score))
+        """−2 log-likelihood up to a constant, and its gradient by the structure's parameters.
+
+        They are yᵀP y − log |M| and tr(M C_k) − yᵀP C_k P y. REML adds log |XᵀMX| to the first,
+        and has P for M in the trace.
+        """
+        value = self._quadratic + sum(m.log_determinant for m, _, _ in self)
+        terms = [[m.trace(c) - np.vdot(score, c @ score) for c in m.slopes] for m, score, _ in self]
+        gradient = np.sum(terms, axis=0)
         if restricted:
             return value - 2 * np.log(self.root.diagonal()).sum(), gradient - self.leverage()
         return value, gradient
 
     def leverage(self) -> np.ndarray:
         """tr(Uᵀ C_k U) for each parameter: what estimating β takes from its score."""
-        names = self.structure.parameters
-        return np.sum([[np.vdot(u, b.slopes[k].times(u)) for k in names] for b, _, u in self], 0)
+        return np.sum([[np.vdot(u, c @ u) for c in m.slopes] for m, _, u in self], axis=0)
 
-    def score_test(self, x: np.ndarray) -> tuple[float, int]:
-        """The chi-square for adding the covariates `x` to X, and its degrees of freedom."""
-        score, information, along = 0.0, 0.0, 0.0
-        for blocks, scores, u in self:
-            own = x[blocks.batch.areas]
-            score, along = score + _inner(own, scores)[:, 0], along + _inner(u, own)
-            information = information + _inner(own, blocks.times(own))
-        values, vectors = np.linalg.eigh(information - np.transpose(along) @ along)
-        new = values > 1e-8 * np.trace(information)
-        return float(((score @ vectors)[new] ** 2 / values[new]).sum()), int(new.sum())
+    def score_and_information(self, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """ZᵀP y and ZᵀP Z, for `columns` that hold each batch's part of Z."""
+        parts = [
+            (inner(z, score)[:, 0], inner(z, m @ z), inner(u, z))
+            for z, (m, score, u) in zip(columns, self, strict=True)
+        ]
+        score, information, along_x = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+        return score, information - along_x.T @ along_x
 
     def average_information(self) -> np.ndarray:
         """yᵀP C_k P C_l P y, which is near the deviance's curvature and needs no trace."""
-        names = self.structure.parameters
-        found, along = np.zeros((len(names), len(names))), np.zeros((len(self.beta), len(names)))
-        for blocks, score, u in self:
-            moved = np.concatenate([blocks.slopes[name].times(score) for name in names], axis=3)
-            found += _inner(moved, blocks.times(moved))
-            along += _inner(u, moved)
-        return found - along.T @ along
+        moved = [np.concatenate([c @ score for c in m.slopes], axis=3) for m, score, _ in self]
+        return self.score_and_information(moved)[1]
 
     def information(self, restricted: bool) -> np.ndarray:
         """Fisher's: ½ tr(M C_k M C_l), or the same with P."""
-        names, width = self.structure.parameters, len(self.beta)
-        found, small = np.zeros((len(names), len(names))), np.zeros((len(names), width, width))
-        for blocks, _, u in self:
-            slopes = [blocks.slopes[name] for name in names]
-            found += blocks.traces(slopes)
-            if restricted:
-                moved = [slope.times(u) for slope in slopes]
-                found -= 2 * np.array(
-                    [[np.vdot(v, w) for v in moved] for w in map(blocks.times, moved)]
-                )
-                small += [_inner(u, v) for v in moved]
-        return (found + np.einsum("kpq,lqp->kl", small, small)) / 2
+        traces = np.sum([m.traces() for m, _, _ in self], axis=0)
+        if not restricted:
+            return traces / 2
+        projected = []
+        for m, _, u in self:
+            moved = [c @ u for c in m.slopes]
+            traces -= 2 * np.array([[np.vdot(v, w) for v in moved] for w in (m @ v for v in moved)])
+            projected.append([inner(u, v) for v in moved])
+        along_x = np.sum(projected, axis=0)  # Uᵀ C_k U
+        return (traces + np.einsum("kpq,lqp->kl", along_x, along_x)) / 2
 
 
-def _inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """leftᵀ right, summed over a batch's blocks, areas and times."""
     return np.tensordot(left, right, ([0, 1, 2], [0, 1, 2]))

@@ -6,8 +6,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from irtsae.compare.direct.estimators import composite, greg, hajek, horvitz_thompson, synthetic
-from irtsae.compare.direct.rubin import combine
+from irtsae.compare.direct.estimators import (
+    combine,
+    composite,
+    greg,
+    hajek,
+    horvitz_thompson,
+    synthetic,
+)
 from irtsae.compare.direct.smoothing import gvf_variance, pooled_variance
 from irtsae.compare.direct.survey import SurveyDesign, jackknife_replicates
 

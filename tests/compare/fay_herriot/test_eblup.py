@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from irtsae.compare.fay_herriot.area_variance import METHODS, AreaLikelihood
-from irtsae.compare.fay_herriot.eblup import bootstrap_mse, eblup
+from irtsae.compare.fay_herriot.eblup import METHODS, AreaLikelihood, bootstrap_mse, eblup
 
 
 def dense_log_likelihood(sigma2_u, y, variance, x, method):
@@ -60,7 +59,7 @@ def test_bootstrap_equals_the_textbook_one_that_draws_the_area_effects():
         truth = rng.normal(fit.synthetic, np.sqrt(fit.sigma2_u))
         refit = eblup(rng.normal(truth, np.sqrt(variance)) + 0 * y, variance, x, "prasad-rao")
         terms.append((refit.estimate - truth) ** 2 + fit.g1 - refit.g1)
-    gaps = terms - bootstrap_mse(y, variance, x, fit, "prasad-rao", replicates, rng)
+    gaps = terms - bootstrap_mse(y, variance, x, fit, replicates, rng)
     gaps = np.column_stack([gaps, gaps.mean(axis=1)])
     # Ours has the smaller Monte Carlo error, so twice the textbook's variance bounds the sum.
     assert (np.abs(gaps.mean(axis=0)) < 3 * gaps.std(axis=0) * np.sqrt(2 / replicates)).all()

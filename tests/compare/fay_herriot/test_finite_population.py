@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 
 import irtsae
 from irtsae.cli import app
-from irtsae.compare.fay_herriot.area_variance import METHODS
+from irtsae.compare.fay_herriot.eblup import METHODS
 from irtsae.errors import IrtsaeError
 
 SIZES = np.tile([2, 5, 12, 40], 30)

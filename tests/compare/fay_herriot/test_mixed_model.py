@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
@@ -11,11 +12,13 @@ from scipy.sparse.csgraph import laplacian
 from irtsae.compare.fay_herriot import mixed_eblup as module
 from irtsae.compare.fay_herriot import mixed_model
 from irtsae.compare.fay_herriot.eblup import eblup
-from irtsae.compare.fay_herriot.mixed_eblup import mixed_eblup
+from irtsae.compare.fay_herriot.maximise import maximise
+from irtsae.compare.fay_herriot.mixed_eblup import MixedFit
 from irtsae.compare.fay_herriot.mixed_model import MixedModel, Panel
-from irtsae.compare.fay_herriot.mixed_variances import maximise
-from irtsae.compare.fay_herriot.structure import Structure
+from irtsae.compare.fay_herriot.structure import Rows, Structure
+from irtsae.data.area_covariates import AreaCovariates
 from irtsae.data.neighbour_graph import NeighbourGraph
+from irtsae.data.times import Times
 
 AREAS = 26
 # Two rings and a chain of two; the last two areas are islands.
@@ -66,6 +69,15 @@ def simulated(structure, seed=0):
     return Panel(y, psi, x), values
 
 
+def fitted(structure, panel, method):
+    """The fit to a table with a row for each area and time of the `panel`."""
+    area, time = np.indices(panel.y.shape).reshape(2, -1)
+    times = Times(["0", "1", "3"]) if structure.n_times > 1 else None
+    rows = Rows(pd.RangeIndex(AREAS), area, times, time)
+    covariates = AreaCovariates(pd.DataFrame(panel.x[area, time]))
+    return MixedFit(rows, structure, panel.y.ravel(), panel.variance.ravel(), covariates, method)
+
+
 def slopes(function, values, step=2e-4):
     """Five-point differences, whose error is of the order of step⁴."""
 
@@ -113,7 +125,7 @@ def test_estimates_and_the_terms_of_their_mse(name, monkeypatch):
     monkeypatch.setattr(module, "_CELLS", 400)
     structure = STRUCTURES[name]
     panel = simulated(structure)[0]
-    fit, seen = mixed_eblup(structure, panel, "reml"), ~np.isnan(panel.y.ravel())
+    fit, seen = fitted(structure, panel, "reml"), ~np.isnan(panel.y.ravel())
     x, noise = panel.x.reshape(-1, 2), np.diag(panel.variance.ravel()[seen])
 
     def total(values):
@@ -123,19 +135,20 @@ def test_estimates_and_the_terms_of_their_mse(name, monkeypatch):
         return whole_covariance(structure, values)[:, seen] @ np.linalg.inv(total(values))
 
     c, b, m = (
-        whole_covariance(structure, fit.values),
-        weights(fit.values),
-        np.linalg.inv(total(fit.values)),
+        whole_covariance(structure, fit.model.values),
+        weights(fit.model.values),
+        np.linalg.inv(total(fit.model.values)),
     )
     of_beta, left = np.linalg.inv(x[seen].T @ m @ x[seen]), x - b @ x[seen]
     linear = b + left @ of_beta @ x[seen].T @ m
-    assert_allclose(fit.estimate.ravel(), linear @ panel.y.ravel()[seen], rtol=1e-8)
+    assert_allclose(fit.estimates.estimate, linear @ panel.y.ravel()[seen], rtol=1e-8)
     change = np.random.default_rng(0).normal(size=panel.y.shape) + 0 * panel.y
-    assert_allclose(fit.response(change).ravel(), linear @ change.ravel()[seen], atol=1e-8)
+    moved = fit.nearby(fit.y + change.ravel(), fit.psi).estimate - fit.estimates.estimate
+    assert_allclose(moved, linear @ change.ravel()[seen], atol=1e-8)
     p = m - m @ x[seen] @ of_beta @ x[seen].T @ m
-    moved, by = p @ slopes(total, fit.values), slopes(weights, fit.values)
+    moved, by = p @ slopes(total, fit.model.values), slopes(weights, fit.model.values)
     of_values = np.linalg.pinv(np.einsum("kij,lji->kl", moved, moved) / 2, 1e-12)
-    g3 = np.einsum("kl,kis,ljs->ij", of_values, by @ total(fit.values), by)
+    g3 = np.einsum("kl,kis,ljs->ij", of_values, by @ total(fit.model.values), by)
     n = structure.n_times
     for found, whole in zip(
         fit.errors, (c - b @ c[seen], left @ of_beta @ left.T, g3), strict=False
@@ -143,16 +156,16 @@ def test_estimates_and_the_terms_of_their_mse(name, monkeypatch):
         own = np.array([whole[k : k + n, k : k + n] for k in range(0, len(whole), n)])
         assert_allclose(found, own, rtol=1e-4, atol=1e-7)
     residuals = p @ panel.y.ravel()[seen] / np.sqrt(p.diagonal())
-    assert_allclose(fit.residuals.ravel()[seen], residuals, rtol=1e-6)
+    assert_allclose(fit.estimates.residuals[seen], residuals, rtol=1e-6)
 
 
 def test_with_no_structure_it_is_the_plain_model_by_ml():
     panel = simulated(STRUCTURES["regions"])[0]
     plain = eblup(panel.y[:, 0], panel.variance[:, 0], panel.x[:, 0], "ml")
-    mixed = mixed_eblup(Structure(AREAS), panel, "ml")
-    assert_allclose(mixed.estimate[:, 0], plain.estimate, rtol=1e-6)
-    assert_allclose(mixed.errors.diagonal().mse[:, 0], plain.mse, rtol=1e-6)
-    assert_allclose(mixed.shrinkage[:, 0], plain.shrinkage, rtol=1e-6)
+    mixed = fitted(Structure(AREAS), panel, "ml").estimates
+    assert_allclose(mixed.estimate, plain.estimate, rtol=1e-6)
+    assert_allclose(mixed.mse, plain.mse, rtol=1e-6)
+    assert_allclose(mixed.shrinkage, plain.shrinkage, rtol=1e-6)
 
 
 @pytest.mark.parametrize("unit", [1e-4, 1e5])
@@ -160,9 +173,9 @@ def test_the_units_do_not_matter(unit):
     structure = STRUCTURES["all, sar"]
     panel = simulated(structure)[0]
     moved = Panel(unit * (panel.y + 1000), unit**2 * panel.variance, panel.x * [1, 1e6])
-    one, two = (mixed_eblup(structure, own, "reml") for own in (panel, moved))
+    one, two = (fitted(structure, each, "reml").estimates for each in (panel, moved))
     assert_allclose(two.estimate / unit - 1000, one.estimate, atol=1e-5)
-    assert_allclose(two.errors.diagonal().mse / unit**2, one.errors.diagonal().mse, rtol=1e-4)
+    assert_allclose(two.mse / unit**2, one.mse, rtol=1e-4)
 
 
 @pytest.mark.parametrize("noise", [1, 6, 25])
@@ -175,5 +188,7 @@ def test_no_nearby_variances_are_likelier_also_at_the_bounds(name, noise):
     best = maximise(structure, panel, True)
     least = MixedModel(structure, panel, best).deviance(True)[0]
     for parameter, step in product(best, (-1e-4, 1e-4)):
-        other = best | {parameter: np.clip(best[parameter] + step, *structure.bounds(parameter))}
+        other = best | {
+            parameter: np.clip(best[parameter] + step, *structure.parameters[parameter])
+        }
         assert MixedModel(structure, panel, other).deviance(True)[0] > least - 1e-9

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from irtsae.compare.fay_herriot.area_bayes import area_posterior
+from irtsae.compare.fay_herriot.bayes import area_posterior
 from irtsae.compare.fay_herriot.eblup import eblup
 
 

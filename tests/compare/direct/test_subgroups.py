@@ -8,9 +8,8 @@ from pandas.testing import assert_frame_equal
 
 import irtsae
 from irtsae import IrtsaeError, IrtsaeWarning
-from irtsae.compare.direct.domains import Domains
 from irtsae.compare.direct.estimators import hajek
-from irtsae.compare.direct.smoothing import gvf_gap_variance, pooled_gap_variance
+from irtsae.compare.direct.subgroups import Domains
 from irtsae.compare.direct.survey import SurveyDesign
 from tests.compare.direct.test_direct import COLUMNS, DESIGNS, ERCE, PISA, TIMSS, real  # noqa: F401
 from tests.compare.direct.test_survey import assert_mean_is
@@ -179,11 +178,7 @@ def test_smoothed_gap_variances_match_the_true_ones(smoother, common, own, clust
         effects = rng.normal(0, common, (len(parts), 1)) + rng.normal(0, own, parts.shape)
         y = (effects[school, group] + rng.normal(size=len(school)))[:, None]
         each = hajek(domains.cells, y)
-        if smoother == "pooled":
-            smoothed.append(pooled_gap_variance(domains, each.residuals))
-        else:
-            own_variances = domains.gap_variances(y, each)
-            smoothed.append(gvf_gap_variance(domains, each.residuals, own_variances))
+        smoothed.append(domains.gap_variances(y, each, smoother)[:, 0])
     assert_mean_is(np.array(smoothed)[:, 1:24:2], true[:12])
 
 
