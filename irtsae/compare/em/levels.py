@@ -1,11 +1,16 @@
-"""EM for the regression within groups, whose levels are random effects, nested if they are schools.
+"""EM for the regression within groups, whose levels are random effects.
 
-The items are known. The levels' posterior is taken as normal, and each level is represented by its
-mean plus and minus one SD; given the level, each student's ability is integrated exactly.
+A group is a school, nested in its area, or else an area. For student j of group g in area d,
+
+    θ_j ~ Normal(level_g + (x_j − x̄_g)ᵀΓ, σ²),     level_g = z_gᵀβ + v_d + w_g,
+
+with normal effects v and w. The items are known. The levels' posterior is taken as normal, and each
+level is represented by its mean plus and minus one SD; given the level, each student's ability is
+integrated exactly. A step expands the groups' log-likelihoods to second order, solves the linear
+mixed model that results, and updates Γ and the variances as in Dempster, Laird and Rubin (1977).
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -28,50 +33,32 @@ _FINEST_TOLERANCE = 1e-4  # far below the noise that drawing the levels adds
 _SLACK = 2.0  # in the logarithm of the update's length, which stands in for an objective
 
 
-class Levels(NamedTuple):
-    """Each group's posterior: mean + shared · z_area + own · z_group, for standard normal z."""
+class LevelFit(NamedTuple):
+    """`state` has each group's level at its posterior mean.
 
-    mean: np.ndarray
-    shared: np.ndarray
-    own: np.ndarray
-
-
-class LevelStep(NamedTuple):
-    """What one iteration gives. `counts` are the expected responses, as cells by nodes."""
-
-    levels: Levels
-    slopes: np.ndarray
-    spreads: np.ndarray
-    counts: np.ndarray
-
-    @property
-    def point(self) -> np.ndarray:
-        sd = np.hypot(self.levels.shared, self.levels.own)
-        return np.r_[self.levels.mean, np.log(sd), self.slopes, np.log(self.spreads)]
-
-
-@dataclass(frozen=True)
-class LevelFit:
-    """`state` has each group's level at its posterior mean."""
+    The level's error is `area_sd` · z_d + `group_sd` · z_g, for independent standard normal z.
+    """
 
     state: Population
-    levels: Levels
+    area_sd: np.ndarray
+    group_sd: np.ndarray
     iterations: int
     converged: bool
 
     def draw(self, design: Design, rng: np.random.Generator) -> Population:
         """The state with the levels drawn from their posterior."""
-        by_area = rng.standard_normal(len(design.sampled_areas))[design.group_parent]
-        shift = rng.normal(self.levels.shared * by_area, self.levels.own)
-        return self.state._replace(means=self.state.means + shift[design.group_index])
+        return self._at(design, rng.standard_normal(len(design.sampled_areas) + design.n_groups))
 
     def stratified(self, design: Design, n: int, rng: np.random.Generator) -> Iterator[Population]:
         """`n` states in a Latin hypercube: each normal visits each nth of its range once."""
-        areas = len(design.sampled_areas)
-        strata = rng.permuted(np.tile(np.arange(n), (areas + design.n_groups, 1)), axis=1).T
+        normals = len(design.sampled_areas) + design.n_groups
+        strata = rng.permuted(np.tile(np.arange(n), (normals, 1)), axis=1).T
         for z in ndtri((strata + rng.uniform(1e-12, 1, strata.shape)) / n):
-            shift = self.levels.shared * z[design.group_parent] + self.levels.own * z[areas:]
-            yield self.state._replace(means=self.state.means + shift[design.group_index])
+            yield self._at(design, z)
+
+    def _at(self, design: Design, z: np.ndarray) -> Population:
+        shift = self.area_sd * z[design.group_parent] + self.group_sd * z[-design.n_groups :]
+        return self.state._replace(means=self.state.means + shift[design.group_index])
 
 
 def fit_levels(
@@ -82,14 +69,16 @@ def fit_levels(
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
 ) -> LevelFit:
-    """Fit θ_j ~ Normal(level_g + (x_j - x̄_g)ᵀΓ, σ²), from the fit that ignores the groups."""
+    """Fit the model, starting from the `marginal` fit, which ignores the groups."""
     em = LevelEM(likelihood, design, marginal)
     point, used, converged = iterate(
-        lambda point: em.step(point).point, em.start, np.asarray, tolerance, max_iterations
+        lambda point: em.step(point, em.table)[0], em.start, np.asarray, tolerance, max_iterations
     )
-    levels, slopes, (sigma, *_), _ = em.step(point)
-    means = levels.mean[design.group_index] + design.student_covariates @ slopes
-    return LevelFit(Population(marginal.items, means, sigma), levels, used, converged)
+    point, _, (area_sd, group_sd) = em.step(point, em.table)
+    level, _, slopes, log_spreads = em.split(point)
+    return LevelFit(
+        em.state(level, slopes, np.exp(log_spreads[0])), area_sd, group_sd, used, converged
+    )
 
 
 def iterate(
@@ -107,7 +96,7 @@ def iterate(
 
 
 class LevelEM:
-    """One iteration, on a point of the levels, their log SDs, Γ, and three log SDs.
+    """The iteration. A point holds the levels, their log SDs, Γ, and the logs of three spreads.
 
     Those are the SDs of students, of groups and, with schools, of areas.
     """
@@ -128,32 +117,52 @@ class LevelEM:
         spreads = marginal.sigma * np.array([0.85, 0.4, 0.4])
         self.start = np.r_[self.offset, np.log(sd), np.zeros(x.shape[1]), np.log(spreads)]
 
-    def step(self, point: np.ndarray, table: np.ndarray | None = None) -> LevelStep:
-        """One iteration, with the known items or with the curves in `table`."""
-        design, n = self.design, self.design.n_groups
-        weights = design.student_weights
-        level, log_sd, slopes = np.split(point[:-3].clip(-30, 30), [n, 2 * n])
-        sigma, tau, tau_area = np.exp(point[-3:].clip(-5, 5))
-        table = self.table if table is None else table
-        moments, expected = self._moments(level, np.exp(log_sd), slopes, sigma, table)
-        residual, square, variance = moments
+    def split(self, point: np.ndarray) -> list[np.ndarray]:
+        return np.split(point, [self.design.n_groups, 2 * self.design.n_groups, -3])
+
+    def state(self, level: np.ndarray, slopes: np.ndarray, sigma: float) -> Population:
+        means = level[self.design.group_index] + self.design.student_covariates @ slopes
+        return Population(self.items, means, sigma)
+
+    def step(self, point: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, ...]:
+        """One iteration, with the items' curves in `table`.
+
+        Returns the next point; the expected responses, as cells by nodes; and the two parts of the
+        levels' SDs, as in `LevelFit`.
+        """
+        design, weights = self.design, self.design.student_weights
+        level, log_sd, slopes, log_spreads = self.split(point.clip(-30, 30))
+        sigma, tau, tau_area = np.exp(log_spreads.clip(-5, 5))
+        moments, counts = [], []
+        for sign in (-1, 1):
+            state = self.state(level + sign * np.exp(log_sd), slopes, sigma)
+            theta = self.likelihood.integrate(state, self.grid, weights, table=table)
+            moments.append(
+                [theta.mean - state.means, (theta.mean - state.means) ** 2, theta.variance]
+            )
+            counts.append(theta.counts)
+        residual, square, variance = np.mean(moments, axis=0)
         score, information = score_and_information(design, residual, variance, sigma)
         linear = score + information * (level - self.offset)
-        levels, squares = self._posterior(information, linear, tau, tau_area * design.clustered)
-        counts = np.array([n, len(design.sampled_areas)])
-        between = (squares + (_EXTRA_EFFECT * sigma) ** 2) / (counts + 1)
-        within = np.average(square + variance, weights=weights)
-        slopes = slopes + self.inverse @ ((weights * residual) @ design.student_covariates)
-        mean = level + (levels.mean + self.offset - level).clip(-sigma, sigma)
-        spreads = np.sqrt(np.r_[within, between])
-        return LevelStep(levels._replace(mean=mean), slopes, spreads, expected)
+        mean, sds, squares = self._posterior(information, linear, tau, tau_area * design.clustered)
+        effects = np.array([design.n_groups, len(design.sampled_areas)])
+        between = (squares + (_EXTRA_EFFECT * sigma) ** 2) / (effects + 1)
+        moved = np.r_[
+            level + (mean + self.offset - level).clip(-sigma, sigma),
+            np.log(np.hypot(*sds)),
+            slopes + self.inverse @ ((weights * residual) @ design.student_covariates),
+            np.log([np.average(square + variance, weights=weights), *between]) / 2,
+        ]
+        return moved, np.mean(counts, axis=0), sds
 
     def _posterior(
         self, information: np.ndarray, linear: np.ndarray, tau: float, tau_area: float
-    ) -> tuple[Levels, np.ndarray]:
-        """The mixed model for log-likelihoods linear · level - information · level² / 2.
+    ) -> tuple[np.ndarray, ...]:
+        """The mixed model for log-likelihoods linear · level − information · level² / 2.
 
-        Also returns the expected sums of squares of the groups' and the areas' effects.
+        These are Henderson's (1975) equations, with first the groups' effects, of SD `tau`, and
+        then the areas' eliminated. Returns the levels' means, the two parts of their SDs, and the
+        expected sums of squares of the groups' and the areas' effects.
         """
         parent, z = self.design.group_parent, self.z
         shrinkage = 1 / (1 + tau**2 * information)
@@ -165,23 +174,10 @@ class LevelEM:
         fitted = z @ np.linalg.lstsq(left, right, rcond=1e-10)[0]
         area = area_variance * np.bincount(parent, score - weight * fitted)
         prior, area_sd = fitted + area[parent], np.sqrt(area_variance)[parent]
-        own = tau**2 * (score - weight * prior)
+        group = tau**2 * (score - weight * prior)
         squares = [
-            own**2 + shrinkage * tau**2 + ((1 - shrinkage) * area_sd) ** 2,
-            area**2 + area_variance,
+            np.sum(group**2 + shrinkage * tau**2 + ((1 - shrinkage) * area_sd) ** 2),
+            np.sum(area**2 + area_variance),
         ]
-        levels = Levels(prior + own, shrinkage * area_sd, tau * np.sqrt(shrinkage))
-        return levels, np.array([terms.sum() for terms in squares])
-
-    def _moments(
-        self, level: np.ndarray, sd: np.ndarray, slopes: np.ndarray, sigma: float, table: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each student's E(θ - mean), its square and Var θ, and the counts; over the level."""
-        design, found, counts = self.design, [], []
-        for shifted in (level - sd, level + sd):
-            means = shifted[design.group_index] + design.student_covariates @ slopes
-            state = Population(self.items, means, sigma)
-            own = self.likelihood.integrate(state, self.grid, design.student_weights, table=table)
-            found.append([own.mean - means, (own.mean - means) ** 2, own.variance])
-            counts.append(own.counts)
-        return np.mean(found, axis=0), np.mean(counts, axis=0)
+        sds = [shrinkage * area_sd, tau * np.sqrt(shrinkage)]
+        return prior + group, np.array(sds), np.array(squares)
