@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from irtsae.inference.estimates.population.cells import Cells
+from irtsae.inference.estimates.population.misfit import Shift
+from irtsae.inference.estimates.population.shapes import interpolated, located
 from irtsae.models.integral.shapes import EDGES
 
 _PRIOR_UNITS, _BORROWED = 10.0, 20  # the weight of the other domains, and the students who carry it
@@ -27,7 +29,8 @@ class Residuals(NamedTuple):
     """The residuals of one ability at one draw.
 
     Their SD is `sd`, times the `area_ratios`, times the `student_ratios` of any subgroups. `below`
-    holds distribution functions at `EDGES`, and `row_of` is each area's row of it.
+    holds distribution functions at `EDGES`, and `row_of` is each area's row of it. `shift`
+    is the draw's error from the model's misfit.
     """
 
     sd: float
@@ -35,6 +38,7 @@ class Residuals(NamedTuple):
     student_ratios: np.ndarray | None
     below: np.ndarray
     row_of: np.ndarray
+    shift: Shift
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,8 @@ class Distribution:
 
         Given `rng`, those of the untested students vary as a normal sample's do.
         """
-        cells, mean, variance = self.cells, self.mean, self.variance
+        cells = self.cells
+        mean, variance = self.residuals.shift.moments(self.mean, self.variance, cells.area)
         if self.scores is None:
             return np.column_stack([mean, variance])
         if rng is not None:
@@ -77,7 +82,7 @@ class Distribution:
         """Cells by levels. A score on a cut belongs to the level above."""
         cells = self.cells
         below = np.column_stack([self._untested_below(np.full(len(cells), cut)) for cut in cuts])
-        rest = np.diff(below, prepend=0, append=1, axis=1).clip(0, 1)
+        rest = np.diff(np.sort(below.clip(0, 1)), prepend=0, append=1)
         if self.scores is None:
             return rest
         count = cells.untested.round().astype(np.int64)
@@ -134,12 +139,11 @@ class Distribution:
 
     def _untested_below(self, scores: np.ndarray) -> np.ndarray:
         """Σ weights × F((score − centre) / SD), with F interpolated in its table."""
+        residuals, area = self.residuals, self.cells.area
+        scores = scores - residuals.shift.at(scores, area)
         standardised = (scores[:, None] - self.centres) / self.residual_sd[:, None]
-        edge, fraction = _located(standardised, EDGES)
-        place = edge + len(EDGES) * self.residuals.row_of[self.cells.area, None]
-        table = self.residuals.below.ravel()
-        low = table[place]
-        return np.vecdot(self.weights, low + fraction * (table[place + 1] - low))
+        below = interpolated(residuals.below, residuals.row_of[area, None], standardised, EDGES)
+        return np.vecdot(self.weights, below)
 
     @cached_property
     def _ordered_scores(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -228,7 +232,7 @@ def _rounded(values: np.ndarray, weights: np.ndarray, cell: np.ndarray) -> tuple
     weights = weights / np.bincount(cell, weights)[cell]
     values = values - np.bincount(cell, weights * values)[cell]
     variance = np.bincount(cell, weights * values**2)
-    point, fraction = _located(values / np.sqrt(variance + 1e-300)[cell], _POINTS)
+    point, fraction = located(values / np.sqrt(variance + 1e-300)[cell], _POINTS)
     place, size, upper = (
         cell * len(_POINTS) + point,
         len(variance) * len(_POINTS),
@@ -239,10 +243,3 @@ def _rounded(values: np.ndarray, weights: np.ndarray, cell: np.ndarray) -> tuple
     points = _POINTS - (masses @ _POINTS)[:, None]
     sd = np.sqrt(np.vecdot(masses, points**2)[:, None] + 1e-12)
     return points / sd, masses, variance
-
-
-def _located(values: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """On an even grid: the point at or below each value, and the fraction of a step beyond it."""
-    steps = ((values - grid[0]) / (grid[1] - grid[0])).clip(0, len(grid) - 1.001)
-    point = steps.astype(np.intp)
-    return point, steps - point

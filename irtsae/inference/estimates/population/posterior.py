@@ -18,6 +18,7 @@ from irtsae.inference.estimates.population.abilities import Abilities, correlate
 from irtsae.inference.estimates.population.cells import Cells
 from irtsae.inference.estimates.population.composition import Composition
 from irtsae.inference.estimates.population.distributions import Bootstrap, Distribution, Residuals
+from irtsae.inference.estimates.population.misfit import Misfit
 from irtsae.inference.estimates.population.shapes import EmpiricalShapes
 from irtsae.models.integral.shapes import NORMAL
 from irtsae.models.specification import Specification
@@ -98,6 +99,7 @@ class CellPosterior:
         spec, rng, first = self.spec, self.stream("population"), family[0]
         subscales = range(spec.items.n_subscales) if by_subscale else [None]
         shapes = [EmpiricalShapes(spec, self.draws, k, self.stream("shapes")) for k in subscales]
+        misfits = [Misfit(spec, self.draws, k, self.stream("misfit")) for k in subscales]
         bootstraps = [
             [Bootstrap(cells, self.stream("offsets", cells.variable)) for _ in subscales]
             for cells in family
@@ -105,7 +107,7 @@ class CellPosterior:
         grid = self._at(0, by_subscale).grid() if first.finite else None
         for count, position in enumerate(self.draws.thinned):
             state = self._at(position, by_subscale)
-            residuals = _residuals(state, shapes, rng)
+            residuals = _residuals(state, shapes, misfits, rng)
             scores = list(state.plausible_values(grid, rng).T) if grid else [None] * len(shapes)
             covariances = first.finite * finite.untested_school_covariances(state)
             errors, variances = correlated_errors(covariances, rng), covariances.diagonal(0, 1, 2)
@@ -208,7 +210,10 @@ class CellPosterior:
 
 
 def _residuals(
-    state: Abilities, empirical: Sequence[EmpiricalShapes], rng: np.random.Generator
+    state: Abilities,
+    empirical: Sequence[EmpiricalShapes],
+    misfits: Sequence[Misfit],
+    rng: np.random.Generator,
 ) -> list[Residuals]:
     """Those of each ability. An unsampled area's SD, and a small area's shape, are drawn afresh."""
     spec, draw, spread = state.spec, state.draw, state.spec.layers.spread
@@ -221,8 +226,16 @@ def _residuals(
     row_of = np.zeros(spec.data.n_areas, int) if shapes.normal else shapes.row_of
     sds = np.sqrt(state.covariance.diagonal())
     return [
-        Residuals(sd, area_ratios, student_ratios, *refined.blended(shapes.below(loading), row_of))
-        for sd, loading, refined in zip(sds, state.loadings, empirical, strict=True)
+        Residuals(
+            sd,
+            area_ratios,
+            student_ratios,
+            *refined.blended(shapes.below(loading), row_of),
+            misfit.draw(),
+        )
+        for sd, loading, refined, misfit in zip(
+            sds, state.loadings, empirical, misfits, strict=True
+        )
     ]
 
 

@@ -6,6 +6,8 @@ the sample. A Bayesian bootstrap of the students (Rubin, 1981) gives its uncerta
 the model's mean and SD.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
@@ -15,7 +17,7 @@ from irtsae.models.integral.shapes import EDGES
 from irtsae.models.specification import Specification
 
 MODEL_STUDENTS = 400  # the effective students that the model's shape counts for
-_PLAUSIBLE_VALUES = 20
+_VALUES = 20  # plausible ones, for each student
 _STUDENTS_PER_STEP, _MOST_STEPS = 100, 50
 _BATCHES, _BATCH = 5, 20  # of bootstrap replicates
 _MERGED = 4  # cells of `EDGES` in one bin
@@ -32,13 +34,17 @@ class EmpiricalShapes:
     ) -> None:
         self._rng = rng
         area, weights = spec.data.area_index, spec.data.weights * spec.data.answered
-        sizes = np.bincount(area, weights) ** 2 / (np.bincount(area, weights**2) + 1e-300)
-        self._areas = np.flatnonzero((sizes.round(6) > MODEL_STUDENTS) & bool(spec.layers.shape))
-        self._trust = 1 - MODEL_STUDENTS / sizes[self._areas, None]
+        of_model = model_weights(spec)
+        self._areas, sizes = np.flatnonzero(of_model < 1), MODEL_STUDENTS / of_model
+        self._trust = 1 - of_model[self._areas, None]
         self._below = np.empty((len(self._areas), _BATCHES * _BATCH, len(EDGES)), np.float32)
         if not len(self._areas):
             return
-        bins, priors = _residuals(spec, draws, k, self._areas, rng)
+        by_draw, shapes = [], []
+        for scores, means, sds, below, row_of in student_scores(spec, draws, _VALUES, k, rng):
+            by_draw.append(_BIN_EDGES[1:-1].searchsorted((scores - means) / sds).astype(np.int8))
+            shapes.append(below[row_of[self._areas], ::_MERGED])
+        bins, priors = np.column_stack(by_draw), np.diff(np.mean(shapes, axis=0)).clip(1e-12)
         members = np.split(area.argsort(kind="stable"), np.bincount(area).cumsum())
         for row, d in enumerate(self._areas):
             steps = min(int(sizes[d] / _STUDENTS_PER_STEP), _MOST_STEPS)
@@ -55,24 +61,29 @@ class EmpiricalShapes:
         return np.vstack([below, mixed]), row_of
 
 
-def _residuals(
-    spec: Specification,
-    draws: Draws,
-    subscale: int | None,
-    areas: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The bin of (θ − mean) / SD, as students by values; and the model's masses in `areas`."""
-    bins, below, layers = [], [], spec.layers
-    for position in draws.spread(min(_PLAUSIBLE_VALUES, len(draws))):
-        state, k = Abilities(spec, draws[position], subscale is not None), subscale or 0
-        sds = layers.student_sds(state.draw) / layers.students.sd(state.draw)
-        residuals = state.plausible_values(state.grid(), rng)[:, k] - state.student_means[:, k]
-        standardised = residuals / (sds * np.sqrt(state.covariance[k, k]))
-        bins.append(_BIN_EDGES[1:-1].searchsorted(standardised).astype(np.int8))
-        shapes = layers.area_shapes(state.draw)
-        below.append(shapes.below(state.loadings[k])[shapes.row_of[areas], ::_MERGED])
-    return np.column_stack(bins), np.diff(np.mean(below, axis=0)).clip(1e-12)
+def model_weights(spec: Specification) -> np.ndarray:
+    """The weight of the model's shape in each area's: all, up to `MODEL_STUDENTS` students."""
+    area, weights = spec.data.area_index, spec.data.weights * spec.data.answered
+    totals, squares = (np.bincount(area, w, spec.data.n_areas) for w in (weights, weights**2))
+    sizes = (totals**2 / (squares + 1e-300)).round(6) * bool(spec.layers.shape)
+    return MODEL_STUDENTS / sizes.clip(MODEL_STUDENTS)
+
+
+def student_scores(
+    spec: Specification, draws: Draws, count: int, k: int | None, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """At each of `count` draws, in the composite or in subscale `k`: the students' plausible
+    values, the means and SDs of their priors, the shapes at `EDGES`, and each area's row of those.
+    """
+    layers, column = spec.layers, k or 0
+    for position in draws.spread(min(count, len(draws))):
+        state = Abilities(spec, draws[position], k is not None)
+        ratios = layers.student_sds(state.draw) / layers.students.sd(state.draw)
+        sds = ratios * np.full(spec.data.n_students, np.sqrt(state.covariance[column, column]))
+        scores, shapes = state.plausible_values(state.grid(), rng), layers.area_shapes(state.draw)
+        row_of = np.zeros(spec.data.n_areas, int) if shapes.normal else shapes.row_of
+        below = shapes.below(state.loadings[column])
+        yield scores[:, column], state.student_means[:, column], sds, below, row_of
 
 
 def _replicates(
@@ -97,3 +108,18 @@ def _standardised(masses: np.ndarray) -> np.ndarray:
     mean = masses @ _MIDDLES
     sd = np.sqrt(masses @ (_MIDDLES - mean) ** 2)
     return np.interp(mean + sd * EDGES, _BIN_EDGES, np.r_[0, masses.cumsum()])
+
+
+def located(values: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """On an even grid: the point at or below each value, and the fraction of a step beyond it."""
+    steps = ((values - grid[0]) / (grid[1] - grid[0])).clip(0, len(grid) - 1.001)
+    point = steps.astype(np.intp)
+    return point, steps - point
+
+
+def interpolated(table: np.ndarray, row: np.ndarray, x: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Functions tabulated on an even `grid`, one a `row`, at `x`. Beyond it they are constant."""
+    point, fraction = located(x, grid)
+    place, flat = point + len(grid) * row, table.ravel()
+    low = flat[place]
+    return low + fraction * (flat[place + 1] - low)
