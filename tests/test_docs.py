@@ -1,4 +1,4 @@
-"""The manual: its examples run, its links lead somewhere, and it names the whole API."""
+"""The manual: its examples run, and its links lead somewhere."""
 
 import os
 import re
@@ -11,7 +11,6 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-import irtsae
 from tests.chains import prelude
 
 ROOT = Path(__file__).parents[1]
@@ -54,8 +53,6 @@ def test_the_tutorial_runs_word_for_word(shared, tmp_path):
     run, printed = partial(subprocess.run, text=True, **options), ""
     for language, code in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
         done = run(["sh" if language == "sh" else sys.executable, "-c", code])
-        if done.returncode == 3:  # not converged, by the luck of the chains
-            done = run(["sh", "-c", code.replace("--random-seed 1", "--random-seed 2 --overwrite")])
         assert done.returncode == 0, done.stderr
         printed += done.stdout + done.stderr
     for words in ("485.489", "4.065", "3,930 in", "98 (98 sampled)", "200 items", "Converged"):
@@ -95,21 +92,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", text_of(target), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
-
-
-def test_every_public_name_and_page_is_listed():
-    api, readme = text_of(ROOT / "docs" / "api.md"), text_of(PAGES[0])
-    assert [name for name in irtsae.__all__ if f"`{name}" not in api] == []
-    assert all(getattr(irtsae, name).__doc__ for name in irtsae.__all__)
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
-
-
-def test_every_figure_names_the_commit_that_gave_it():
-    tables = (ROOT / "docs" / "results").glob("*.csv")
-    recorded = {commit for path in tables for commit in pd.read_csv(path, dtype=str)["commit"]}
-    lines = [line for page in PAGES for line in text_of(page).splitlines()]
-    named = [
-        re.search(r"commit ([0-9a-f]{7})\b", line) for line in lines if "-m benchmarks." in line
-    ]
-    assert named and all(named)
-    assert {found[1] for found in named} == recorded

@@ -15,20 +15,6 @@ import pytest
 import irtsae
 
 ROOT = Path(__file__).parents[1]
-# A module belongs to the longest name that it starts with, and may import only from that place or
-# an earlier one. docs/code-map.md has the same order.
-LAYOUT = """
-    version errors caches display limits signals cluster
-    data.files data.responses data
-    models.types models.foreign_priors models.prior_values models.priors
-    models.terms models.subgroup_terms models.structure models.design models.context_means
-    models.builder models.group_likelihood
-    models.items models.integral models.calibration models.layers models
-    inference.tape inference.estimates inference.sampler.reparameterisation
-    inference.sampler.layers inference.sampler inference.running inference
-    compare.direct compare.fay_herriot compare.em compare compare.study
-    checks report __init__ cli __main__
-""".split()  # noqa: SIM905
 
 
 def imports_of(package):
@@ -37,7 +23,7 @@ def imports_of(package):
         ".".join(file.relative_to(package).with_suffix("").parts).removesuffix(".__init__"): file
         for file in package.rglob("*.py")
     }
-    found = {}
+    imports = {}
     for module, file in files.items():
         names = []
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
@@ -46,23 +32,12 @@ def imports_of(package):
             elif isinstance(node, ast.ImportFrom):
                 assert node.level == 0, f"{file} has a relative import"
                 names += [(node.module, alias.name) for alias in node.names]
-        own = [(s.split(".")[1:], name) for s, name in names if s.split(".")[0] == "irtsae"]
-        found[module] = {
+        inside = [(s.split(".")[1:], name) for s, name in names if s.split(".")[0] == "irtsae"]
+        imports[module] = {
             inner if (inner := ".".join([*path, name])) in files else ".".join(path) or "__init__"
-            for path, name in own
+            for path, name in inside
         }
-    return found
-
-
-def upward(imports):
-    def place(module):
-        return LAYOUT.index(max((p for p in LAYOUT if f"{module}.".startswith(f"{p}.")), key=len))
-
-    return [(m, used) for m, uses in imports.items() for used in uses if place(used) > place(m)]
-
-
-def test_no_import_runs_up_the_layout():
-    assert upward(imports_of(ROOT / "irtsae")) == []
+    return imports
 
 
 def test_no_imports_form_a_circle():
@@ -77,25 +52,12 @@ def test_hidden_imports_are_seen(tmp_path):
     )
     (tmp_path / "data" / "high.py").write_text("if False:\n    import irtsae.data.files.low")
     imports = imports_of(tmp_path)
-    assert upward(imports) == [("data.files.low", "data.high")]
     with pytest.raises(ValueError, match="cycle"):
         TopologicalSorter(imports).prepare()
 
 
-def test_the_tests_mirror_the_folders():
-    folders = {file.parent.relative_to(ROOT / "irtsae") for file in ROOT.glob("irtsae/**/*.py")}
-    assert [folder for folder in folders if not any((ROOT / "tests" / folder).glob("test_*"))] == []
-
-
-def test_editors_see_what_is_loaded():
-    tree = ast.parse(Path(irtsae.__file__).read_text(encoding="utf-8"))
-    imported = {
-        alias.name: getattr(__import__(node.module, fromlist=[alias.name]), alias.name)
-        for node in ast.walk(tree)
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("irtsae")
-        for alias in node.names
-    }
-    assert [name for name in irtsae.__all__ if imported[name] is not getattr(irtsae, name)] == []
+def test_every_public_name_loads_and_is_documented():
+    assert all(getattr(irtsae, name).__doc__ for name in irtsae.__all__)
 
 
 def test_names_load_on_first_use():

@@ -11,16 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from irtsae.data.assessment import Assessment
-from irtsae.data.disclosure import checked_min_cell
 from irtsae.data.files.tables import Source
 from irtsae.data.ids import with_ids, with_time_ids
-from irtsae.data.real_values import Listed
+from irtsae.data.screening.declarations import Listed
 from irtsae.data.subgroups import MISSING
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, require_choice, warn, whole
 from irtsae.inference.diagnostics import Diagnostics, diagnose
 from irtsae.inference.estimates.benchmarking import Benchmark, benchmarked
-from irtsae.inference.estimates.disclosure import Disclosure
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.estimate import Estimate
 from irtsae.inference.estimates.estimator import PERCENTS, Estimator
@@ -36,27 +34,28 @@ from irtsae.inference.estimates.grouping import (
 from irtsae.inference.estimates.named_tables import (
     after_n,
     change_table,
+    flagged_like,
     of_every_variable,
     subscale_if,
     with_answered,
     with_region_effects,
     with_shares,
 )
-from irtsae.inference.estimates.new_areas import predicted_table
-from irtsae.inference.estimates.new_students import score_table
 from irtsae.inference.estimates.parameters import (
     coefficient_table,
     correlation_table,
     item_table,
     several_subscales,
 )
-from irtsae.inference.estimates.plausible import (
+from irtsae.inference.estimates.publishing import se_limit, suppression_caution
+from irtsae.inference.prediction.new_areas import predicted_table
+from irtsae.inference.prediction.plausible import (
     CONDITIONINGS,
     draw_abilities,
     draw_subscales,
     plausible_table,
 )
-from irtsae.inference.estimates.publishing import flagged, se_limit, suppression_caution
+from irtsae.inference.prediction.scoring import score_table
 from irtsae.inference.storage import read_fit, write_fit
 from irtsae.limits import MIN_CELL
 from irtsae.models.joint import JointModel
@@ -87,7 +86,6 @@ class Fit(Summarised):
 
     def __init__(self, model: JointModel, idata: xr.DataTree) -> None:
         self.model, self.idata = model, idata
-        self._disclosures: dict[int, Disclosure] = {}
 
     @property
     def converged(self) -> bool:
@@ -103,11 +101,6 @@ class Fit(Summarised):
     def draws(self) -> Draws:
         """The chains end to end, for irtsae's own use. `idata` has them with their labels."""
         return Draws(self.idata["posterior"].to_dataset())
-
-    def disclosure(self, min_cell: int = MIN_CELL) -> Disclosure:
-        """What marks the rows `suppressed`, for irtsae's own use."""
-        rules = Disclosure(self.model.specification, self.draws, checked_min_cell(min_cell))
-        return self._disclosures.setdefault(rules.min_cell, rules)
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -204,13 +197,7 @@ class Fit(Summarised):
 
         Under the model's weights, an area's subscales average to its row of `areas`.
         """
-        means = self.estimate(
-            "mean",
-            at_any_times(self.model.data, "area", "subscale"),
-            prob=prob,
-            max_se=max_se,
-            min_cell=min_cell,
-        )
+        means = self._means(["area", "subscale"], prob, min_cell, max_se)
         return self._judged(with_answered(self._spec, means), max_se, "subscale means")
 
     def profiles(
@@ -223,12 +210,11 @@ class Fit(Summarised):
         subscale has the same mean over all students, so a strength is one relative to theirs.
         """
         several_subscales(self._spec, "profile")
-        means = partial(self.estimate, "mean", prob=prob, min_cell=min_cell)
-        subscales = means(at_any_times(self.model.data, "area", "subscale"))
+        subscales = self._means(["area", "subscale"], prob, min_cell)
         if reference is not None:
             gaps = subscales.difference("subscale", reference)
             return with_answered(self._spec, gaps).drop(columns="reference")
-        return with_answered(self._spec, subscales.less(means("area")))
+        return with_answered(self._spec, subscales.less(self._means(["area"], prob, min_cell)))
 
     def correlations(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Of the true abilities in each pair of subscales: ``among, subscale, other, estimate, mse,
@@ -252,12 +238,8 @@ class Fit(Summarised):
         The target is the mean of the school's population, of which its tested students are a
         sample. ``reliability`` is among all the schools. The fit needs ``cluster``.
         """
-        by = at_any_times(self.model.data, "area", "cluster", *subscale_if(subscales))
-        return self._judged(
-            self.estimate("mean", by, prob=prob, max_se=max_se, min_cell=min_cell).table,
-            max_se,
-            "schools",
-        )
+        means = self._means(["area", "cluster", *subscale_if(subscales)], prob, min_cell, max_se)
+        return self._judged(means.table, max_se, "schools")
 
     def predict(
         self,
@@ -283,18 +265,9 @@ class Fit(Summarised):
             As in `Assessment`, for the new rows.
         """
         table, ids = predicted_table(self._spec, self.draws, new_areas, prob, real_values)
-        data, areas = self.model.data, self.estimator.estimate("mean", "area", max_se=max_se)
-        between = (
-            pd.Series(areas.variance_between())
-            .groupby(areas.table.get("time", lambda _: 0))
-            .first()
-        )
-        table = flagged(
-            table, between[table["time"]].to_numpy() if data.times else between[0], areas.max_se
-        )
-        return with_time_ids(
-            with_ids(self.estimator.disclosure(min_cell).of_areas(table), ids), data
-        )
+        table = flagged_like(table, self.estimator.estimate("mean", "area", max_se=max_se))
+        table = self.estimator.disclosure(min_cell).of_areas(table)
+        return with_time_ids(with_ids(table, ids), self.model.data)
 
     def score(
         self,
@@ -355,8 +328,8 @@ class Fit(Summarised):
                 "With estimated difficulties the overall mean is the scale's origin, and says "
                 "nothing about the population. Fix published items with item_table."
             )
-        keys = at_any_times(data, area_key(data, by).named("area"), *subscale_if(subscales))
-        return self.estimate("mean", keys, prob=prob, max_se=max_se, min_cell=min_cell).table
+        keys = [area_key(data, by).named("area"), *subscale_if(subscales)]
+        return self._means(keys, prob, min_cell, max_se).table
 
     def regions(
         self, *, prob: float = 0.95, max_se: float | None = None, min_cell: int = MIN_CELL
@@ -433,14 +406,11 @@ class Fit(Summarised):
                 "Give differences either `by` for regions or `area` for one, not both."
             )
         require_several_areas(self.model.data)
-        means = partial(self.estimate, "mean", prob=prob, min_cell=min_cell)
+        means = partial(self._means, prob=prob, min_cell=min_cell)
         if area is not None:
-            return after_n(means("area").against("area", area).table, "reference")
+            return after_n(means(["area"]).against("area", area).table, "reference")
         groups = area_key(self.model.data, by)._replace(name="reference", ids=None)
-        return after_n(
-            means(at_any_times(self.model.data, "area", groups)).less(means(groups)).table,
-            "reference",
-        )
+        return after_n(means(["area", groups]).less(means([groups])).table, "reference")
 
     def ranks(self, *, prob: float = 0.95, min_cell: int = MIN_CELL) -> pd.DataFrame:
         """Each area's median rank, 1 being highest: ``area, n, rank, lower, upper``."""
@@ -468,14 +438,7 @@ class Fit(Summarised):
         """
 
         def table(key: Key) -> pd.DataFrame:
-            means = self.estimate(
-                "mean",
-                at_any_times(self.model.data, "area", key),
-                prob=prob,
-                max_se=max_se,
-                min_cell=min_cell,
-            )
-            return with_shares(self._spec, means, key)
+            return with_shares(self._spec, self._means(["area", key], prob, min_cell, max_se), key)
 
         return self._judged(of_every_variable(self._spec, table), max_se, "subgroups")
 
@@ -487,10 +450,7 @@ class Fit(Summarised):
         """
 
         def table(key: Key) -> pd.DataFrame:
-            means = self.estimate(
-                "mean", at_any_times(self.model.data, "area", key), prob=prob, min_cell=min_cell
-            )
-            return means.contrast(key.name).drop(columns="n")
+            return self._means(["area", key], prob, min_cell).contrast(key.name).drop(columns="n")
 
         gaps = of_every_variable(self._spec, table)
         return gaps[gaps["subgroup"] != MISSING].reset_index(drop=True)
@@ -511,15 +471,7 @@ class Fit(Summarised):
         upper, se``. Level 0 lies below the first of the increasing scores in `cuts`. With
         `subgroups` the rows are each subgroup's, with ``variable, subgroup`` after ``area``.
         """
-        return self._by_area(
-            "shares",
-            subgroups,
-            subscales,
-            prob=prob,
-            random_seed=random_seed,
-            min_cell=min_cell,
-            cuts=cuts,
-        )
+        return self._by_area("shares", subgroups, subscales, prob, min_cell, random_seed, cuts=cuts)
 
     def percentiles(
         self,
@@ -533,13 +485,7 @@ class Fit(Summarised):
     ) -> pd.DataFrame:
         """Percentiles of scores: ``area, n, percent, estimate, mse, lower, upper, se``."""
         return self._by_area(
-            "percentiles",
-            subgroups,
-            subscales,
-            prob=prob,
-            random_seed=random_seed,
-            min_cell=min_cell,
-            percents=percents,
+            "percentiles", subgroups, subscales, prob, min_cell, random_seed, percents=percents
         )
 
     def spreads(
@@ -555,9 +501,7 @@ class Fit(Summarised):
 
         It is the whole SD, with what covariates and schools add to the residual one.
         """
-        return self._by_area(
-            "sd", subgroups, subscales, prob=prob, random_seed=random_seed, min_cell=min_cell
-        )
+        return self._by_area("sd", subgroups, subscales, prob, min_cell, random_seed)
 
     def items(self) -> pd.DataFrame:
         """Posterior means ``item, model, a, b, c, d1, ...`` in units of θ, then their ``_se``.
@@ -574,14 +518,17 @@ class Fit(Summarised):
         per unit. ``sigma_u``, ``sigma_v`` and ``sigma`` are the SDs of areas, schools and students.
         The parameters of subgroups, spread and shape follow.
         """
-        return self.estimator.disclosure(min_cell).of_coefficients(
-            coefficient_table(self._spec, self.idata["posterior"], prob)
-        )
+        table = coefficient_table(self._spec, self.idata["posterior"], prob)
+        return self.estimator.disclosure(min_cell).of_coefficients(table)
 
     def plausible_values(
-        self, n: int = 5, *, conditioning: str = "joint", random_seed: int | None = None,
+        self,
+        n: int = 5,
+        *,
+        conditioning: str = "joint",
+        random_seed: int | None = None,
         own_ids: bool = False,
-    ) -> pd.DataFrame:  # fmt: skip
+    ) -> pd.DataFrame:
         """Draws of scores: the student's id or ``row``, ``area``, ``conditioning``, ``pv1``, ...
 
         Each set comes from another posterior draw. Rows are in the students' order. With subscales
@@ -652,15 +599,31 @@ class Fit(Summarised):
             warn(caution)
         return table
 
+    def _means(
+        self, by: Sequence[str | Key], prob: float, min_cell: int, max_se: float | None = None
+    ) -> Estimate:
+        """With any time where the named tables have it."""
+        by = at_any_times(self.model.data, *by)
+        return self.estimate("mean", by, prob=prob, max_se=max_se, min_cell=min_cell)
+
     def _by_area(
-        self, statistic: str, subgroups: bool, subscales: bool, **options: Any
+        self,
+        statistic: str,
+        subgroups: bool,
+        subscales: bool,
+        prob: float,
+        min_cell: int,
+        seed: int | None,
+        **points: Any,
     ) -> pd.DataFrame:
         """The layout of `levels`, `percentiles` and `spreads`."""
 
         def table(*subgroup: Key) -> pd.DataFrame:
             by = at_any_times(self.model.data, "area", *subgroup, *subscale_if(subscales))
-            table = self.estimate(statistic, by, **options).table
-            return after_n(table, "level", "from_score", "to_score", "percent")
+            result = self.estimate(
+                statistic, by, prob=prob, min_cell=min_cell, random_seed=seed, **points
+            )
+            return after_n(result.table, "level", "from_score", "to_score", "percent")
 
         return of_every_variable(self._spec, table) if subgroups else table()
 

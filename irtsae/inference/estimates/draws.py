@@ -1,6 +1,5 @@
 """A posterior as a sequence of draws."""
 
-import copy
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -34,12 +33,6 @@ class Draws:
 
     def __iter__(self) -> Iterator[Draw]:
         return (self[position] for position in range(self._length))
-
-    def with_values(self, values: Draw) -> "Draws":
-        """As many draws of these variables, with the same seed."""
-        other = copy.copy(self)
-        other.values = dict(values)
-        return other
 
     def spread(self, n: int) -> np.ndarray:
         """The positions of `n` draws that lie as far apart as they can."""

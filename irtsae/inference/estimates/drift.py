@@ -18,8 +18,6 @@ from irtsae.models.items.item_set import ItemParameters, ItemSet
 from irtsae.models.specification import Specification
 
 LEAST_RESPONSES = 50  # to an item in a group
-ENOUGH_LINKS = 5  # degrees of freedom, from which the items' own drift is taken as it is
-USUAL_DRIFT = 0.16  # SD in θ; TAM's for Germany's PISA mathematics items from 2003 to 2012
 _MOST_STUDENTS = 20_000  # of a group; with so many, an item's error is far below any drift
 _STEPS, _TOLERANCE, _LONGEST_STEP, _NUDGE = 40, 1e-3, 0.5, 1e-4
 _PRIOR_SD = 3.0  # keeps the shift finite for an item that a whole group gets right
@@ -98,37 +96,6 @@ def item_drift(spec: Specification, draws: Draws, group: np.ndarray, count: int)
             results[:, g, columns] = shifts, errors, counts, weights
     shifts, errors, counts, weights = results
     return Drift(shifts, errors, counts.astype(int), weights, spec.items.subscale_of)
-
-
-def linking_variances(spec: Specification, drift: Drift) -> np.ndarray:
-    """Times by times: the variance, in scores, that drifting items give the change between them.
-
-    A time's mean is off by the weighted mean of its items' drifts, less what the estimates of
-    common difficulties absorb. With L equal common items that is 2τ² / L, as in PISA. A
-    composite has its subscales' errors, which are independent, each with its own τ. Where few
-    items tell τ, the degrees of freedom that they lack are given to the `USUAL_DRIFT`.
-    """
-    free, total = np.isnan(spec.items.fixed.b), 0.0
-    for k, (estimate, spare) in enumerate(drift.by_subscale()):
-        share = min(spare / ENOUGH_LINKS, 1)
-        variance = share * np.nan_to_num(estimate) + (1 - share) * USUAL_DRIFT**2
-        own, weight = drift.subscale_of == k, spec.subscale_weights[k]
-        total += weight**2 * variance * _linking_squares(drift.weights[:, own], free[own])
-    return spec.scale[1] ** 2 * np.asarray(total)
-
-
-def _linking_squares(parts: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """For a drift of variance 1, in items with these `parts` in each time's mean."""
-    (time, item), n_times = np.nonzero(parts), len(parts)
-    cells = np.arange(len(time))
-    of_times = sparse.csr_array((np.ones(len(time)), (cells, time)), shape=(len(time), n_times))
-    of_items = sparse.csr_array((1.0 * free[item], (cells, item)), shape=(len(time), len(free)))
-    x, weights = sparse.hstack([of_times, of_items]).tocsr(), parts[time, item]
-    weighted = sparse.diags_array(weights) @ x
-    effects = (
-        weighted @ np.linalg.pinv((x.T @ weighted).toarray(), 1e-11, hermitian=True)[:, :n_times]
-    )
-    return ((effects[:, :, None] - effects[:, None]) ** 2).sum(axis=0)
 
 
 def _in_group(

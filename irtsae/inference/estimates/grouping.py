@@ -10,9 +10,9 @@ from scipy import sparse
 from irtsae.data.assessment import Assessment
 from irtsae.data.files.labels import as_label, sort_labels
 from irtsae.data.files.names import find
-from irtsae.data.files.tables import Table, own_column
+from irtsae.data.files.tables import Table, original_column
 from irtsae.data.ids import ids_of
-from irtsae.data.unit_codes import refuse_twins, refuse_unit_codes
+from irtsae.data.screening.units import refuse_twins, refuse_unit_codes
 from irtsae.errors import IrtsaeError, listing
 from irtsae.inference.estimates.population.cells import (
     Cells,
@@ -71,7 +71,7 @@ def _key(spec: Specification, entry: Any, others: list[Any]) -> Key:
         return area_key(data, entry)
     if entry == "area":
         labels = data.area_times.sites
-        columns = [own_column(t, data.area) for t in (data.students, data.areas) if data.area]
+        columns = [original_column(t, data.area) for t in (data.students, data.areas) if data.area]
         return Key("area", "areas", labels, data.area_times.site, _ids(labels, *columns)).named(
             entry
         )
@@ -96,7 +96,7 @@ def area_key(data: Assessment, groups: AreaGroups) -> Key:
         labels = np.full(data.n_areas, "all", object)
     elif isinstance(groups, str):
         table = _area_table(data, groups)
-        name, labels, columns = groups, table.labels(groups), [own_column(table, groups)]
+        name, labels, columns = groups, table.labels(groups), [original_column(table, groups)]
     elif isinstance(groups, Mapping | pd.Series):
         given = {as_label(area): as_label(v) for area, v in groups.items() if pd.notna(v)}
         if absent := [area for area in data.site_labels if area not in given]:
@@ -121,7 +121,7 @@ def require_several_areas(data: Assessment) -> None:
 def subgroup_key(spec: Specification, variable: int) -> Key:
     part = spec.design.subgroups[variable]
     labels = pd.Index(part.labels)
-    ids = _ids(labels, own_column(spec.data.students, part.variable))
+    ids = _ids(labels, original_column(spec.data.students, part.variable))
     return Key(part.variable, "subgroups", labels, ids=ids, variable=variable)
 
 
@@ -157,7 +157,7 @@ def time_key(data: Assessment) -> Key:
             "This fit has one time. Name the column of years, as in Assessment(..., time='year') "
             "or --time year, and fit again."
         )
-    labels, column = data.area_times.times, own_column(data.areas, str(data.time))
+    labels, column = data.area_times.times, original_column(data.areas, str(data.time))
     return Key("time", "times", labels, data.area_times.time, _ids(labels, column), as_text=True)
 
 
@@ -175,7 +175,7 @@ def _school_key(spec: Specification, beside_area: bool) -> Key:
     labels = sites + "/" + codes if shared else codes
     distinct = pd.Index(sort_labels(labels))
     ids = _ids(
-        codes.groupby(labels).first()[distinct], own_column(data.students, str(data.cluster))
+        codes.groupby(labels).first()[distinct], original_column(data.students, str(data.cluster))
     )
     return Key("cluster", "schools", distinct, distinct.get_indexer(labels), ids, as_text=shared)
 

@@ -9,6 +9,7 @@ from irtsae.errors import IrtsaeError
 from irtsae.inference.estimates.estimate import Estimate
 from irtsae.inference.estimates.grouping import Key, subgroup_key
 from irtsae.inference.estimates.population.cells import subscale_respondents
+from irtsae.inference.estimates.publishing import flagged
 from irtsae.models.specification import Specification
 
 
@@ -67,6 +68,15 @@ def with_region_effects(spec: Specification, means: Estimate, draws: dict) -> pd
     if spec.layers.time:
         effects = effects * spec.layers.time.ratios(draws, means.rows["time"].to_numpy())
     return means.labelled(effect=effects.mean(axis=0), effect_se=effects.std(axis=0))
+
+
+def flagged_like(table: pd.DataFrame, areas: Estimate) -> pd.DataFrame:
+    """A table of other areas, `flagged` against the fit's own `areas` at the same time."""
+    between = pd.Series(areas.variance_between())
+    if "time" not in table:
+        return flagged(table, between[0], areas.max_se)
+    by_time = between.groupby(areas.table["time"]).first()
+    return flagged(table, by_time[table["time"]].to_numpy(), areas.max_se)
 
 
 def change_table(means: Estimate) -> pd.DataFrame:

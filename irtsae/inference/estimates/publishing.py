@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from irtsae.errors import number, warn
+from irtsae.errors import number
 
 _PUBLISHABLE_SE = 0.3  # in SDs of the scale
 # Suppression goes with the score when this many estimates are flagged, a rank test tells them from
@@ -25,27 +25,15 @@ def score_places(scale_sd: float) -> int:
     return max(3 - round(math.log10(scale_sd)), 0)
 
 
-def variance_between(means: np.ndarray, own_variances: np.ndarray | float = 0.0) -> float:
+def variance_between(means: np.ndarray) -> float:
     """The posterior mean of the variance between the units' true means; NaN for one unit.
 
-    `means` is draws by units. At each draw the true means may still vary around them, each on its
-    own, with `own_variances`. The divisor is the units less one, so that units of which the same
+    `means` is draws by units. The divisor is the units less one, so that units of which the same
     is known have a reliability of 0 however few they are.
     """
     if means.shape[1] < 2:
         return math.nan
-    return float(means.var(axis=1, ddof=1).mean() + np.mean(own_variances))
-
-
-def variance_between_at_times(
-    means: np.ndarray, time: np.ndarray, own_variances: np.ndarray | None = None
-) -> np.ndarray:
-    """For each unit, `variance_between` among those of its own `time`."""
-    parts = [time == t for t in range(time.max() + 1)] if time.any() else [slice(None)]
-    extra = [0.0 if own_variances is None else own_variances[:, own] for own in parts]
-    return np.array([variance_between(means[:, p], v) for p, v in zip(parts, extra, strict=True)])[
-        time
-    ]
+    return float(means.var(axis=1, ddof=1).mean())
 
 
 def flagged(table: pd.DataFrame, between: float | np.ndarray, limit: float) -> pd.DataFrame:
@@ -86,11 +74,3 @@ def suppression_caution(
         f"published {units} by {shift:,.{places}f}. Publish them all with their intervals, or set "
         f"another limit with max_se (--max-se): {enough:.{places}f} keeps them all."
     )
-
-
-def warn_of_suppression(
-    table: pd.DataFrame, limit: float, scale_sd: float, units: str = "areas"
-) -> None:
-    """Issue `suppression_caution`, if there is one."""
-    if caution := suppression_caution(table, limit, scale_sd, units):
-        warn(caution)

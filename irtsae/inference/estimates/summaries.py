@@ -30,10 +30,8 @@ def interval(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
 
 def summarise(draws: np.ndarray, prob: float) -> pd.DataFrame:
     """Posterior mean, variance, interval and SD, as `estimate`, `mse`, `lower`, `upper`, `se`."""
-    if draws.shape[1] > _AT_ONCE:  # the variance and the quantiles each copy their draws
-        starts = range(0, draws.shape[1], _AT_ONCE)
-        parts = [summarise(draws[:, start : start + _AT_ONCE], prob) for start in starts]
-        return pd.concat(parts, ignore_index=True)
+    if draws.shape[1] > _AT_ONCE:
+        return pd.concat([summarise(part, prob) for part in _in_parts(draws)], ignore_index=True)
     draws = np.asarray(draws, float)
     variance = draws.var(axis=0, ddof=min(1, len(draws) - 1))
     columns = {"estimate": draws.mean(axis=0), "mse": variance, **interval(draws, prob)}
@@ -45,8 +43,7 @@ def summarise_normals(means: np.ndarray, variances: np.ndarray, prob: float) -> 
     if not variances.all():
         return summarise(means, prob)
     if means.shape[1] > _AT_ONCE:
-        starts = range(0, means.shape[1], _AT_ONCE)
-        parts = [(means[:, s : s + _AT_ONCE], variances[:, s : s + _AT_ONCE]) for s in starts]
+        parts = zip(_in_parts(means), _in_parts(variances), strict=True)
         return pd.concat([summarise_normals(*part, prob) for part in parts], ignore_index=True)
     means = np.asarray(means, float)
     variance = means.var(axis=0) + variances.mean(axis=0)
@@ -55,17 +52,22 @@ def summarise_normals(means: np.ndarray, variances: np.ndarray, prob: float) -> 
     return pd.DataFrame(columns | {"se": np.sqrt(variance)})
 
 
+def _in_parts(draws: np.ndarray) -> list[np.ndarray]:
+    """A few columns at a time, since a variance and a quantile each copy their draws."""
+    return np.split(draws, range(_AT_ONCE, draws.shape[1], _AT_ONCE), axis=1)
+
+
 def _mixture_quantile(means: np.ndarray, sds: np.ndarray, p: float) -> np.ndarray:
     """Newton's method, with bisection where it would leave the components' own quantiles."""
-    own = means + sds * ndtri(p)
-    low, high, x = own.min(axis=0), own.max(axis=0), own.mean(axis=0)
+    quantiles = means + sds * ndtri(p)
+    low, high, x = quantiles.min(axis=0), quantiles.max(axis=0), quantiles.mean(axis=0)
     for _ in range(_MOST_STEPS):
         z = (x - means) / sds
         excess = ndtr(z).mean(axis=0) - p
-        if (found := np.abs(excess) < _TOLERANCE).all():
+        if (solved := np.abs(excess) < _TOLERANCE).all():
             break
         low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
         density = (np.exp(-(z**2) / 2) / sds).mean(axis=0) / np.sqrt(2 * np.pi)
         step = x - excess / np.maximum(density, 1e-300)
-        x = np.where(found, x, np.where((low < step) & (step < high), step, (low + high) / 2))
+        x = np.where(solved, x, np.where((low < step) & (step < high), step, (low + high) / 2))
     return x

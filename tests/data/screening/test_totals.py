@@ -7,7 +7,7 @@ import pytest
 import irtsae
 from irtsae import IrtsaeError
 from irtsae.data.files.labels import loose, loose_forms
-from irtsae.inference.estimates.aggregates import aggregate
+from irtsae.inference.estimates.grouping import area_key
 
 
 def areas(last="Town 11", n=12, seed=0):
@@ -77,7 +77,7 @@ def test_twin_aggregates_are_refused():
     data = irtsae.Assessment(students(areas(n=3)), "Q*", "area")
     by = dict(zip(data.area_labels, ["Bogotá", "BOGOTA", "Cauca"], strict=True))
     with pytest.raises(IrtsaeError, match="different aggregates: 'BOGOTA / Bogotá'"):
-        aggregate(np.zeros((2, 3)), data, by)
+        area_key(data, by)
 
 
 def test_loose_forms_are_those_of_loose():

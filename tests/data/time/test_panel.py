@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import irtsae
 from benchmarks.lattice import lattice
 from irtsae import IrtsaeError, IrtsaeWarning
-from irtsae.inference.estimates.aggregates import area_weights
+from irtsae.inference.estimates.population.cells import area_weights
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import irtsae
 from irtsae.cli.report import Choices
 from irtsae.cli.results import write_results
-from irtsae.inference.estimates.disclosure import own_weights
+from irtsae.inference.estimates.withholding import direct_weights
 from tests.helpers import any_fit
 
 # A01 is one child, tested. A02 is one child of 300, and nobody answered in A03.
@@ -80,7 +80,7 @@ def test_only_an_area_that_rests_on_its_own_few_students_is_withheld_with_a_comp
 
 
 def test_the_weight_of_own_students_is_the_shrinkage_factor(small_fit):
-    weights = own_weights(small_fit.model.specification, small_fit.draws)
+    weights = direct_weights(small_fit.model.specification, small_fit.draws)
     table = irtsae.compare_with_eblup(small_fit).table
     sampled = table["n"] > 0
     # The posterior's variance also holds g2, g3 and the items' error, so it errs on the safe side.

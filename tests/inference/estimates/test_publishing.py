@@ -31,7 +31,6 @@ def test_reliability_is_the_shrinkage_factor_of_a_normal_model():
     between = variance_between(rng.normal(estimate, np.sqrt(mse), (100, len(mse))))
     table = flagged(pd.DataFrame({"mse": mse, "se": np.sqrt(mse)}), between, 30)
     np.testing.assert_allclose(table["reliability"], factor, atol=0.03)
-    assert variance_between(estimate[None], mse) == pytest.approx(between, rel=0.01)
 
 
 def test_reliability_is_clipped_and_needs_units_that_differ():

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import irtsae
-from irtsae.inference.estimates.finite import untested_levels
+from irtsae.inference.estimates.population.abilities import Abilities
+from irtsae.inference.estimates.population.finite import untested_school_covariances
 from tests.helpers import any_fit, short_fit, z_limit
 
 CUTS = [420, 500, 580]
@@ -186,5 +187,5 @@ def test_a_small_areas_untested_schools_count_in_its_error():
     )  # fmt: skip
     draw = {"area_model_mean": np.full(31, 500.0), "group_mean": 500 + np.tile([-50.0, 50.0], 30)}
     draw["sigma"] = np.array(80.0)
-    _, variance = untested_levels(irtsae.JointModel(data).specification, draw)
-    assert 100 * np.sqrt(variance[data.area_sizes == 0]) == pytest.approx(25)
+    variance = untested_school_covariances(Abilities(irtsae.JointModel(data).specification, draw))
+    assert np.sqrt(variance[data.area_sizes == 0]) == pytest.approx(25)

@@ -15,7 +15,7 @@ from benchmarks.correlated import correlated, in_schools, with_answers
 from benchmarks.lattice import lattice
 from irtsae import IrtsaeError
 from irtsae.data.simulated import simulate_responses
-from irtsae.inference.estimates.replicates import replicate
+from irtsae.inference.prediction.replicates import replicate
 from irtsae.models.integral.shapes import EDGES, Shapes
 from tests.helpers import (
     any_fit,

@@ -9,7 +9,8 @@ import irtsae
 from benchmarks.lattice import lattice
 from irtsae import IrtsaeError, IrtsaeWarning
 from irtsae.data.simulated import simulate_responses
-from irtsae.inference.estimates.drift import Drift, linking_variances
+from irtsae.inference.estimates.drift import Drift
+from irtsae.inference.estimates.linking import Linking
 from tests.helpers import any_fit, converged_fit
 
 
@@ -125,7 +126,7 @@ def test_linking_error_is_pisas_and_adds_up_along_a_chain(fixed, far):
         1.0 * given,
         np.zeros(14, int),
     )
-    variances = linking_variances(spec, drift) / 100**2 / drift.variance()[0]
+    variances = Linking(spec, drift).variances / 100**2 / drift.variance()[0]
     assert variances[0, 2] == pytest.approx(far)
     assert variances[0, 1] == pytest.approx(1 / 7 + 1 / 14 if fixed else 2 / 7)
 
@@ -136,7 +137,7 @@ def test_few_links_are_not_taken_to_show_that_items_do_not_drift(links, share):
     spec = irtsae.JointModel(found.assessment()).specification
     given = np.array([np.arange(10) < links, np.ones(10, bool)])
     drift = Drift(np.where(given, 0.0, np.nan), 0.0 * given, given, 1.0 * given, np.zeros(10, int))
-    assert linking_variances(spec, drift)[0, 1] == pytest.approx(share * 2 * 16**2 / links)
+    assert Linking(spec, drift).variances[0, 1] == pytest.approx(share * 2 * 16**2 / links)
 
 
 @pytest.mark.slow

@@ -31,7 +31,7 @@ from irtsae.models.specification import Specification
 _KNOTS = np.linspace(-1.8, 1.8, 7)  # the values of x, in SDs of the scores at one time
 _STUDENTS_TIMES_DRAWS, _LEAST_DRAWS, _MOST_DRAWS = 500_000, 3, 60
 _STEP = 0.1  # of a difference quotient for the density, in SDs
-# The intercept and slope of the least-squares line through values at the knots, with normal weights.
+# The intercept and slope of a least-squares line through values at the knots, with normal weights.
 _LINE = np.polynomial.polynomial.polyfit(_KNOTS, np.eye(len(_KNOTS)), 1, w=np.exp(-(_KNOTS**2) / 4))
 # Plausible values lean on the model's shape, and show a moment of order m by about reliability^m:
 # half, for the kurtosis in a usual test. So what a shift has beyond a line counts twice.

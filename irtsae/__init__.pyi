@@ -1,0 +1,33 @@
+from . import checks as checks
+from .checks import Check as Check
+from .compare.comparison import Comparison as Comparison
+from .compare.comparison import MethodComparison as MethodComparison
+from .compare.comparison import compare_methods as compare_methods
+from .compare.comparison import compare_with_eblup as compare_with_eblup
+from .compare.direct.direct import DirectResult as DirectResult
+from .compare.direct.direct import direct as direct
+from .compare.fay_herriot.fay_herriot import fay_herriot as fay_herriot
+from .compare.fay_herriot.result import FayHerriotResult as FayHerriotResult
+from .compare.study import StudyResult as StudyResult
+from .compare.study import study as study
+from .compare.two_stage import TwoStageResult as TwoStageResult
+from .compare.two_stage import two_stage as two_stage
+from .data.assessment import Assessment as Assessment
+from .data.files.tables import read as read
+from .data.published import paper_simulation as paper_simulation
+from .data.published import pisa2015 as pisa2015
+from .data.simulated import Simulation as Simulation
+from .data.simulated import simulate as simulate
+from .errors import IrtsaeError as IrtsaeError
+from .errors import IrtsaeWarning as IrtsaeWarning
+from .inference.diagnostics import Diagnostics as Diagnostics
+from .inference.estimates.estimate import Estimate as Estimate
+from .inference.fit import Fit as Fit
+from .inference.fit import load as load
+from .inference.sampling import sample as sample
+from .models.joint import JointModel as JointModel
+from .models.priors import Prior as Prior
+from .report import plots as plots
+from .report import write_report as write_report
+
+__version__: str
