@@ -18,32 +18,29 @@ class Summary:
     rows: int = 6
 
     def text(self) -> str:
+        """Blocks of plain text, with an empty line between them."""
         width = max(map(len, self.facts), default=0)
-        lines = [self.title, *(f"  {k:<{width}}  {v}" for k, v in self.facts.items())]
+        blocks = [[self.title, *(f"  {k:<{width}}  {v}" for k, v in self.facts.items())]]
         if self.table is not None:
             head = self.table.head(self.rows).to_string(index=False, float_format=_number)
-            lines += ["", head, *self._more(self.table)]
-        if self.notes:
-            lines += ["", *self.notes]
-        return "\n".join(lines)
+            blocks.append([head, *self._more()])
+        return "\n\n".join("\n".join(lines) for lines in [*blocks, self.notes] if lines)
 
     def html(self) -> str:
-        cell = 'style="text-align:left"'
+        """The same for a notebook. Every label and note is escaped."""
+        cell, table = 'style="text-align:left"', ""
         facts = "".join(
             f"<tr><th {cell}>{escape(k)}</th><td {cell}>{escape(str(v))}</td></tr>"
             for k, v in self.facts.items()
         )
-        parts = [f"<strong>{escape(self.title)}</strong><table>{facts}</table>"]
-        notes = list(self.notes)
         if self.table is not None:
-            head = self.table.head(self.rows)
-            parts.append(head.to_html(index=False, float_format=_number, border=0))
-            notes = self._more(self.table) + notes
-        parts += [f"<p>{escape(note)}</p>" for note in notes]
-        return f"<div>{''.join(parts)}</div>"
+            table = self.table.head(self.rows).to_html(index=False, float_format=_number, border=0)
+        notes = "".join(f"<p>{escape(note)}</p>" for note in [*self._more(), *self.notes])
+        title = f"<strong>{escape(self.title)}</strong>"
+        return f"<div>{title}<table>{facts}</table>{table}{notes}</div>"
 
-    def _more(self, table: pd.DataFrame) -> list[str]:
-        hidden = len(table) - self.rows
+    def _more(self) -> list[str]:
+        hidden = 0 if self.table is None else len(self.table) - self.rows
         return [f"... and {hidden:,} more rows"] if hidden > 0 else []
 
 

@@ -1,5 +1,10 @@
-"""The largest jobs that irtsae accepts."""
+"""The largest jobs that irtsae accepts, and how much memory is free for them.
 
+A job that is too large is refused before it starts, since Linux ends a process that runs out of
+memory without a message.
+"""
+
+import os
 import re
 import sys
 from collections.abc import Iterator
@@ -13,6 +18,7 @@ MAX_STUDENTS = 10_000_000
 MAX_ITEMS = 2_000
 MAX_AREAS = 100_000
 
+_NEGLIGIBLE = 2**24  # bytes, for which the system is not even asked
 _CGROUP = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 
@@ -28,15 +34,15 @@ def check_size(students: int = 0, items: int = 0, areas: int = 0, *, so_far: boo
         (areas, MAX_AREAS, "areas or schools", "Use larger areas, or fit one region at a time."),
     ):
         if count > limit:
-            found = f"{'at least ' * so_far}{count:,} {what}"
-            raise IrtsaeError(f"There are {found}, and the limit is {limit:,}. {remedy}")
+            raise IrtsaeError(
+                f"There are {'at least ' * so_far}{count:,} {what}, and the limit is {limit:,}. "
+                + remedy
+            )
 
 
 def require_memory(n_bytes: float, job: str, remedy: str) -> None:
     """Refuse `job` if it needs more memory than is free."""
-    if n_bytes < 2**24:
-        return
-    free = free_memory()
+    free = free_memory() if n_bytes >= _NEGLIGIBLE else n_bytes
     if n_bytes > free:
         raise IrtsaeError(
             f"{job[:1].upper()}{job[1:]} needs about {_size(n_bytes)} of memory, "
@@ -48,42 +54,31 @@ def free_memory() -> int:
     """Bytes that this process can still take, within its own limits and its container's."""
     import psutil
 
-    room = [psutil.virtual_memory().available, *_process_room(), *_container_room()]
-    return max(min(room), 0)
-
-
-def _process_room() -> Iterator[int]:
-    """What `ulimit -v` and `ulimit -d` leave. Only Linux enforces them."""
-    if sys.platform == "linux":
-        import resource
-
-        import psutil
-
-        used = psutil.Process().memory_info()
-        for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                yield limit - taken
+    room = [psutil.virtual_memory().available]
+    if sys.platform == "linux":  # the only system that enforces `ulimit -v` and `ulimit -d`
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            limit = process.rlimit(kind)[0]
+            room += [] if limit == psutil.RLIM_INFINITY else [limit - taken]
+    return max(min([*room, *_container_room()]), 0)
 
 
 def _container_room() -> Iterator[int]:
     """What each control group above this process leaves, as Docker and Slurm set them."""
-    try:
-        memberships = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
-    except OSError:
-        return
-    for _, controllers, name in memberships:
-        if not controllers:
-            root, limit_file, held = _CGROUP, "memory.max", "anon"
-        elif "memory" in controllers.split(","):  # version 1
-            root, limit_file, held = _CGROUP / "memory", "memory.limit_in_bytes", "total_rss"
-        else:
-            continue
-        group = Path(name.lstrip("/"))
-        for folder in (root / part for part in (group, *group.parents)):
-            with suppress(OSError, ValueError, KeyError):  # not mounted here, or no limit
-                # The page cache counts against the limit too, but is given back on demand.
-                stats = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                yield int((folder / limit_file).read_text()) - int(stats[held])
+    memberships = _OWN_CGROUPS.read_text() if os.access(_OWN_CGROUPS, os.R_OK) else ""
+    # Version 2 has one hierarchy, with no name. Version 1 has one for each controller.
+    versions = (
+        ("", _CGROUP, "memory.max", "anon"),
+        (r"(?:\w+,)*memory(?:,\w+)*", _CGROUP / "memory", "memory.limit_in_bytes", "total_rss"),
+    )
+    for controllers, root, limit_file, held in versions:
+        for group in map(Path, re.findall(rf"(?m)^\d+:{controllers}:/(.*)", memberships)):
+            for folder in (root / part for part in (group, *group.parents)):
+                with suppress(OSError, ValueError, KeyError):  # not mounted here, or no limit
+                    # The page cache counts against the limit too, but is given back on demand.
+                    stats = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                    yield int((folder / limit_file).read_text()) - int(stats[held])
 
 
 @contextmanager

@@ -85,27 +85,35 @@ def _encoding(path: Path, reading: Reading) -> str:
     encoding = (detected["encoding"] or "").lower()
     if reading.encoding and encoding not in _MARKED:
         return reading.encoding
-    if not encoding or (b"\0" in start and not encoding.startswith(("utf-16", "utf-32"))):
+    if not encoding:
         raise IrtsaeError(
             f"{reading.name} is damaged, or not text (its type is {detected['mime_type']}). Save "
-            "the table as CSV, Excel, Parquet, SPSS, Stata, SAS or R data."
+            "the table as CSV, Excel, Parquet, SPSS, Stata, SAS or R data, or give its code page "
+            "with --encoding."
         )
     if encoding == "windows-1252":
-        as_utf8 = start.decode("utf-8", "replace")
-        at = len(as_utf8.partition("\ufffd")[0].encode())
-        near = start[max(at - 12, 0) : at + 12].decode("cp1252", "replace")
-        if len(re.findall(r"[^\0-\x7f]", as_utf8)) >= 2 * as_utf8.count("\ufffd"):
-            raise IrtsaeError(
-                f"{reading.name} is mostly UTF-8, but not at {near!r}. Retype that cell, or give "
-                "the file's code page with --encoding."
-            )
-        warn(
-            f"{reading.name} is not UTF-8, so it was read as Windows-1252 (Western European), "
-            f"which gives {near!r}. If those letters are wrong, give the code page, as in "
-            "--encoding cp1250.",
-            private=f", which gives {near!r}",
-        )
+        _warn_of_code_page(start, reading.name)
     return "utf-8" if encoding == "ascii" else encoding
+
+
+def _warn_of_code_page(start: bytes, name: str) -> None:
+    """Show how the first letter that is not UTF-8 comes out.
+
+    A file of both kinds is refused, since a label would be read in two spellings, as two areas.
+    """
+    as_utf8 = start.decode("utf-8", "replace")
+    at = len(as_utf8.partition("\ufffd")[0].encode())
+    near = start[max(at - 12, 0) : at + 12].decode("cp1252", "replace")
+    if len(re.findall(r"[^\0-\x7f]", as_utf8)) >= 2 * as_utf8.count("\ufffd"):
+        raise IrtsaeError(
+            f"{name} is mostly UTF-8, but not at {near!r}. Retype that cell, or give the file's "
+            "code page with --encoding."
+        )
+    warn(
+        f"{name} is not UTF-8, so it was read as Windows-1252 (Western European), which gives "
+        f"{near!r}. If those letters are wrong, give the code page, as in --encoding cp1250.",
+        private=f", which gives {near!r}",
+    )
 
 
 def _first_rows(head: list[str]) -> tuple[str, list[list[str]], list[int]]:
@@ -114,12 +122,8 @@ def _first_rows(head: list[str]) -> tuple[str, list[list[str]], list[int]]:
 
     # Comments and Excel's "sep=;" are no rows.
     lines = ["\n" if re.match(r'#\s|"?sep=', line) else line.strip(" \n") + "\n" for line in head]
-    filled = [line for line in lines if line.strip()][:30]
-    # Where every line has semicolons, commas are decimal marks. Where a line has no space, the
-    # others' spaces are parts of names.
-    in_every_line = {mark for mark in "; " if all(mark in line for line in filled)}
-    candidates = "\t;|" + "," * (";" not in in_every_line) + " " * (" " in in_every_line)
-    dialect = clevercsv.Detector().detect("".join(filled), delimiters=list(candidates))
+    sample = "".join([line for line in lines if line.strip()][:30])
+    dialect = clevercsv.Detector().detect(sample, delimiters=list(",;\t| "))
     separator = (dialect and dialect.delimiter) or "\t"  # one column has none
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     parsed = [(row, reader.line_num) for row in reader]
@@ -133,7 +137,8 @@ def _header(rows: list[list[str]], separator: str, name: str) -> tuple[list[str]
     short = body and len(rows[0]) > 1 and {len(row) for row in body} == {len(rows[0]) + 1}
     if separator in " \t" and short and any(row[-1] for row in body):
         return ["", *rows[0]], 0
-    position = find_header(rows, name)
+    # Words are no cells, so with spaces nothing tells a title from the header.
+    position = find_header(rows[:1] if separator == " " and any(rows[0]) else rows, name)
     return rows[position], position
 
 
@@ -179,6 +184,8 @@ def _parse(block: str, separator: str, width: int, wanted: list[int], source: st
             f"The header of {source} has {width} cells, but this line has "
             f"{ragged[0].actual_columns}: {ragged[0].text[:80]!r}. Look for a note among the rows, "
             f"an unclosed quote, an unquoted {separator!r} in a cell, or a file cut short."
+            + " Save one column of names as .xlsx, or with quotes."
+            * (separator == " ")
         )
     return table
 

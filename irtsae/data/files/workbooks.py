@@ -37,6 +37,7 @@ def read_xlsx(path: Path, reading: Reading) -> None:
 
 
 def read_xls(path: Path, reading: Reading) -> None:
+    """Read the old format. pandas's engine for it is deprecated, and the next drops error cells."""
     import xlrd
 
     def load(sheet: str, n_rows: int | None) -> list[Row]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import helmert
 
 from irtsae.models.items.subscaling import Subscaling
 
@@ -108,14 +109,15 @@ class ItemSet:
 
     @cached_property
     def step_basis(self) -> np.ndarray:
-        """Maps free step contrasts to the flattened `d`, so that each item's steps sum to 0."""
-        columns = []
+        """Maps free step contrasts to the flattened `d`, so that each item's steps sum to 0.
+
+        An item with m steps has the m − 1 Helmert contrasts, which are orthonormal.
+        """
+        basis = np.zeros((*self.fixed.d.shape, len(self.step_items)))
         for item in self.free("d"):
-            for k in range(1, self.max_scores[item]):  # Helmert contrasts
-                column = np.zeros(self.fixed.d.shape)
-                column[item, :k], column[item, k] = 1, -k
-                columns.append(column.ravel() / np.sqrt(k * (k + 1)))
-        return np.array(columns).reshape(len(columns), self.fixed.d.size).T
+            m = self.max_scores[item]
+            basis[item][:m, self.step_items == item] = helmert(m).T
+        return basis.reshape(self.fixed.d.size, len(self.step_items))
 
     @property
     def step_items(self) -> np.ndarray:

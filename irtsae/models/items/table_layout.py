@@ -40,16 +40,14 @@ _ROLES = {
     "loading#": r"b_cat(\d+)_dim1",
     "other_dimension#": r"b_cat1_dim([2-9])",
 }
-# Headings that deserve a warning whatever the cells hold, and those that never do.
-_PARAMETER_LIKE = (
-    r"slope|discrim|diffic|locat|guess|asympt|step|thresh|interc|easiness|loading|param|xsi|slip"
-    r"|^(alpha|beta|gamma|delta|tau|lambda)|^[abcd]_?\d|(^|_)[abcdgu]$|_d\d+$"
-    r"|^(metric|link|fixed|free|anchor|exclude|drop|annul)"  # these say how to take the others
-)
+# A column with no role may be a parameter if it holds real numbers. Numbers cannot tell two kinds
+# of column, so their headings do: those that say how to take the others, and statistics.
+_INSTRUCTION = r"metric|link|fixed|free|anchor|exclude|drop|annul"
 _STATISTIC = (
     r"(^|_)(se|s_e|sd|std|stderr|error|rmsd|rmsea|mean|m|n|p|pvalue|pbis|rpb|percent|(in|out)?fit"
     r"|missing_?(value|code)|est_guess|b_cat\d+_dim\d)(_|$)"
 )
+_BRACKETED = r"\s*\(\s*[\d.,]+\s*\)"  # a standard error after a value
 
 
 def item_columns(table: Table, items: Sequence[str]) -> list[str]:
@@ -195,7 +193,7 @@ def read_columns(
     for name in sorted(frame, key=lambda name: len(name) > 1):  # a, b and c have the first claim
         role = roles.get(name)
         if role is None or (len(name) > 2 and _is_words(frame[name])):
-            unused += [name] if _may_be_parameter(name, frame[name], table.name) else []
+            unused += [name] if role or _may_be_parameter(name, frame[name], table.name) else []
             continue
         values = _numbers(table, name, rows)
         differs = columns.names.get(role) in ("a", "b") and any(abs(values - columns[role]) > 1e-3)
@@ -277,7 +275,7 @@ def _numbers(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
     if not pd.api.types.is_numeric_dtype(column):
         # Rows of other items are emptied, not cut, so that messages count rows as the file does.
         column = column.astype("str").where(np.isin(np.arange(len(column)), rows))
-        bare = column.str.replace(r"(\d)\s*\(\s*[\d.,]+\s*\)$", r"\1", regex=True)
+        bare = column.str.replace(rf"(\d){_BRACKETED}$", r"\1", regex=True)
         if not bare.equals(column):
             bare = cells.settle({name: bare}, None, ".")[0][name]
         table = table.with_frame(bare.to_frame(name))
@@ -293,7 +291,8 @@ def _is_words(column: pd.Series) -> bool:
 
 def _is_real(column: pd.Series) -> bool:
     """Whether a column holds fractions or negative numbers, even as text, and so no counts."""
-    return bool(column.astype("str").str.fullmatch(r"[-−]\d[\d.,]*|\d*[.,]\d*[1-9]\d*").any())
+    real = rf"([-−]\d[\d.,]*|\d*[.,]\d*[1-9]\d*)({_BRACKETED})?"
+    return bool(column.astype("str").str.fullmatch(real).any())
 
 
 def _may_be_parameter(name: str, column: pd.Series, source: str) -> bool:
@@ -306,5 +305,4 @@ def _may_be_parameter(name: str, column: pd.Series, source: str) -> bool:
         )
     if column.isna().all() or re.search(_STATISTIC, _plain(name)):
         return False
-    fractions = column.dtype.kind == "f" and bool((column.dropna() % 1 != 0).any())
-    return fractions or bool(re.search(_PARAMETER_LIKE, _plain(name)))
+    return _is_real(column) or bool(re.match(_INSTRUCTION, _plain(name)))

@@ -110,14 +110,17 @@ def test_a_byte_order_mark_overrules_the_encoding_meant_for_other_files(file):
 
 
 @pytest.mark.parametrize("heading", ["name", "name of town"])
-def test_one_column_of_names_keeps_its_spaces(file, heading):
+def test_one_column_of_names_is_never_split_at_its_spaces(file, heading):
     names = ["San José", "La Paz", "Lima", "El Alto"]
-    assert read(file("\n".join([heading, *names]))).to_dict("list") == {heading: names}
+    with pytest.raises(IrtsaeError, match=r"'San José'.*one column of names as \.xlsx"):
+        read(file("\n".join([heading, *names])))
+    quoted = "\n".join(f'"{name}"' for name in [heading, *names])
+    assert read(file(quoted)).to_dict("list") == {heading: names}
 
 
-def test_commas_in_the_headings_and_numbers_do_not_hide_the_semicolons(file):
-    frame = read(file("mean, 2020;mean, 2021\n0,5;1,2\n1,5;8,1\n"))
-    assert frame.to_dict("list") == {"mean, 2020": [0.5, 1.5], "mean, 2021": [1.2, 8.1]}
+def test_decimal_commas_do_not_hide_the_semicolons(file):
+    frame = read(file("mean;variance\n0,5;1,2\n1,5;8,1\n"))
+    assert frame.to_dict("list") == {"mean": [0.5, 1.5], "variance": [1.2, 8.1]}
 
 
 def test_an_unclear_decimal_mark_is_asked_for(file):

@@ -135,7 +135,7 @@ def test_what_cannot_be_converted_is_refused(columns, max_scores, message):
 
 
 @pytest.mark.parametrize(
-    "extra", [{"easiness": 1}, {"Step 1": C}, {"chute": C}, {"location": "block A"}]
+    "extra", [{"anchor": 1}, {"easiness": -B}, {"Step 1": C}, {"chute": C}, {"location": "block A"}]
 )
 def test_an_unused_column_that_may_be_a_parameter_is_named(extra):
     with pytest.warns(IrtsaeWarning, match=f"'{next(iter(extra))}' of the item table are not used"):
@@ -147,6 +147,7 @@ def test_an_unused_column_that_may_be_a_parameter_is_named(extra):
     ("columns", "max_scores", "message"),
     [
         ({"a": A, "b": B, "chute": C}, 1, "'chute'.*may hold parameters"),
+        ({"b": B, "pendiente": [f"{a} (0.1)" for a in A]}, 1, "'pendiente'.*may hold"),
         ({"b": B, "alpha": A}, 1, "'alpha'.*may hold parameters"),
         ({"a": A, "b": B, "Step 1": C, "Step 2": -C}, 2, "'Step 1', 'Step 2'.*may hold"),
         ({"a": A, "b": B, "c": C, "g": C / 2}, 1, "name the same parameter"),
