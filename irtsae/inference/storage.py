@@ -22,8 +22,8 @@ from irtsae.models.items.item_set import ItemParameters, ItemSet
 from irtsae.models.items.subscaling import Subscaling
 from irtsae.models.joint import JointModel, restored_model
 from irtsae.models.layers.layer import Stored
-from irtsae.models.layers.stack import stored_design, stored_options
-from irtsae.models.priors import from_plain
+from irtsae.models.layers.stack import Options, stored_design
+from irtsae.models.priors.prior import from_plain
 from irtsae.models.specification import Specification
 from irtsae.version import VERSION
 
@@ -155,7 +155,7 @@ def _model_from_dataset(stored: xr.Dataset, data: Assessment) -> JointModel:
         _subscaling(facts, stored),
     )
     arrays = {str(name): (tuple(map(str, v.dims)), v.values) for name, v in stored.items()}
-    design = stored_design(data, layers := Stored(facts, arrays))
+    design = stored_design(data, Stored(facts, arrays))
     # The compiled kernel checks no bounds, so what it will index must be checked here.
     if not (
         (data.responses <= items.max_scores).all()
@@ -166,5 +166,5 @@ def _model_from_dataset(stored: xr.Dataset, data: Assessment) -> JointModel:
         raise ValueError("its items do not match its responses")
     mean, sd = facts["scale"]
     priors = {name: from_plain(plain) for name, plain in facts["priors"].items()}
-    spec = Specification.of(design, items, (mean, sd), stored_options(layers))
+    spec = Specification.of(design, items, (mean, sd), Options.of(facts))
     return restored_model(spec, priors, facts["abilities"])

@@ -5,38 +5,35 @@ PyMC is imported on first use, so that EM and saved fits can do without it.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from irtsae.models.design import Design
-from irtsae.models.priors import Prior, hyperpriors, keywords, pymc_class
+from irtsae.models.priors.prior import Prior, hyperpriors, keywords, pymc_class
 from irtsae.models.types import Tensor, Term
-
-if TYPE_CHECKING:
-    import pymc as pm
 
 type Dims = str | tuple[str, ...] | None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Builder:
-    """Adds variables to `model`, whose context must be open."""
+    """Adds variables to `model`, a `pymc.Model` whose context must be open."""
 
-    model: "pm.Model"
+    model: Any
     priors: Mapping[str, Prior]
 
     def parameter(
-        self, prior: str, name: str | None = None, dims: Dims = None,
-        labels: Sequence[str] = (),
-    ) -> Tensor:  # fmt: skip
-        """A new random variable with the prior of that name.
+        self, prior: str, name: str | None = None, dims: Dims = None, labels: Sequence[str] = ()
+    ) -> Tensor:
+        """A new random variable with the prior of that name, after those of its hyperpriors.
 
         `labels` name its elements as the prior does, where the dimension's own labels do not.
         """
-        labels = labels or self.model.coords.get(dims, ())
-        return _variable(self.priors[prior], prior, name, dims, labels)
+        chosen = self.priors[prior]
+        arguments = keywords(chosen, labels or self.model.coords.get(dims, ()))
+        for key, (label, hyperprior) in hyperpriors(prior, chosen).items():
+            arguments[key] = Builder(self.model, {label: hyperprior}).parameter(label)
+        return pymc_class(chosen)(name or prior, **arguments, dims=dims)
 
     def effects(self, name: str, mean: Term, sd: Term, dims: Dims) -> Tensor:
         """New normal random effects."""
@@ -50,7 +47,7 @@ class Builder:
 
         return pm.Deterministic(name, value, dims=dims)
 
-    def data(self, value: ArrayLike) -> Tensor:
+    def data(self, value: np.typing.ArrayLike) -> Tensor:
         """A constant. Unlike `pm.Data` it stays out of PyMC's pictures and traces."""
         import pytensor.tensor as pt
 
@@ -60,49 +57,3 @@ class Builder:
         """Label a new dimension, and return its name."""
         self.model.add_coord(name, labels)
         return name
-
-    def sites(self, design: Design) -> str:
-        """The dimension of the areas, whatever the time."""
-        return self.dimension("site", design.data.site_labels)
-
-    def sampled_areas(self, design: Design) -> str:
-        """The dimension of the sampled areas."""
-        labels = [design.data.area_labels[d] for d in design.sampled_areas]
-        return self.dimension("sampled_area", labels)
-
-
-@dataclass(frozen=True)
-class Scales:
-    """The three scales of ability, and the maps between them.
-
-    The layers' variables are on an *inner* scale, with intercept 0 and residual SD 1 unless fixed
-    items say otherwise. Then θ = (inner − origin) / unit, and score = mean + sd θ.
-    """
-
-    origin: Term
-    unit: Term
-    mean: Tensor
-    sd: Tensor
-
-    def theta(self, inner: Term) -> Tensor:
-        return (inner - self.origin) / self.unit
-
-    def score(self, inner: Term) -> Tensor:
-        return self.mean + self.sd * self.theta(inner)
-
-    @property
-    def points_per_unit(self) -> Tensor:
-        """Turns a difference on the inner scale into one in scores."""
-        return self.sd / self.unit
-
-
-def quadratic(matrix: Tensor, vector: Tensor) -> Tensor:
-    """vᵀ M v, in operations that the tape has."""
-    return ((matrix @ vector) * vector).sum()
-
-
-def _variable(
-    prior: Prior, stem: str, name: str | None = None, dims: Dims = None, labels: Sequence[str] = ()
-) -> Tensor:
-    inner = {key: _variable(own, label) for key, (label, own) in hyperpriors(stem, prior).items()}
-    return pymc_class(prior)(name or stem, **(keywords(prior, labels) | inner), dims=dims)

@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from irtsae.models.builder import Builder, Scales
 from irtsae.models.integral.distribution import ItemResponses
 from irtsae.models.integral.grid import MOST_SPACING
 from irtsae.models.integral.op import AbilityIntegral
@@ -20,9 +19,10 @@ from irtsae.models.items.curves import (
 )
 from irtsae.models.items.item_set import ItemParameters
 from irtsae.models.items.variables import ItemVariables, build_items
-from irtsae.models.layers.stack import LayerVariables
+from irtsae.models.layers.layer import LayerBuilder, Scales
+from irtsae.models.layers.stack import Layers
 from irtsae.models.layers.students import AbilityPrior
-from irtsae.models.priors import Prior
+from irtsae.models.priors.prior import Prior
 from irtsae.models.specification import Specification
 from irtsae.models.types import Tensor, Term
 
@@ -34,7 +34,8 @@ class Graph:
     Abilities are either integrated out, in the observed variable `integrated`, or they are the
     variable `abilities`. Their `prior` is in θ in the first case, and on the inner scale in the
     second. Any subscales lie along it by their `alignment`. `own` holds all that irtsae built, as
-    against what a user adds.
+    against what a user adds. `layers` are this graph's built ones, and `builder` holds the terms
+    that they added up.
     """
 
     specification: Specification
@@ -42,7 +43,8 @@ class Graph:
     model: pm.Model
     own: frozenset[Tensor]
     items: ItemVariables
-    layers: LayerVariables
+    layers: Layers
+    builder: LayerBuilder
     scales: Scales
     prior: AbilityPrior
     integrated: Tensor | None = None
@@ -64,59 +66,82 @@ class Graph:
         values = _along_the_grid(spec, self.items, aligned)
         table = probability_table(spec.items, values, nodes, pt)
         data = map(pt.constant, (spec.design.student_weights, *spec.likelihood.patterns))
-        own = [aligned.shifts, aligned.ratios] if aligned else []
-        return [table, *prior, *own, shape_of, nodes, *data]
+        of_subscales = [aligned.shifts, aligned.ratios] if aligned else []
+        return [table, *prior, *of_subscales, shape_of, nodes, *data]
 
     def grid_penalty(self, nodes: Tensor) -> Term:
         """Cancels the false likelihood of a prior that is so narrow as to sit on one node.
 
         It is 0 until the spacing is `MOST_SPACING` times an SD, where the grid's check fails.
         """
-        spec, spread = self.specification, self.layers.spread
-        if spec.layers.options.plain:
+        if not (self.layers.spread or self.layers.shape):
             return 0.0
-        sds, weights = self.layers.residual_sd / self.scales.unit, spec.design.student_weights
-        if spread:
-            sds, weights = sds * spread.ratios, np.bincount(spread.layer.cohorts[1], weights)
+        design, sds = (
+            self.specification.design,
+            self.builder.residual_sd / self.scales.unit * self.builder.sd_ratios,
+        )
         excess = pt.maximum((nodes[1] - nodes[0]) / (MOST_SPACING * sds) - 1, 0.0)
-        return -2 * (excess * (weights if spread else weights.sum())).sum()
+        return -2 * (excess * np.bincount(design.cohorts[1], design.student_weights)).sum()
 
 
 def build_graph(spec: Specification, priors: Mapping[str, Prior], integrated: bool) -> Graph:
     """Build the model, with abilities `integrated` out or as a variable."""
     design, observed, abilities, aligned = spec.design, None, None, None
     coords = {"item": spec.items.names, "area": spec.data.area_labels, "group": design.group_labels}
+    layers = Layers.of(design, spec.items, spec.layers.options)
     with pm.Model(coords=coords, model=None) as model:
-        builder = Builder(model, priors)
-        items, layers = build_items(builder, spec.items), spec.layers.build(builder)
+        builder = LayerBuilder(model, priors, design, spec.default_priors())
+        items = build_items(builder, spec.items)
+        for layer in layers:
+            layer.build(builder)
         scales = _scales(builder, spec, layers)
         if integrated:
-            prior = layers.ability_prior(builder, scales.theta(layers.group_level), scales.unit)
+            prior = layers.students.ability_prior(
+                builder, scales.theta(builder.group_level), scales.unit
+            )
             if layers.subscales:
                 aligned = Alignment.of(prior.means, layers.subscales.profile(builder, scales.unit))
             observed = _observe_integrated(builder, spec, items, prior, aligned)
         else:
-            prior = layers.ability_prior(builder, layers.group_level, 1.0)
+            prior = layers.students.ability_prior(builder, builder.group_level, 1.0)
             abilities, theta = layers.students.abilities(builder, prior, scales)
             _observe(builder, spec, items, theta)
-        layers.report(builder, scales)
+        for layer in layers:
+            layer.report(builder, scales)
     own = frozenset(model.named_vars.values())
     return Graph(
-        spec, dict(priors), model, own, items, layers, scales, prior, observed, abilities, aligned
+        spec,
+        dict(priors),
+        model,
+        own,
+        items,
+        layers,
+        builder,
+        scales,
+        prior,
+        observed,
+        abilities,
+        aligned,
     )
 
 
-def _scales(builder: Builder, spec: Specification, layers: LayerVariables) -> Scales:
-    """Unless items fix them, θ's origin and unit are the weighted sample's mean and SD."""
-    origin, unit, level = 0.0, 1.0, layers.group_level
+def _scales(builder: LayerBuilder, spec: Specification, layers: Layers) -> Scales:
+    """Unless items fix them, θ's origin and unit are the weighted sample's mean and SD.
+
+    The variance is the sum of the residuals', the means' within groups, and the groups' levels'.
+    """
+    origin, unit, level = 0.0, 1.0, builder.group_level
+    shares = builder.data(spec.design.population_shares)
     if spec.items.free_location:
-        shares = builder.data(spec.design.population_shares)
         origin = (shares * level).sum()
     if spec.items.free_scale:
-        between = (shares * (level - origin) ** 2).sum()
-        unit = pt.sqrt(layers.variance_within_groups(builder) + between)
-    mean, sd = spec.scale
-    return Scales(origin, unit, builder.data(mean), builder.data(sd))
+        within = (
+            builder.mean_square_ratio
+            + builder.added_variance
+            + layers.students.explained_variance(builder)
+        )
+        unit = pt.sqrt(within + (shares * (level - origin) ** 2).sum())
+    return Scales(origin, unit, *map(builder.data, spec.scale))
 
 
 def _along_the_grid(
@@ -127,24 +152,36 @@ def _along_the_grid(
 
 
 def _observe_integrated(
-    builder: Builder, spec: Specification, parameters: ItemVariables, prior: AbilityPrior,
+    builder: LayerBuilder,
+    spec: Specification,
+    parameters: ItemVariables,
+    prior: AbilityPrior,
     aligned: Alignment | None,
-) -> Tensor:  # fmt: skip
+) -> Tensor:
     """One observed variable of students by items."""
     items, responses = spec.items, spec.data.responses
     has_step = np.arange(items.max_scores.max()) < items.max_scores[:, None]
     a, b, c, d = _along_the_grid(spec, parameters, aligned)
-    own = [aligned.shifts, aligned.ratios, items.subscale_of] if aligned else []
+    of_subscales = [aligned.shifts, aligned.ratios, items.subscale_of] if aligned else []
     return (SubscaleResponses if aligned else ItemResponses)(
-        "responses", *prior, spec.design.student_weights, responses >= 0,
-        items.scaling_constant * a, b, c, np.zeros(has_step.shape) if d is None else d,
-        has_step, spec.first_grid.nodes, *own, observed=builder.data(responses),
+        "responses",
+        *prior,
+        spec.design.student_weights,
+        responses >= 0,
+        items.scaling_constant * a,
+        b,
+        c,
+        np.zeros(has_step.shape) if d is None else d,
+        has_step,
+        spec.first_grid.nodes,
+        *of_subscales,
+        observed=builder.data(responses),
         dims=(builder.dimension("student", spec.data.student_ids), "item"),
-    )  # fmt: skip
+    )
 
 
 def _observe(
-    builder: Builder, spec: Specification, parameters: ItemVariables, theta: Tensor
+    builder: LayerBuilder, spec: Specification, parameters: ItemVariables, theta: Tensor
 ) -> None:
     """An observed variable for the right/wrong responses, and one for those with partial credit."""
     items, responses = spec.items, spec.data.responses
@@ -154,12 +191,14 @@ def _observe(
             continue
         scores = builder.data(responses[rows, chosen[columns]].astype(int))
         item = builder.data(chosen[columns])
-        own = theta[builder.data(rows)]
+        ability = theta[builder.data(rows)]
         slope, b = items.scaling_constant * parameters.a[item], parameters.b[item]
         if name == "responses":
-            _, right = binary_curves(slope, b, parameters.c[item], own, pt)
+            _, right = binary_curves(slope, b, parameters.c[item], ability, pt)
             pm.Bernoulli(name, p=right, observed=scores)
         elif parameters.d is not None:
             has_step = builder.data(items.has_step)[item]
-            curves = partial_credit_curves(slope, b, parameters.d[item], has_step, own[:, None], pt)
+            curves = partial_credit_curves(
+                slope, b, parameters.d[item], has_step, ability[:, None], pt
+            )
             pm.Categorical(name, p=curves[:, :, 0].T, observed=scores)

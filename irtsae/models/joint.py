@@ -16,17 +16,13 @@ from irtsae.data.neighbours import Neighbours
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, keeps_warnings, require_choice, warn
 from irtsae.models.dependent_items import independent_items
-from irtsae.models.design import Design
 from irtsae.models.items.item_table import item_set
 from irtsae.models.items.scale_checks import reporting_scale
 from irtsae.models.items.subscaling import Weights
-from irtsae.models.layers.stack import SHAPES, SPREADS, Options
-from irtsae.models.priors import Prior, choose_priors
+from irtsae.models.layers.stack import Options, read_design
+from irtsae.models.priors.prior import Prior, choose_priors
 from irtsae.models.specification import Specification
-from irtsae.models.structure import checked_structure
-from irtsae.models.subgroup_terms import with_subgroups
 from irtsae.models.subscale_correlations import require_general_ability
-from irtsae.models.terms import area_terms, student_terms
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -153,12 +149,11 @@ class JointModel(Summarised):
         subscales: str | None = None,
         subscale_weights: Weights | None = None,
     ) -> None:
+        keywords = dict(locals())  # each layer reads and checks those that are its own
         if not isinstance(data, Assessment):
             raise IrtsaeError("JointModel takes an irtsae.Assessment(students, items=...) first.")
         require_choice("abilities", abilities, ("integrated", "sampled"))
-        require_choice("spread", spread, SPREADS)
-        require_choice("shape", shape, SHAPES)
-        structure = checked_structure(data, regions, neighbours, context, area_effects)
+        options = Options.of(keywords)
         items = item_set(
             data, item_model, item_table, scaling_constant, subscales, subscale_weights
         )
@@ -170,19 +165,9 @@ class JointModel(Summarised):
             )
         given = data.item_names
         data, items = independent_items(data, items, treatment=dependent_items, merges=merge_items)
-        by_student = student_terms(data, student_formula, population_means)
-        by_student, parts = with_subgroups(
-            data, by_student, subgroups, subgroup_sizes, population_means
-        )
-        by_area = area_terms(data, area_formula, impute_area_covariates)
-        design = Design(data, by_student, by_area, parts, structure)
-        if context and not design.contextual.any():
-            raise IrtsaeError(
-                "context=True needs a student_formula, with a term that is no subgroup and whose "
-                "mean is not in area_formula already. Add one, or leave context out."
-            )
+        design = read_design(data, keywords)
         require_general_ability(design, items)
-        self.specification = Specification.of(design, items, scale, Options(spread, shape))
+        self.specification = Specification.of(design, items, scale, options)
         self.priors = choose_priors(self.specification.default_priors(), priors, given)
         self.abilities = abilities
         if abilities == "sampled" and np.ptp(design.student_weights) > 1e-6:
@@ -218,11 +203,11 @@ class JointModel(Summarised):
 
     @property
     def spread(self) -> str:
-        return self.specification.layers.options.spread
+        return self.specification.layers.options["spread"]
 
     @property
     def shape(self) -> str:
-        return self.specification.layers.options.shape
+        return self.specification.layers.options["shape"]
 
     @property
     def subgroups(self) -> list[str]:
@@ -231,8 +216,8 @@ class JointModel(Summarised):
     @property
     def subscales(self) -> dict[str, float]:
         """Each subscale's weight in the composite; empty without any."""
-        own = self.specification.items.subscales
-        return dict(zip(own.labels, own.weights.tolist(), strict=True)) if own else {}
+        scales = self.specification.items.subscales
+        return dict(zip(scales.labels, scales.weights.tolist(), strict=True)) if scales else {}
 
     @property
     def context(self) -> bool:
@@ -245,7 +230,7 @@ class JointModel(Summarised):
 
     @property
     def area_effects(self) -> str:
-        return self.specification.design.structure.area_effects
+        return self.specification.layers.options["area_effects"]
 
     @property
     def pymc_model(self) -> "pm.Model":

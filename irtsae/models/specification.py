@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from irtsae.data.assessment import Assessment
-from irtsae.models.design import Design
+from irtsae.models.design.design import Design
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.likelihood import Likelihood, Population, Profile
 from irtsae.models.integral.subscale_likelihood import likelihood_of
@@ -14,7 +14,7 @@ from irtsae.models.items import variables
 from irtsae.models.items.curves import starting_values
 from irtsae.models.items.item_set import ItemSet
 from irtsae.models.layers.stack import Layers, Options
-from irtsae.models.priors import Default
+from irtsae.models.priors.prior import Default
 from irtsae.models.types import Draw
 
 _ROUGH_SPECIFIC = 0.45
@@ -75,11 +75,16 @@ class Specification:
 
     def inner_names(self) -> set[str]:
         """The variables whose convergence is judged by the reported ones that they make up."""
-        return variables.inner_names(self.items) | self.layers.inner_names()
+        return variables.inner_names(self.items) | {
+            name for layer in self.layers for name in layer.inner_names()
+        }
 
     def state_names(self) -> list[str]:
         """The variables that `population` reads."""
-        return [*variables.reported_names(self.items), *self.layers.state_names()]
+        return [
+            *variables.reported_names(self.items),
+            *(v.name for layer in self.layers for v in layer.table if v.state),
+        ]
 
     def population(self, draw: Draw) -> Population:
         """The items and each student's prior at one draw, in units of θ."""
@@ -87,8 +92,13 @@ class Specification:
         items, sds = variables.item_values(self.items, draw), self.layers.student_sds(draw)
         means, profile, (origin, unit) = self.student_means(draw), None, self.scale
         if subscales := self.layers.subscales:
-            own, profile = (subscales.student_means(draw) - origin) / unit, self._residuals(draw)
-            profile = profile._replace(offsets=own - (own @ profile.weights)[:, None])
+            by_subscale, profile = (
+                (subscales.student_means(draw) - origin) / unit,
+                self._residuals(draw),
+            )
+            profile = profile._replace(
+                offsets=by_subscale - (by_subscale @ profile.weights)[:, None]
+            )
         return Population(items, means, sds / unit, shapes, profile)
 
     def shape_loading(self, draw: Draw) -> float:
@@ -163,7 +173,7 @@ class Specification:
             facts["areas"] = "one, whose mean is the scale's origin and not an estimate"
         for layer in self.layers:
             facts |= layer.facts()
-        facts["spread and shape"] = ", ".join(self.layers.options)
+        facts["spread and shape"] = "{spread}, {shape}".format_map(self.layers.options)
         if design.subgroups:
             facts["subgroups"] = ", ".join(part.describe() for part in design.subgroups)
         if terms.values.shape[1]:

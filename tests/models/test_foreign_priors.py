@@ -9,8 +9,8 @@ import pytest
 
 from irtsae import IrtsaeError, Prior
 from irtsae.models.builder import Builder
-from irtsae.models.foreign_priors import _OP_INPUTS
-from irtsae.models.priors import Default, choose_priors, for_terms, pymc_class
+from irtsae.models.priors.foreign import _OP_INPUTS
+from irtsae.models.priors.prior import Default, Elements, choose_priors, pymc_class
 
 FAMILIES = [
     ("AsymmetricLaplace", {"kappa": 1.7, "mu": 0.2, "b": 0.6}),
@@ -69,7 +69,7 @@ def extras():
 
 
 def chosen(given, terms=None):
-    default = for_terms("student_term", terms) if terms else Default(Prior("Normal"))
+    default = Default(Prior("Normal"), elements=Elements("student_term", terms) if terms else None)
     return choose_priors({"x": default}, {"x": given})["x"]
 
 

@@ -1,1 +1,1 @@
-"""The structures of the population, one to a file. `layer` says what each owns."""
+"""The structures of the population, one file each. `layer` says what one is; `stack` lists them."""

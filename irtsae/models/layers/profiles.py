@@ -1,30 +1,28 @@
 """Profiles: how far each subscale's mean lies from the composite's. Weighted, they sum to 0.
 
     area      m + x_dᵀB + b (γ_d − γ̄) + effects of its region, its site and itself
-    group     its area's + b′ (its level − γ_d) + (x̄_g − X̄_d)ᵀΔ + z_gᵀΛ + its own effect + luck
+    group     its area's + b′ (its level − γ_d) + (x̄_g − X̄_d)ᵀΔ + z_gᵀΛ + its own effect
+              + its sample's error
     student   their group's + (x_j − x̄_g)ᵀΔ
 
-Every term is K − 1 orthonormal contrasts of the K subscales. Those of the random effects are
-independent, with one SD in each *tier*. Past two subscales, each also has a ratio that multiplies
-its part of all the effects. Schools enter as in `schools` and `sample`.
+Every term is K − 1 orthonormal (Helmert) contrasts of the K subscales. Those of the random effects
+are independent, with one SD in each *tier*: regions, sites, areas and schools. Past two subscales,
+each also has a ratio that multiplies its part of all the effects. Schools and sampling errors enter
+as in `schools` and `sample`.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import helmert
 
-from irtsae.models.builder import Builder, Scales
 from irtsae.models.items.subscaling import Subscaling
-from irtsae.models.layers.context import ContextVariables
-from irtsae.models.layers.layer import Layer, Variables
-from irtsae.models.priors import POSITIVE, Default, Prior
+from irtsae.models.layers.layer import Layer, LayerBuilder, Scales, Variable
+from irtsae.models.priors.prior import POSITIVE, Prior
 from irtsae.models.types import Tensor, Term
 
-_SD = Default(Prior("Gamma", alpha=2, beta=10), POSITIVE)
-AREA_PRIOR_SD = 0.2
+AREA_PRIOR_SD = 0.2  # of B, b, b′ and Λ
 
 
 class Tier(NamedTuple):
@@ -35,83 +33,16 @@ class Tier(NamedTuple):
     of_area: np.ndarray
 
 
-class Effects(NamedTuple):
-    """A tier's SD, and its effects as units by contrasts."""
-
-    sd: Tensor
-    values: Tensor
-
-
-class Composite(NamedTuple):
-    """What the profiles go with: the areas' and the groups' levels; and the covariance within
-    groups of each student term with the students' means."""
-
-    area_level: Tensor
-    group_level: Tensor
-    covariance: Tensor | None
-
-
-@dataclass(frozen=True)
-class ProfileVariables(Variables):
-    """The last axis of the profiles, and of Δ in `student_slopes`, runs over the subscales.
-
-    `regression` holds m, B and b as they are sampled, each with its covariates in the sampled
-    areas. `explained` is each group's profile but for the random effects, and `luck` the standard
-    normals behind its covariates' part. `added_variances` is each subscale's variance of the
-    students' means less the composite's.
-    """
-
-    layer: "Profiles"
-    regression: list[tuple[Tensor, Term]]
-    ratios: Term
-    tiers: list[Effects]
-    schools: Effects | None
-    samples: Tensor | None
-    luck: Tensor | None
-    student_slopes: Tensor | None
-    explained: Tensor
-    of_areas: Tensor
-    of_groups: Tensor
-    added_variances: Tensor
-
-    def of_students(self, builder: Builder, unit: Term) -> Tensor:
-        design = self.layer.design
-        found = (self.of_groups / unit)[builder.data(design.group_index)]
-        if self.student_slopes is None:
-            return found
-        return found + self.layer.times(
-            builder, design.student_covariates, self.student_slopes / unit
-        )
-
-    def report_sds(self, builder: Builder, scales: Scales) -> None:
-        import pytensor.tensor as pt
-
-        if names := self.layer.tier_names:
-            sds = pt.stack([own.sd for own in (*self.tiers, self.schools) if own])
-            share = np.sqrt(1 - 1 / self.layer.subscaling.size)
-            dims = builder.dimension("profile_tier", names)
-            builder.report("sigma_profile", scales.points_per_unit * share * sds, dims)
-
-
-@dataclass(frozen=True)
 class Profiles(Layer):
-    subscaling: Subscaling
-    has_intercept: bool
+    """In the graph, a *profile* has a last axis of subscales, and a parameter one of contrasts."""
 
-    @cached_property
-    def tiers(self) -> list[Tier]:
-        """From the largest down to the areas."""
-        design, regions = self.design, self.design.structure.regions
-        found = [Tier("region", "region", regions.of_area[design.sites])] if regions else []
-        if design.has_area_layer and design.data.times is not None:
-            found.append(Tier("site", "site", design.sites))
-        return (
-            found + [Tier("area", "area", np.arange(design.data.n_areas))] * design.has_area_layer
-        )
+    def applies(self) -> bool:
+        return self.items.n_subscales > 1
 
     @property
-    def tier_names(self) -> list[str]:
-        return [tier.name for tier in self.tiers] + ["cluster"] * self.design.clustered
+    def subscaling(self) -> Subscaling:
+        assert self.items.subscales
+        return self.items.subscales
 
     @cached_property
     def contrasts(self) -> np.ndarray:
@@ -119,94 +50,176 @@ class Profiles(Layer):
         return helmert(self.subscaling.size).T
 
     @cached_property
-    def group_areas(self) -> np.ndarray:
-        return self.design.sampled_areas[self.design.group_parent]
+    def tiers(self) -> list[Tier]:
+        """From the largest down to the areas."""
+        design, regions = self.design, self.design.structure.regions
+        tiers = [Tier("region", "region", regions.of_area[design.sites])] if regions else []
+        if self.above.time:
+            tiers.append(Tier("site", "site", design.sites))
+        if design.has_area_layer:
+            tiers.append(Tier("area", "area", np.arange(design.data.n_areas)))
+        return tiers
 
-    def priors(self) -> dict[str, Default]:
-        design = self.design
-        sds: dict[str, Default] = {}
-        for name, sd, used in (
-            ("profile_intercept", 2.5, self.has_intercept),
-            ("profile_area_slopes", AREA_PRIOR_SD, design.area_covariates.shape[1]),
-            ("profile_area_trend", AREA_PRIOR_SD, design.has_area_layer),
-            ("profile_cluster_trend", AREA_PRIOR_SD, design.clustered),
-            ("profile_cluster_slopes", AREA_PRIOR_SD, design.cluster_terms),
-            ("profile_student_slopes", 0.5, design.student_covariates.shape[1]),
-            ("profile_ratio_contrasts", 0.3, self.tier_names and self.subscaling.size > 2),
-        ):
-            sds |= {name: Default(Prior("Normal", mu=0, sigma=sd))} if used else {}
-        return sds | {f"profile_{name}_sd": _SD for name in self.tier_names}
+    @property
+    def tier_names(self) -> list[str]:
+        """With the schools last."""
+        return [tier.name for tier in self.tiers] + ["cluster"] * self.design.clustered
 
-    def build(
-        self, builder: Builder, composite: Composite, context: ContextVariables | None
-    ) -> ProfileVariables:
-        import pytensor.tensor as pt
+    def variables(self) -> list[Variable]:
+        design, above, tiers = self.design, self.above, self.tier_names
+        normals = [
+            ("profile_intercept", "m", 2.5, not self.items.free_location),
+            ("profile_area_slopes", "B", AREA_PRIOR_SD, above.areas.terms),
+            ("profile_area_trend", "b", AREA_PRIOR_SD, design.has_area_layer),
+            ("profile_cluster_trend", "b′", AREA_PRIOR_SD, design.clustered),
+            ("profile_cluster_slopes", "Λ", AREA_PRIOR_SD, design.cluster_terms),
+            ("profile_student_slopes", "Δ", 0.5, above.students.terms),
+            ("profile_ratio_contrasts", "log ratios", 0.3, tiers and self.subscaling.size > 2),
+        ]
+        tier_sd = Prior("Gamma", alpha=2, beta=10)
+        return [
+            *(
+                Variable(name, "inner", meaning, Prior("Normal", mu=0, sigma=sd), when=when)
+                for name, meaning, sd, when in normals
+            ),
+            *(Variable(f"profile_{name}_sd", "inner", "SD", tier_sd, POSITIVE) for name in tiers),
+            *(Variable(f"profile_{name}_effect", "inner", "effects") for name in tiers),
+            Variable("profile_sample_effect", "inner", "sampling error from the schools drawn"),
+            Variable("profile_luck", "inner", "sampling error of the covariates, standardised"),
+            Variable(
+                "sigma_profile",
+                "sd",
+                "SD of the effects on a subscale's distance from the composite",
+                when=tiers,
+            ),
+        ]
 
-        design, count, priors = self.design, self.subscaling.size, self.priors()
+    def build(self, builder: LayerBuilder) -> None:
+        """Leaves the profiles `of_areas` and `of_groups`, and the latter's `explained` part.
+
+        `added_variances` is each subscale's variance of the students' means less the composite's:
+        Var(profile) + 2 Cov(profile, composite), between groups and then within them.
+        """
         builder.dimension("subscale", self.subscaling.labels)
-        builder.dimension("contrast", np.arange(count - 1))
-        shares = builder.data(design.population_shares)
-        centred = composite.group_level - (mean := (shares * composite.group_level).sum())
-        regression, by_area = self._regression(builder, composite.area_level - mean)
-        by_group, slopes, luck = by_area[self.group_areas], None, None
-        if design.clustered:
-            trend = builder.parameter("profile_cluster_trend", dims="contrast")
-            above = composite.group_level - composite.area_level[self.group_areas]
-            by_group = by_group + above[:, None] * self._profiles(trend[None])
-        terms = {
-            kind: self._profiles(builder.parameter(name, dims=(f"{kind}_term", "contrast")))
-            for kind in ("student", "cluster")
-            if (name := f"profile_{kind}_slopes") in priors
-        }
-        if terms:
-            offsets, luck = self._covariates(builder, pt.concatenate([*terms.values()]), context)
-            by_group, slopes = by_group + offsets, terms.get("student")
-        by_area, by_group = self._centred(builder, by_area, by_group)
+        builder.dimension("contrast", np.arange(self.subscaling.size - 1))
+        shares = builder.data(self.design.population_shares)
+        mean = (shares * builder.group_level).sum()
+        by_area = self._area_regression(builder, builder.area_level - mean)
+        by_group = self._group_regression(builder, by_area[self.design.group_areas])
+        by_area, self.explained = self._centred(by_area, by_group)
+        area_effects, group_effects = self._centred(*self._random_effects(builder))
+        self.of_areas, self.of_groups = by_area + area_effects, self.explained + group_effects
 
-        ratios: Term = 1.0
-        if "profile_ratio_contrasts" in priors:
-            logs = builder.parameter("profile_ratio_contrasts", dims="contrast")
-            ratios = pt.exp(builder.data(self.contrasts) @ logs)
-        tiers = [self._effects(builder, tier.name, tier.dim) for tier in self.tiers]
-        of_area = pt.zeros((design.data.n_areas, count - 1))
-        for tier, effects in zip(self.tiers, tiers, strict=True):
-            of_area = of_area + effects.values[tier.of_area]
-        of_group, schools, samples = of_area[self.group_areas], None, None
-        if design.clustered:
-            schools = self._effects(builder, "cluster", "group")
-            sds = schools.sd * builder.data(np.sqrt(design.inverse_sizes))[:, None]
-            dims = builder.sampled_areas(design), "contrast"
-            samples = builder.effects("profile_sample_effect", 0.0, sds, dims)
-            of_group = of_group + samples[design.group_parent] + self.deviations(schools.values)
-        of_area, of_group = self._centred(
-            builder, self._profiles(of_area, ratios), self._profiles(of_group, ratios)
-        )
+        composite = (builder.group_level - mean)[:, None]
+        apart = self.of_groups - (shares[:, None] * self.of_groups).sum(axis=0)
+        self.added_variances = (shares[:, None] * apart * (apart + 2 * composite)).sum(axis=0)
+        if (slopes := self.student_slopes) is not None:
+            with_profile = self._product(builder, self.design.within_covariance, slopes)
+            with_composite = self.above.students.covariance(builder)[:, None]
+            self.added_variances += (slopes * (with_profile + 2 * with_composite)).sum(axis=0)
 
-        of_groups = by_group + of_group
-        apart = of_groups - (shares[:, None] * of_groups).sum(axis=0)
-        added = (shares[:, None] * apart * (apart + 2 * centred[:, None])).sum(axis=0)
-        if slopes is not None and composite.covariance is not None:
-            own = self.times(builder, design.within_covariance, slopes)
-            added = added + (slopes * (own + 2 * composite.covariance[:, None])).sum(axis=0)
-        return ProfileVariables(
-            self, regression, ratios, tiers, schools, samples, luck, slopes, by_group,
-            by_area + of_area, of_groups, added,
-        )  # fmt: skip
+    def _area_regression(self, builder: LayerBuilder, levels: Tensor) -> Tensor:
+        """m + x_dᵀB + b (γ_d − γ̄), given those centred `levels`.
 
-    def sds(self) -> dict[str, str]:
-        meaning = "SD of the effects on a subscale's distance from the composite"
-        return {"sigma_profile": meaning} if self.tier_names else {}
+        `regression` is left with each coefficient, and the mean square of its covariate in the
+        sampled areas.
+        """
+        design = self.design
+        intercept = builder.declared("profile_intercept", "contrast")
+        slopes = builder.declared("profile_area_slopes", ("area_term", "contrast"))
+        trend = builder.declared("profile_area_trend", "contrast")
+        mean_square = (levels[design.sampled_areas] ** 2).sum() / len(design.sampled_areas)
+        self.regression = [(intercept, 1.0), (slopes, 1.0), (trend, mean_square)]
+        total = builder.data(np.zeros((design.data.n_areas, self.subscaling.size)))
+        if intercept is not None:
+            total += self._profiles(intercept[None])
+        if slopes is not None:
+            total += self._product(builder, design.area_covariates, self._profiles(slopes))
+        if trend is not None:
+            total += levels[:, None] * self._profiles(trend[None])
+        return total
 
-    def inner_names(self) -> set[str]:
-        names = {f"profile_{name}_effect" for name in (*self.tier_names, "sample")}
-        return {*self.priors(), *names, "profile_luck"}
-
-    def times(self, builder: Builder, matrix: np.ndarray, profiles: Tensor) -> Tensor:
-        """`matrix` @ `profiles`, a column at a time as the tape needs."""
+    def _group_regression(self, builder: LayerBuilder, total: Tensor) -> Tensor:
+        """Add to each group's `total` what its level and covariates predict, and the sampling error
+        of the covariates whose population means are unknown."""
         import pytensor.tensor as pt
 
-        data = builder.data(matrix)
-        return pt.stack([data @ profiles[:, k] for k in range(self.subscaling.size)], axis=1)
+        design, context = self.design, self.above.context
+        if design.clustered:
+            trend = builder.declared("profile_cluster_trend", "contrast")
+            from_area = builder.group_level - builder.area_level[design.group_areas]
+            total += from_area[:, None] * self._profiles(trend[None])
+        terms = {
+            kind: self._profiles(builder.declared(name, (f"{kind}_term", "contrast")))
+            for kind in ("student", "cluster")
+            if (name := f"profile_{kind}_slopes") in builder.defaults
+        }
+        self.student_slopes, self.covariate_errors = terms.get("student"), None
+        if not terms:
+            return total
+        slopes = pt.concatenate([*terms.values()])
+        known = np.hstack([design.group_covariates, design.cluster_covariates])
+        if design.clustered and design.inverse_sizes.min() < 1:
+            latent = np.pad(design.latent, (0, len(design.cluster_terms)))
+            known += design.ratio_bias[design.group_parent] * ~latent
+        total += self._product(builder, known, slopes)
+        # The errors of the sample means are z R / √n_d, for standard normal z and RᵀR = Σ.
+        values, vectors = np.linalg.eigh(design.unexplained_covariance)
+        if (root := (vectors * np.sqrt(values.clip(0))).T[values > 1e-9]).size:
+            dims = builder.sampled_areas(), builder.dimension("luck_term", range(len(root)))
+            self.covariate_errors = builder.effects("profile_luck", 0.0, 1.0, dims)
+            steps = builder.data(np.sqrt(design.inverse_sizes))[:, None] * self.covariate_errors
+            errors = (steps[:, :, None] * self._product(builder, root, slopes)).sum(axis=1)
+            total += errors[design.group_parent]
+        if context and context.means.latent:
+            errors = [
+                context.sampling_error(builder, slopes[:, k]) for k in range(self.subscaling.size)
+            ]
+            total += pt.stack(errors, axis=1)[design.group_parent]
+        return total
+
+    def _random_effects(self, builder: LayerBuilder) -> tuple[Tensor, Tensor]:
+        """The areas' and the groups' sums of them. `tier_sds` and `effects` follow `tier_names`."""
+        design = self.design
+        self.ratios: Term = 1.0
+        if (logs := builder.declared("profile_ratio_contrasts", "contrast")) is not None:
+            self.ratios = (builder.data(self.contrasts) @ logs).exp()
+        self.tier_sds, self.effects, self.sample_effect = [], [], None
+        for name, dim in zip(
+            self.tier_names, [*(tier.dim for tier in self.tiers), "group"], strict=False
+        ):
+            self.tier_sds.append(builder.declared(f"profile_{name}_sd"))
+            self.effects.append(
+                builder.effects(f"profile_{name}_effect", 0.0, self.tier_sds[-1], (dim, "contrast"))
+            )
+        of_areas = builder.data(np.zeros((design.data.n_areas, self.subscaling.size - 1)))
+        for tier, effects in zip(self.tiers, self.effects, strict=False):
+            of_areas += effects[tier.of_area]
+        of_groups = of_areas[design.group_areas]
+        if design.clustered:
+            sds = self.tier_sds[-1] * builder.data(np.sqrt(design.inverse_sizes))[:, None]
+            self.sample_effect = builder.effects(
+                "profile_sample_effect", 0.0, sds, (builder.sampled_areas(), "contrast")
+            )
+            of_groups += self.sample_effect[design.group_parent] + self.deviations(self.effects[-1])
+        return self._profiles(of_areas, self.ratios), self._profiles(of_groups, self.ratios)
+
+    def of_students(self, builder: LayerBuilder, unit: Term) -> Tensor:
+        """Each student's profile, in `unit`."""
+        design, slopes = self.design, self.student_slopes
+        of_groups = (self.of_groups / unit)[builder.data(design.group_index)]
+        if slopes is None:
+            return of_groups
+        return of_groups + self._product(builder, design.student_covariates, slopes / unit)
+
+    def report(self, builder: LayerBuilder, scales: Scales) -> None:
+        """Contrasts of SD s put a subscale s √(1 − 1/K) from the subscales' mean."""
+        import pytensor.tensor as pt
+
+        if self.tier_names:
+            sds = np.sqrt(1 - 1 / self.subscaling.size) * pt.stack(self.tier_sds)
+            dims = builder.dimension("profile_tier", self.tier_names)
+            builder.report("sigma_profile", scales.points(sds), dims)
 
     def sums(self, values: Tensor, index: np.ndarray, size: int | None = None) -> Tensor:
         """Of rows of contrasts, within each value of `index`, of which there are `size`."""
@@ -222,68 +235,22 @@ class Profiles(Layer):
         parent = self.design.group_parent
         return effects - self.sums(self.design.group_shares[:, None] * effects, parent)[parent]
 
+    def _product(self, builder: LayerBuilder, matrix: np.ndarray, profiles: Tensor) -> Tensor:
+        """`matrix` @ `profiles`, a column at a time as the tape needs."""
+        import pytensor.tensor as pt
+
+        data = builder.data(matrix)
+        return pt.stack([data @ profiles[:, k] for k in range(self.subscaling.size)], axis=1)
+
     def _profiles(self, contrasts: Tensor, ratios: Term = 1.0) -> Tensor:
         """From rows of contrasts to rows of subscales, whose weighted sum is 0."""
         basis = (self.contrasts.T * ratios).T
         basis = basis - (self.subscaling.weights[:, None] * basis).sum(axis=0)
         return sum(contrasts[:, m, None] * basis[:, m] for m in range(self.subscaling.size - 1))
 
-    def _centred(self, builder: Builder, areas: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
+    def _centred(self, areas: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
         """Free items put every subscale's origin at the weighted sample's mean."""
-        if self.has_intercept:
+        if not self.items.free_location:
             return areas, groups
-        mean = (builder.data(self.design.population_shares)[:, None] * groups).sum(axis=0)
+        mean = (self.design.population_shares[:, None] * groups).sum(axis=0)
         return areas - mean, groups - mean
-
-    def _regression(self, builder: Builder, levels: Tensor) -> tuple[list, Tensor]:
-        import pytensor.tensor as pt
-
-        design, priors, terms = self.design, self.priors(), []
-        found = pt.zeros((design.data.n_areas, self.subscaling.size))
-        if self.has_intercept:
-            intercept = builder.parameter("profile_intercept", dims="contrast")
-            terms.append((intercept, 1.0))
-            found = found + self._profiles(intercept[None])
-        if "profile_area_slopes" in priors:
-            slopes = builder.parameter("profile_area_slopes", dims=("area_term", "contrast"))
-            terms.append((slopes, 1.0))  # the covariates are standardised
-            found = found + self.times(builder, design.area_covariates, self._profiles(slopes))
-        if design.has_area_layer:
-            trend = builder.parameter("profile_area_trend", dims="contrast")
-            terms.append(
-                (trend, (levels[design.sampled_areas] ** 2).sum() / len(design.sampled_areas))
-            )
-            found = found + levels[:, None] * self._profiles(trend[None])
-        return terms, found
-
-    def _effects(self, builder: Builder, name: str, dim: str) -> Effects:
-        sd = builder.parameter(f"profile_{name}_sd")
-        return Effects(sd, builder.effects(f"profile_{name}_effect", 0.0, sd, (dim, "contrast")))
-
-    def _covariates(
-        self, builder: Builder, slopes: Tensor, context: ContextVariables | None
-    ) -> tuple[Tensor, Tensor | None]:
-        """What each group's covariates add, with its sample's luck in those of unknown means.
-
-        `slopes` are those of the student terms, and then of the schools' own.
-        """
-        import pytensor.tensor as pt
-
-        design, luck = self.design, None
-        known = np.hstack([design.group_covariates, design.cluster_covariates])
-        if design.clustered and design.inverse_sizes.min() < 1:
-            latent = np.pad(design.latent, (0, len(design.cluster_terms)))
-            known = known + design.ratio_bias[design.group_parent] * ~latent
-        found = self.times(builder, known, slopes)
-        values, vectors = np.linalg.eigh(design.unexplained_covariance)
-        if (root := (vectors * np.sqrt(values.clip(0))).T[values > 1e-9]).size:
-            dims = builder.sampled_areas(design), builder.dimension("luck_term", range(len(root)))
-            luck = builder.effects("profile_luck", 0.0, 1.0, dims)
-            steps = builder.data(np.sqrt(design.inverse_sizes))[:, None] * luck
-            by_area = (steps[:, :, None] * self.times(builder, root, slopes)).sum(axis=1)
-            found = found + by_area[design.group_parent]
-        if context and context.errors is not None:
-            each = (slopes[:, k] for k in range(self.subscaling.size))
-            by_area = pt.stack([context.luck(builder, own) for own in each], axis=1)
-            found = found + by_area[design.group_parent]
-        return found, luck

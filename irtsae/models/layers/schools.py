@@ -1,78 +1,53 @@
-"""Schools inside areas: v_s ~ Normal(z_sᵀλ, σ²_v).
+"""Schools inside areas: v_s ~ Normal(z_sᵀλ, σ²_v), for the `Design.cluster_terms` z_s.
 
 A school's level is its area's sample level plus v_s − Σ w_s v_s, where w_s is the school's share
-of the area's weight. So the schools' weighted mean is the sample level exactly.
+of the area's weight. So the schools' weighted mean is the sample level exactly, and the `sample`
+layer says how far that lies from the area's.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
-from irtsae.models.builder import Builder, Scales
-from irtsae.models.layers.areas import AreaVariables
-from irtsae.models.layers.layer import Layer, Variables
-from irtsae.models.priors import POSITIVE, Default, Prior, for_terms
+from irtsae.models.layers.layer import EFFECT_SD, SLOPES, Layer, LayerBuilder, Scales, Variable
+from irtsae.models.priors.prior import POSITIVE, Elements
 from irtsae.models.types import Draw, Tensor, Term
 
 
-@dataclass(frozen=True)
-class SchoolVariables(Variables):
-    """`prediction` is z_sᵀλ, `effects` v_s, `shares` w_s, and `parent` each school's position
-    among the `sampled` areas."""
+class Schools(Layer):
+    def applies(self) -> bool:
+        return self.design.clustered
 
-    slopes: Tensor | None
-    sd: Tensor
-    prediction: Term
-    effects: Tensor
-    shares: Tensor
-    parent: Tensor
-    sampled: Tensor
+    def variables(self) -> list[Variable]:
+        terms = Elements("cluster_term", list(self.design.cluster_terms))
+        return [
+            Variable("cluster_slopes", "other", "λ", SLOPES, elements=terms, when=terms.labels),
+            Variable("cluster_sd", "inner", "σ_v", EFFECT_SD, POSITIVE),
+            Variable("cluster_effect", "inner", "v_s"),
+            Variable("sigma_v", "sd", "SD of school effects"),
+        ]
+
+    def build(self, builder: LayerBuilder) -> None:
+        design = self.design
+        self.cluster_slopes = builder.declared("cluster_slopes")
+        self.prediction: Term = 0.0
+        if design.cluster_terms:
+            self.prediction = builder.data(design.cluster_covariates) @ self.cluster_slopes
+        self.cluster_sd = builder.declared("cluster_sd")
+        self.cluster_effect = builder.effects(
+            "cluster_effect", self.prediction, self.cluster_sd, "group"
+        )
+        means = self.sum_by_area(design.group_shares * self.cluster_effect)
+        builder.group_effect += self.cluster_effect - means[design.group_parent]
+
+    def report(self, builder: LayerBuilder, scales: Scales) -> None:
+        builder.report("sigma_v", scales.points(self.cluster_sd))
 
     def sum_by_area(self, values: Tensor) -> Tensor:
         """Sum a value of the schools within each sampled area."""
         import pytensor.tensor as pt
 
-        return pt.zeros(self.sampled.shape)[self.parent].inc(values)
-
-    @property
-    def deviations(self) -> Tensor:
-        """v_s − Σ w_s v_s."""
-        return self.effects - self.sum_by_area(self.shares * self.effects)[self.parent]
-
-    def report_sds(self, builder: Builder, scales: Scales) -> None:
-        builder.report("sigma_v", scales.points_per_unit * self.sd)
-
-
-@dataclass(frozen=True)
-class Schools(Layer):
-    sd_prior: Prior
-
-    @property
-    def terms(self) -> list[str]:
-        return list(self.design.cluster_terms)
-
-    def priors(self) -> dict[str, Default]:
-        priors = {"cluster_slopes": for_terms("cluster_term", self.terms)} if self.terms else {}
-        return priors | {"cluster_sd": Default(self.sd_prior, POSITIVE)}
-
-    def build(self, builder: Builder, areas: AreaVariables) -> SchoolVariables:
-        design, slopes, prediction = self.design, None, 0.0
-        if self.terms:
-            dims = builder.dimension("cluster_term", self.terms)
-            slopes = builder.parameter("cluster_slopes", dims=dims)
-            prediction = builder.data(design.cluster_covariates) @ slopes
-        sd = builder.parameter("cluster_sd")
-        effects = builder.effects("cluster_effect", prediction, sd, "group")
-        shares = builder.data(design.group_shares)
-        parent = builder.data(design.group_parent)
-        return SchoolVariables(slopes, sd, prediction, effects, shares, parent, areas.sampled)
-
-    def sds(self) -> dict[str, str]:
-        return {"sigma_v": "SD of school effects"}
-
-    def inner_names(self) -> set[str]:
-        return {"cluster_sd", "cluster_effect"}
+        return pt.zeros(len(self.design.sampled_areas))[self.design.group_parent].inc(values)
 
     def cautions(self) -> Iterable[str]:
         if self.design.n_groups == len(self.design.sampled_areas):
@@ -83,8 +58,8 @@ class Schools(Layer):
             )
 
     def inner_slopes(self, draw: Draw) -> np.ndarray:
-        """λ on the inner scale."""
-        return draw["cluster_slopes"] if self.terms else np.zeros(0)
+        """λ on the inner scale, at one draw."""
+        return draw["cluster_slopes"] if self.design.cluster_terms else np.zeros(0)
 
     def inner_sd(self, draw: Draw) -> np.ndarray:
         """σ_v on the inner scale."""

@@ -5,26 +5,23 @@ for the default prior SDs s_m of η. Only the large areas' u_d are in the graph,
 `integral.shape_solver` turns coefficients into a density.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
 
 import numpy as np
 
-from irtsae.models.builder import Builder
 from irtsae.models.integral.shape_solver import tamed
 from irtsae.models.integral.shapes import Shapes
-from irtsae.models.layers.layer import Layer, Variables
-from irtsae.models.prior_values import Elements
-from irtsae.models.priors import POSITIVE, Default, Prior
-from irtsae.models.types import Draw, Numeric, Tensor
+from irtsae.models.layers.layer import Layer, LayerBuilder, Variable
+from irtsae.models.priors.prior import POSITIVE, Elements, Prior
+from irtsae.models.types import Draw, Numeric
 
 # Near the normal, the first is a third of the skewness.
 PRIOR_SDS = {"skew": 0.2, "tails": 0.1, "third": 0.07, "fourth": 0.07}
 LARGE_AREA = 200  # effective students; fewer say next to nothing of a shape
-_MOST_SHARED, _MOST_OWN = 0.8, 1.2  # the log stretch of a tail
+_MOST_SHARED, _MOST_IN_AREA = 0.8, 1.2  # the log stretch of a tail: on average, and in one area
 _TYPICAL_SD = 1 / 3  # the mean of τ's default prior
-_NEW = 16
+_NEW = 16  # shapes drawn afresh at each draw, for the smaller areas to share
 
 
 def average_shape(shared: Numeric, xp: ModuleType = np) -> Numeric:
@@ -32,19 +29,9 @@ def average_shape(shared: Numeric, xp: ModuleType = np) -> Numeric:
     return tamed(shared[None], _MOST_SHARED, xp)
 
 
-@dataclass(frozen=True)
-class ShapeVariables(Variables):
-    """`shared` is η. `sd` and `effects`, τ and u, are None without a large area."""
-
-    layer: "Shape"
-    shared: Tensor
-    sd: Tensor | None
-    effects: Tensor | None
-    rows: Tensor
-
-
-@dataclass(frozen=True)
 class Shape(Layer):
+    keyword, choices = "shape", ("normal", "flexible")
+
     @cached_property
     def large_areas(self) -> np.ndarray:
         """The areas with a shape of their own."""
@@ -59,7 +46,7 @@ class Shape(Layer):
         index[self.large_areas] = 1 + np.arange(len(self.large_areas))
         return index
 
-    @cached_property
+    @property
     def shape_of_student(self) -> np.ndarray:
         return self.shape_of_area[self.design.data.area_index]
 
@@ -69,39 +56,45 @@ class Shape(Layer):
         weights = self.design.student_weights
         return np.bincount(self.shape_of_student, weights / weights.sum())[1:, None]
 
-    def priors(self) -> dict[str, Default]:
-        terms = Elements("shape_term", list(PRIOR_SDS))
-        priors = {"shape": Default(Prior("Normal", mu=0, sigma=PRIOR_SDS), elements=terms)}
-        if len(self.large_areas):
-            priors["shape_sd"] = Default(Prior("Gamma", alpha=2, beta=6), POSITIVE)
-        return priors
+    def variables(self) -> list[Variable]:
+        large = len(self.large_areas)
+        return [
+            Variable(
+                "shape",
+                "coefficient",
+                "departure of the shape from the normal",
+                Prior("Normal", mu=0, sigma=PRIOR_SDS),
+                elements=Elements("shape_term", list(PRIOR_SDS)),
+                state=True,
+            ),
+            Variable(
+                "shape_sd",
+                "sd",
+                "SD of large areas' own shapes, as a share of the prior's",
+                Prior("Gamma", alpha=2, beta=6),
+                POSITIVE,
+                when=large,
+            ),
+            Variable("shape_effect", "other", "u_d", when=large, state=True),
+        ]
 
-    def build(self, builder: Builder) -> ShapeVariables:
+    def build(self, builder: LayerBuilder) -> None:
         import pytensor.tensor as pt
 
         from irtsae.models.integral.op import ShapeRows
 
-        terms = builder.dimension("shape_term", list(PRIOR_SDS))
-        shared, sd, effects = builder.parameter("shape", dims=terms), None, None
+        self.shared, self.shape_sd = builder.declared("shape"), builder.declared("shape_sd")
+        self.shape_effect = None
         if len(self.large_areas):
             labels = [self.design.data.area_labels[d] for d in self.large_areas]
-            sd, dims = builder.parameter("shape_sd"), builder.dimension("large_area", labels)
-            sds = sd * builder.data(list(PRIOR_SDS.values()))
-            effects = builder.effects("shape_effect", 0.0, sds, (dims, terms))
-        coefficients = self._coefficients(shared, effects, pt)
-        return ShapeVariables(self, shared, sd, effects, ShapeRows()(coefficients))
-
-    def coefficients(self) -> dict[str, str]:
-        return {"shape": "departure of the shape from the normal"}
-
-    def sds(self) -> dict[str, str]:
-        meaning = "SD of large areas' own shapes, as a share of the prior's"
-        return {"shape_sd": meaning} if len(self.large_areas) else {}
-
-    def state_names(self) -> list[str]:
-        return ["shape", "shape_effect"] if len(self.large_areas) else ["shape"]
+            dims = builder.dimension("large_area", labels), "shape_term"
+            sds = self.shape_sd * builder.data(list(PRIOR_SDS.values()))
+            self.shape_effect = builder.effects("shape_effect", 0.0, sds, dims)
+        rows = ShapeRows()(self._coefficients(self.shared, self.shape_effect, pt))
+        builder.shapes = rows, self.shape_of_student
 
     def of_areas(self, draw: Draw) -> Shapes:
+        """Each area's shape at one draw. The smaller areas have the shared one."""
         return Shapes.of(self.all_coefficients(draw), self.shape_of_area)
 
     def drawn_for_areas(self, draw: Draw, rng: np.random.Generator) -> Shapes:
@@ -111,11 +104,11 @@ class Shape(Layer):
         """
         if not self.design.has_area_layer:
             return self.of_areas(draw)
-        known, own = self.all_coefficients(draw), self.shape_of_area
+        known, fitted = self.all_coefficients(draw), self.shape_of_area
         sd = draw["shape_sd"] if len(self.large_areas) else _TYPICAL_SD
         new = rng.normal(known[0], sd * np.array([*PRIOR_SDS.values()]), (_NEW, len(PRIOR_SDS)))
-        index = np.where(own > 0, own, len(known) + rng.integers(_NEW, size=len(own)))
-        shapes = Shapes.of(np.vstack([known, tamed(new, _MOST_OWN)]), index)
+        index = np.where(fitted > 0, fitted, len(known) + rng.integers(_NEW, size=len(fitted)))
+        shapes = Shapes.of(np.vstack([known, tamed(new, _MOST_IN_AREA)]), index)
         shapes.rows[np.isnan(shapes.rows[:, 0])] = shapes.rows[0]  # too extreme to be a density
         return shapes
 
@@ -129,4 +122,4 @@ class Shape(Layer):
         if effects is None:
             return average
         centre = average - (self._shares * effects).sum(axis=0)
-        return tamed(xp.concatenate([centre, centre + effects]), _MOST_OWN, xp)
+        return tamed(xp.concatenate([centre, centre + effects]), _MOST_IN_AREA, xp)

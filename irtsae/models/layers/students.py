@@ -1,20 +1,30 @@
 """The latent regression: θ_j has the mean (level of j's group) + (x_j − x̄_g)ᵀΓ, and the SD σ.
 
-Where the items leave the unit free, σ is 1 on the inner scale.
+This is the population model of large-scale assessments (Mislevy, 1985), taken within groups. Where
+the items leave the unit free, σ is 1 on the inner scale. Every model has this layer, and once all
+the others are built it forms each student's prior from what they have added.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from irtsae.models.builder import Builder, Scales, quadratic
-from irtsae.models.design import Design
-from irtsae.models.layers.layer import Layer, Stored, Variables
-from irtsae.models.priors import POSITIVE, Default, Prior, for_terms
-from irtsae.models.terms import StudentTerms
+from irtsae.data.assessment import Assessment
+from irtsae.models.design.terms import StudentTerms, student_terms
+from irtsae.models.integral.shapes import NORMAL
+from irtsae.models.layers.layer import (
+    SLOPES,
+    Inputs,
+    Layer,
+    LayerBuilder,
+    Scales,
+    Stored,
+    Variable,
+    quadratic,
+)
+from irtsae.models.priors.prior import POSITIVE, Elements, Prior
 from irtsae.models.types import Draw, Tensor, Term
 
 
@@ -26,135 +36,20 @@ class AbilityPrior(NamedTuple):
     shapes: Tensor
     shape_of: Tensor
 
-    @property
-    def normal(self) -> bool:
-        return self.shapes.type.shape[0] == 0
 
-
-@dataclass(frozen=True)
-class StudentVariables(Variables):
-    """`group_offset` is (x̄_g − X̄_d)ᵀΓ: what a group's covariates add to its area's level."""
-
-    design: Design
-    slopes: Tensor | None
-    sd: Term
-    group_offset: Term
-
-    def within_groups(self, builder: Builder, unit: Term) -> Tensor | None:
-        """What each student's covariates add to their group's level, in `unit`."""
-        if self.slopes is None:
-            return None
-        return builder.data(self.design.student_covariates) @ (self.slopes / unit)
-
-    def explained_variance(self, builder: Builder) -> Term:
-        """What the covariates add to the variance of ability within groups."""
-        if self.slopes is None:
-            return 0.0
-        return quadratic(builder.data(self.design.within_covariance), self.slopes)
-
-    def covariance(self, builder: Builder, others: Tensor | None) -> Tensor | None:
-        """Within groups, of each term with the students' means, to which `others` is added."""
-        if self.slopes is None:
-            return None
-        design, weights = self.design, self.design.data.weights
-        found = builder.data(design.within_covariance) @ self.slopes
-        if others is None:
-            return found
-        return found + builder.data(design.student_covariates.T * weights / weights.sum()) @ others
-
-    def abilities(
-        self, builder: Builder, prior: AbilityPrior, scales: Scales
-    ) -> tuple[Tensor, Tensor]:
-        """A variable for each student's ability, on the inner scale and as θ."""
-        from irtsae.models.integral.shaped import Shaped
-
-        dims = builder.dimension("student", self.design.data.student_ids)
-        if prior.normal:
-            ability = builder.effects("ability", prior.means, prior.sds, dims)
-        else:
-            ability = Shaped("ability", *prior, dims=dims)
-        return ability, builder.report("theta", scales.theta(ability), dims)
-
-    def report_sds(self, builder: Builder, scales: Scales) -> None:
-        builder.report("sigma", scales.points_per_unit * self.sd)
-
-    def report_coefficients(self, builder: Builder, scales: Scales) -> None:
-        if self.slopes is not None:
-            per_unit = self.slopes / builder.data(self.design.student_scale)
-            builder.report("Gamma", scales.points_per_unit * per_unit, "student_term")
-
-
-@dataclass(frozen=True)
 class Students(Layer):
-    estimates_sd: bool
+    @staticmethod
+    def read(data: Assessment, keywords: Inputs, inputs: Inputs) -> None:
+        formula, known = keywords["student_formula"], keywords["population_means"]
+        inputs["student_terms"] = student_terms(data, formula, known)
 
-    @property
-    def terms(self) -> list[str]:
-        return list(self.design.student_terms.values)
-
-    def priors(self) -> dict[str, Default]:
-        priors = {}
-        if self.estimates_sd:
-            priors["residual_sd"] = Default(Prior("LogNormal", mu=0, sigma=0.5), POSITIVE)
-        if self.terms:
-            priors["student_slopes"] = for_terms("student_term", self.terms)
-        return priors
-
-    def build(self, builder: Builder) -> StudentVariables:
-        design, slopes, offset = self.design, None, 0.0
-        sd = builder.parameter("residual_sd") if self.estimates_sd else 1.0
-        if self.terms:
-            dims = builder.dimension("student_term", self.terms)
-            slopes = builder.parameter("student_slopes", dims=dims)
-            if design.clustered or not design.unknown_means.all():
-                offset = builder.data(design.group_covariates) @ slopes
-        return StudentVariables(design, slopes, sd, offset)
-
-    def coefficients(self) -> dict[str, str]:
-        return {"Gamma": "student covariate"} if self.terms else {}
-
-    def sds(self) -> dict[str, str]:
-        return {"sigma": "residual SD of students"}
-
-    def inner_names(self) -> set[str]:
-        return set(self.priors())
-
-    def state_names(self) -> list[str]:
-        return [*self.coefficients(), *self.sds()]
-
-    def ability_names(self) -> set[str]:
-        """The variables that `StudentVariables.abilities` adds."""
-        return {"ability", "theta"}
-
-    def cautions(self) -> Iterable[str]:
-        design = self.design
-        grouped = design.clustered or design.has_area_layer
-        if grouped and design.n_groups == design.data.n_students > 1:
-            kind = "school" if design.clustered else "area"
-            yield (
-                f"Every {kind} has one student, so only the priors tell differences between "
-                f"{kind}s from those between students. Use larger {kind}s."
-            )
-
-    def slopes(self, draw: Draw) -> np.ndarray:
-        """Γ in scores per unit of each term, at one draw or at many."""
-        return draw["Gamma"] if self.terms else np.zeros((*np.shape(self.sd(draw)), 0))
-
-    def sd(self, draw: Draw) -> np.ndarray:
-        """σ in scores."""
-        return draw["sigma"]
-
-    def named(self, slopes: np.ndarray | None, sd: np.ndarray) -> Draw:
-        """Draws in which `slopes` and `sd` would find these."""
-        return {"sigma": sd} | ({} if slopes is None else {"Gamma": slopes})
-
-    def inner_slopes(self, draw: Draw) -> np.ndarray:
-        """Γ on the inner scale, per SD of each term."""
-        return draw["student_slopes"] if self.terms else np.zeros(0)
-
-    def inner_sd(self, draw: Draw) -> float:
-        """σ on the inner scale."""
-        return float(draw["residual_sd"]) if self.estimates_sd else 1.0
+    @staticmethod
+    def restore(data: Assessment, stored: Stored, inputs: Inputs) -> None:
+        facts, means = stored.facts, stored.array("population_means")
+        values = pd.DataFrame(stored.array("student_values"), columns=facts["student_terms"])
+        inputs["student_terms"] = StudentTerms(
+            facts["student_formula"], values, means, facts["missing_counts"]
+        )
 
     def stored(self) -> Stored:
         terms = self.design.student_terms
@@ -170,10 +65,124 @@ class Students(Layer):
             },
         )
 
-    @staticmethod
-    def stored_terms(stored: Stored) -> StudentTerms:
-        """The terms that `stored` was made from."""
-        facts, arrays = stored
-        values = pd.DataFrame(arrays["student_values"][1], columns=facts["student_terms"])
-        means = arrays["population_means"][1]
-        return StudentTerms(facts["student_formula"], values, means, facts["missing_counts"])
+    @property
+    def terms(self) -> list[str]:
+        return list(self.design.student_terms.values)
+
+    def variables(self) -> list[Variable]:
+        terms, sd = Elements("student_term", self.terms), Prior("LogNormal", mu=0, sigma=0.5)
+        return [
+            Variable("residual_sd", "inner", "σ", sd, POSITIVE, when=not self.items.free_scale),
+            Variable("student_slopes", "inner", "Γ", SLOPES, elements=terms, when=self.terms),
+            # Without schools, the groups' means repeat the areas'.
+            Variable(
+                "group_mean",
+                "other" if self.design.clustered else "inner",
+                "a group's level",
+                state=True,
+            ),
+            Variable("Gamma", "coefficient", "student covariate", when=self.terms, state=True),
+            Variable("sigma", "sd", "residual SD of students", state=True),
+        ]
+
+    def build(self, builder: LayerBuilder) -> None:
+        """A group's covariates add (x̄_g − X̄_d)ᵀΓ to its area's level."""
+        design = self.design
+        self.residual_sd = builder.residual_sd = builder.declared("residual_sd", otherwise=1.0)
+        self.student_slopes = builder.declared("student_slopes")
+        if self.terms and (design.clustered or not design.unknown_means.all()):
+            builder.group_offset += builder.data(design.group_covariates) @ self.student_slopes
+
+    def report(self, builder: LayerBuilder, scales: Scales) -> None:
+        builder.report("group_mean", scales.score(builder.group_level), "group")
+        builder.report("sigma", scales.points(builder.residual_sd))
+        if self.terms:
+            per_unit = self.student_slopes / builder.data(self.design.student_scale)
+            builder.report("Gamma", scales.points(per_unit), "student_term")
+
+    def ability_prior(self, builder: LayerBuilder, group_level: Tensor, unit: Term) -> AbilityPrior:
+        """Each student's prior around `group_level`, with all else in `unit`."""
+        import pytensor.tensor as pt
+
+        design = self.design
+        means = group_level[builder.data(design.group_index)]
+        sds = pt.as_tensor(builder.residual_sd / unit, dtype="float64") * builder.sd_ratios
+        sds = sds[design.cohorts[1]] if sds.ndim else pt.broadcast_to(sds, means.shape)
+        normal = builder.data(NORMAL.rows), np.zeros(design.data.n_students, np.int32)
+        rows, index = builder.shapes or normal
+        return AbilityPrior(
+            sum(self._deviations(builder, unit), means), sds, rows, builder.data(index)
+        )
+
+    def abilities(
+        self, builder: LayerBuilder, prior: AbilityPrior, scales: Scales
+    ) -> tuple[Tensor, Tensor]:
+        """A variable for each student's ability, on the inner scale and as θ."""
+        from irtsae.models.integral.shaped import Shaped
+
+        dims = builder.dimension("student", self.design.data.student_ids)
+        if builder.shapes:
+            ability = Shaped("ability", *prior, dims=dims)
+        else:
+            ability = builder.effects("ability", prior.means, prior.sds, dims)
+        return ability, builder.report("theta", scales.theta(ability), dims)
+
+    def ability_names(self) -> set[str]:
+        """The variables that `abilities` adds."""
+        return {"ability", "theta"}
+
+    def explained_variance(self, builder: LayerBuilder) -> Term:
+        """Of the students' means within groups, over the weighted sample.
+
+        From the covariates alone it is ΓᵀSΓ, which spares a pass over the students.
+        """
+        if builder.student_effects:
+            weights, (first, *others) = self.design.data.weights, self._deviations(builder, 1.0)
+            return (weights / weights.sum() * sum(others, first) ** 2).sum()
+        if not self.terms:
+            return 0.0
+        return quadratic(builder.data(self.design.within_covariance), self.student_slopes)
+
+    def covariance(self, builder: LayerBuilder) -> Tensor:
+        """Of each term with the students' means, likewise."""
+        design, weights = self.design, self.design.data.weights
+        total = builder.data(design.within_covariance) @ self.student_slopes
+        for effect in builder.student_effects:
+            total += builder.data(design.student_covariates.T * weights / weights.sum()) @ effect
+        return total
+
+    def _deviations(self, builder: LayerBuilder, unit: Term) -> list[Tensor]:
+        """The parts of each student's mean beyond their group's level, in `unit`."""
+        effects = [effect / unit for effect in builder.student_effects]
+        if not self.terms:
+            return effects
+        return [
+            builder.data(self.design.student_covariates) @ (self.student_slopes / unit),
+            *effects,
+        ]
+
+    def cautions(self) -> Iterable[str]:
+        design = self.design
+        grouped = design.clustered or design.has_area_layer
+        if grouped and design.n_groups == design.data.n_students > 1:
+            kind = "school" if design.clustered else "area"
+            yield (
+                f"Every {kind} has one student, so only the priors tell differences between "
+                f"{kind}s from those between students. Use larger {kind}s."
+            )
+
+    def slopes(self, draw: Draw) -> np.ndarray:
+        """Γ in scores per unit of each term."""
+        return draw["Gamma"] if self.terms else np.zeros((*np.shape(self.sd(draw)), 0))
+
+    def sd(self, draw: Draw) -> np.ndarray:
+        """σ in scores."""
+        return draw["sigma"]
+
+    def inner_slopes(self, draw: Draw) -> np.ndarray:
+        """Γ on the inner scale, per SD of each term, at one draw."""
+        return draw["student_slopes"] if self.terms else np.zeros(0)
+
+    def inner_sd(self, draw: Draw) -> float:
+        """σ on the inner scale, at one draw."""
+        return 1.0 if self.items.free_scale else float(draw["residual_sd"])

@@ -1,8 +1,8 @@
 """Subscales: a student's residuals are σ_j r_k (ρ_k x_j + √(1 − ρ_k²) ε_jk).
 
-x_j is their general ability, with the area's shape, and the ε are independent normals. So two
-subscales' residuals correlate ρ_k ρ_l. The parameter is κ_k = √(1 − ρ_k²) / ρ_k; two subscales
-share one, since the data tell only the product.
+This is a one-factor model. x_j is the student's general ability, with the area's shape, and the ε
+are independent normals. So two subscales' residuals correlate ρ_k ρ_l. The parameter is
+κ_k = √(1 − ρ_k²) / ρ_k; two subscales share one, since the data tell only the product.
 
 The other layers describe the composite Σ w_k θ_k, and `profiles` each subscale's mean around it.
 Where the items leave the units free, the ratios r_k give all subscales one SD in the weighted
@@ -10,147 +10,117 @@ sample.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.linalg import helmert
 
 from irtsae.errors import listing
-from irtsae.models.builder import Builder, Scales
 from irtsae.models.integral.likelihood import Profile
 from irtsae.models.items.subscaling import Subscaling
-from irtsae.models.layers.layer import Layer, Variables
-from irtsae.models.layers.profiles import ProfileVariables
-from irtsae.models.layers.students import StudentVariables
-from irtsae.models.prior_values import Elements
-from irtsae.models.priors import POSITIVE, Default, Prior
-from irtsae.models.types import Draw, Tensor, Term
-
-if TYPE_CHECKING:
-    import xarray as xr
+from irtsae.models.layers.layer import Layer, LayerBuilder, Scales, Variable
+from irtsae.models.priors.prior import POSITIVE, Elements, Prior
+from irtsae.models.types import Draw, Term
 
 _FEW_STUDENTS = 50
 _SHARPNESS = 40.0  # of the softplus that keeps r² positive in the priors' wildest draws
 
 
-class Moments(NamedTuple):
-    """One subscale's counterparts of the composite's variables, in scores."""
-
-    means: np.ndarray
-    model_means: np.ndarray
-    group_means: np.ndarray
-    slopes: np.ndarray | None
-    sd: np.ndarray
-
-
-@dataclass(frozen=True)
-class SubscaleVariables(Variables):
-    """`specific` is κ, `ratios` r and `loadings` ρ. The composite's residual SD is `composite` σ.
-
-    `added_variance` is what the profiles add to that of the average subscale.
-    """
-
-    layer: "Subscales"
-    students: StudentVariables
-    profiles: ProfileVariables
-    specific: Tensor
-    ratios: Tensor
-    loadings: Tensor
-    composite: Tensor
-    added_variance: Term
-
-    def profile(self, builder: Builder, unit: Term) -> Profile:
-        """Around the composite, with the offsets in `unit`."""
-        loadings = self.ratios * self.loadings / self.composite
-        offsets = self.profiles.of_students(builder, unit)
-        return Profile(offsets, loadings, loadings * self.specific, self.layer.subscaling.weights)
-
-    def report_means(
-        self, builder: Builder, scales: Scales, area_level: Tensor, group_level: Tensor
-    ) -> None:
-        for name, dim, level, own in (
-            ("subscale_mean", "area", area_level, self.profiles.of_areas),
-            ("subscale_group_mean", "group", group_level, self.profiles.of_groups),
-        ):
-            builder.report(name, scales.score(level[:, None] + own), (dim, "subscale"))
-
-    def report_sds(self, builder: Builder, scales: Scales) -> None:
-        sds = scales.points_per_unit * self.students.sd * self.ratios
-        builder.report("subscale_sigma", sds, "subscale")
-        builder.report("composite_ratio", self.composite)
-
-    def report_coefficients(self, builder: Builder, scales: Scales) -> None:
-        builder.report("subscale_loading", self.loadings, "subscale")
-        if (slopes := self.profiles.student_slopes) is not None:
-            design, labels = self.layer.design, self.layer.subscaling.labels
-            terms = [f"{label}: {term}" for label in labels for term in design.student_terms.values]
-            per_unit = (self.students.slopes + slopes.T) / builder.data(design.student_scale)
-            in_scores = (scales.points_per_unit * per_unit).reshape((len(terms),))
-            builder.report("subscale_Gamma", in_scores, builder.dimension("subscale_term", terms))
-
-
-@dataclass(frozen=True)
 class Subscales(Layer):
-    subscaling: Subscaling
-    estimates_units: bool
+    def applies(self) -> bool:
+        return self.above.profiles is not None
 
     @property
-    def _has_terms(self) -> bool:
-        return bool(self.design.student_terms.values.shape[1])
+    def subscaling(self) -> Subscaling:
+        return self.above.profiles.subscaling
 
-    @property
-    def _tied(self) -> bool:
-        return self.subscaling.size == 2
+    def variables(self) -> list[Variable]:
+        design, scales = self.design, self.subscaling
+        each = Elements("subscale", scales.labels) if scales.size > 2 else None
+        return [
+            Variable("specific_sd", "inner", "κ", Prior("Gamma", alpha=2, beta=4), POSITIVE, each),
+            Variable(
+                "subscale_sd_contrasts",
+                "inner",
+                "contrasts of log r",
+                Prior("Normal", mu=0, sigma=0.5),
+                when=not self.items.free_scale,
+            ),
+            Variable("composite_ratio", "inner", "the composite's residual SD over σ"),
+            Variable("subscale_mean", "other", "each area's target, in scores"),
+            Variable(
+                "subscale_model_mean",
+                "inner",
+                "its model mean, where the target is another",
+                when=design.data.population_sizes is not None,
+            ),
+            Variable(
+                "subscale_group_mean",
+                "other" if design.clustered else "inner",
+                "each group's level, in scores",
+                state=True,
+            ),
+            Variable(
+                "subscale_loading",
+                "coefficient",
+                "correlation of a subscale's residual with the general one",
+                state=True,
+            ),
+            Variable(
+                "subscale_Gamma",
+                "coefficient",
+                "student covariate, by subscale",
+                when=self.above.students.terms,
+                state=True,
+            ),
+            Variable("subscale_sigma", "sd", "residual SD of students, by subscale", state=True),
+        ]
 
-    def priors(self) -> dict[str, Default]:
-        each = None if self._tied else Elements("subscale", self.subscaling.labels)
-        priors = {"specific_sd": Default(Prior("Gamma", alpha=2, beta=4), POSITIVE, each)}
-        if self.estimates_units:
-            priors["subscale_sd_contrasts"] = Default(Prior("Normal", mu=0, sigma=0.5))
-        return priors
-
-    def build(
-        self, builder: Builder, students: StudentVariables, profiles: ProfileVariables,
-        mean_square: Term,
-    ) -> SubscaleVariables:  # fmt: skip
-        """`mean_square` is that of σ_j / σ."""
+    def build(self, builder: LayerBuilder) -> None:
+        """With free units, r_k² makes up for what the means of subscale k vary less than the
+        average subscale's. The composite's residual SD is σ √((Σ w r ρ)² + Σ (w r ρ κ)²)."""
         import pytensor.tensor as pt
 
-        weights, count = self.subscaling.weights, self.subscaling.size
-        specific = builder.parameter("specific_sd", dims=None if self._tied else "subscale")
-        loadings = (np.ones(count) + specific**2) ** -0.5
-        added: Term = 0.0
-        if self.estimates_units:
-            contrasts = builder.parameter("subscale_sd_contrasts", dims="contrast")
-            ratios = pt.exp(builder.data(helmert(count).T) @ contrasts)
-        else:
+        profiles, weights = self.above.profiles, self.subscaling.weights
+        self.specific_sd = builder.declared("specific_sd")
+        self.loading = (np.ones(len(weights)) + self.specific_sd**2) ** -0.5
+        if self.items.free_scale:
             added = (weights * profiles.added_variances).sum()
-            squares = 1 + (added - profiles.added_variances) / mean_square
-            ratios = pt.sqrt(pt.softplus(_SHARPNESS * pt.maximum(squares, -1.0)) / _SHARPNESS)
-        general = weights * ratios * loadings
-        composite = pt.sqrt(general.sum() ** 2 + ((general * specific) ** 2).sum())
-        return SubscaleVariables(
-            self, students, profiles, specific, ratios, loadings, composite, added
+            builder.added_variance += added
+            squares = 1 + (added - profiles.added_variances) / builder.mean_square_ratio
+            self.ratios = pt.sqrt(pt.softplus(_SHARPNESS * pt.maximum(squares, -1.0)) / _SHARPNESS)
+        else:
+            contrasts = builder.declared("subscale_sd_contrasts", "contrast")
+            self.ratios = pt.exp(builder.data(profiles.contrasts) @ contrasts)
+        general = weights * self.ratios * self.loading
+        self.composite = pt.sqrt(general.sum() ** 2 + ((general * self.specific_sd) ** 2).sum())
+        builder.residual_sd *= self.composite
+
+    def profile(self, builder: LayerBuilder, unit: Term) -> Profile:
+        """How each student's subscales lie around the composite, with the offsets in `unit`."""
+        loadings = self.ratios * self.loading / self.composite
+        offsets = self.above.profiles.of_students(builder, unit)
+        return Profile(offsets, loadings, loadings * self.specific_sd, self.subscaling.weights)
+
+    def report(self, builder: LayerBuilder, scales: Scales) -> None:
+        profiles, students = self.above.profiles, self.above.students
+        for name, dim, level, profile in (
+            ("subscale_mean", "area", builder.area_level, profiles.of_areas),
+            ("subscale_group_mean", "group", builder.group_level, profiles.of_groups),
+        ):
+            builder.report(name, scales.score(level[:, None] + profile), (dim, "subscale"))
+        builder.report(
+            "subscale_sigma", scales.points(students.residual_sd * self.ratios), "subscale"
         )
-
-    def coefficients(self) -> dict[str, str]:
-        found = {"subscale_loading": "correlation of a subscale's residual with the general one"}
-        return found | (
-            {"subscale_Gamma": "student covariate, by subscale"} if self._has_terms else {}
-        )
-
-    def sds(self) -> dict[str, str]:
-        return {"subscale_sigma": "residual SD of students, by subscale"}
-
-    def inner_names(self) -> set[str]:
-        names = {*self.priors(), "composite_ratio"}
-        if self.design.data.population_sizes is not None:
-            names.add("subscale_model_mean")
-        return names if self.design.clustered else names | {"subscale_group_mean"}
-
-    def state_names(self) -> list[str]:
-        return ["subscale_group_mean", *self.coefficients(), *self.sds()]
+        builder.report("composite_ratio", self.composite)
+        builder.report("subscale_loading", self.loading, "subscale")
+        if students.terms:
+            terms = [
+                f"{label}: {term}" for label in self.subscaling.labels for term in students.terms
+            ]
+            slopes = students.student_slopes + profiles.student_slopes.T
+            in_scores = scales.points(slopes / builder.data(self.design.student_scale))
+            dims = builder.dimension("subscale_term", terms)
+            builder.report("subscale_Gamma", in_scores.reshape((len(terms),)), dims)
 
     def cautions(self) -> Iterable[str]:
         given, scales = self.design.data.responses >= 0, self.subscaling
@@ -179,9 +149,9 @@ class Subscales(Layer):
     def slopes(self, draw: Draw) -> np.ndarray:
         """In scores per unit: subscales by terms."""
         shape = self.sd(draw).shape
-        return (
-            draw["subscale_Gamma"].reshape(*shape, -1) if self._has_terms else np.zeros((*shape, 0))
-        )
+        if not self.above.students.terms:
+            return np.zeros((*shape, 0))
+        return draw["subscale_Gamma"].reshape(*shape, -1)
 
     def sd(self, draw: Draw) -> np.ndarray:
         """Each subscale's residual SD, in scores."""
@@ -210,14 +180,21 @@ class Subscales(Layer):
         by_group = self.group_means(draw)[self.design.group_index]
         return by_group + self.design.student_covariates @ slopes.T
 
-    def moments(self, draws: Draw, k: int) -> Moments:
-        found = self.means(draws), self.model_means(draws), self.group_means(draws)
-        means, model_means, group_means = (own[..., k] for own in found)
-        slopes = self.slopes(draws)[..., k, :] if self._has_terms else None
-        return Moments(means, model_means, group_means, slopes, self.sd(draws)[..., k])
+    def as_composite(self, draws: Draw, k: int) -> Draw:
+        """Subscale k's means, slopes and SD, under the names of the composite's."""
+        values = {
+            "area_mean": self.means(draws)[..., k],
+            "group_mean": self.group_means(draws)[..., k],
+            "sigma": self.sd(draws)[..., k],
+        }
+        if self.design.data.population_sizes is not None:
+            values["area_model_mean"] = self.model_means(draws)[..., k]
+        if self.above.students.terms:
+            values["Gamma"] = self.slopes(draws)[..., k, :]
+        return values
 
-    def with_finite_means(self, posterior: "xr.Dataset", means: np.ndarray) -> "xr.Dataset":
-        """With these `means` as the target, and the model means beside them."""
+    def with_finite_means(self, posterior: Any, means: np.ndarray) -> Any:
+        """The `xarray.Dataset` with these `means` as the target, beside the model means."""
         model_means = posterior["subscale_mean"]
         finite = model_means.copy(data=means.reshape(model_means.shape))
         return posterior.assign(subscale_model_mean=model_means, subscale_mean=finite)

@@ -1,52 +1,52 @@
-"""Student-t area effects, as normal ones whose variance differs by site.
+"""Student-t area effects, which shrink unusual areas less (Bell and Huang, 2006).
 
-With ν degrees of freedom a site's variance is σ²_u (1 − 2/ν) / g, for g ~ Gamma(ν/2, ν/2). So σ_u
-stays the effects' SD. The prior is on 2/ν, which is 0 for the normal.
+They are written as normal effects whose variance differs by site. With ν degrees of freedom a
+site's variance is σ²_u (1 − 2/ν) / g, for g ~ Gamma(ν/2, ν/2). So σ_u stays the effects' SD. The
+prior is on 2/ν, which is 0 for the normal.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
 
-from irtsae.models.builder import Builder, Scales
-from irtsae.models.layers.layer import Layer, Stored, Variables
-from irtsae.models.priors import Default, Prior
-from irtsae.models.types import Draw, Tensor
+from irtsae.data.assessment import Assessment
+from irtsae.models.layers.layer import (
+    Inputs,
+    Layer,
+    LayerBuilder,
+    Scales,
+    Variable,
+    require_several_areas,
+)
+from irtsae.models.priors.prior import UNIT_INTERVAL, Prior
+from irtsae.models.types import Draw
 
 
-@dataclass(frozen=True)
-class TailVariables(Variables):
-    """`weight` is 2/ν, and `precisions` each site's g."""
-
-    weight: Tensor
-    precisions: Tensor
-
-    @property
-    def ratios(self) -> Tensor:
-        """Each site's variance over σ²_u."""
-        return (1 - self.weight) / self.precisions
-
-    def report_coefficients(self, builder: Builder, scales: Scales) -> None:
-        builder.report("nu", 2 / self.weight)
-
-
-@dataclass(frozen=True)
 class Tails(Layer):
-    def priors(self) -> dict[str, Default]:
-        return {"area_tails": Default(Prior("Beta", alpha=2, beta=5), (0.0, 1.0))}
+    keyword, choices = "area_effects", ("normal", "student-t")
+    borrows = True
 
-    def build(self, builder: Builder) -> TailVariables:
+    @staticmethod
+    def read(data: Assessment, keywords: Inputs, inputs: Inputs) -> None:
+        if keywords["area_effects"] == "student-t":
+            require_several_areas(data, "area_effects='student-t'")
+
+    def variables(self) -> list[Variable]:
+        return [
+            Variable("area_tails", "inner", "2/ν", Prior("Beta", alpha=2, beta=5), UNIT_INTERVAL),
+            Variable("area_precision", "inner", "g"),
+            Variable("nu", "coefficient", "degrees of freedom of the area effects"),
+        ]
+
+    def build(self, builder: LayerBuilder) -> None:
         import pymc as pm
 
-        weight, dims = builder.parameter("area_tails"), builder.sites(self.design)
-        return TailVariables(weight, pm.Gamma("area_precision", 1 / weight, 1 / weight, dims=dims))
+        self.weight = builder.declared("area_tails")
+        half_nu = 1 / self.weight
+        self.precisions = pm.Gamma("area_precision", half_nu, half_nu, dims=builder.sites())
+        builder.variance_ratio *= (1 - self.weight) / self.precisions
 
-    def coefficients(self) -> dict[str, str]:
-        return {"nu": "degrees of freedom of the area effects"}
-
-    def inner_names(self) -> set[str]:
-        return {"area_tails", "area_precision"}
+    def report(self, builder: LayerBuilder, scales: Scales) -> None:
+        builder.report("nu", 2 / self.weight)
 
     def facts(self) -> dict[str, str]:
         return {"area effects": "Student-t"}
@@ -55,6 +55,3 @@ class Tails(Layer):
         """These quantiles of a new site's variance over σ²_u. They broadcast against the draws."""
         weight = draw["area_tails"]
         return (1 - weight) / stats.gamma.isf(quantiles, 1 / weight, scale=weight)
-
-    def stored(self) -> Stored:
-        return Stored({"area_effects": "student-t"}, {})

@@ -1,53 +1,34 @@
-"""Coordinates of the regions' effects."""
+"""Coordinates of the regions' effects: each is a BLUP from its sites' pooled estimates."""
 
 import numpy as np
 import pytensor.tensor as pt
 
-from irtsae.inference.sampler.layers.layer import (
-    Evidence,
-    LayerCoordinates,
-    SdCoordinate,
-    site_weights,
-)
-from irtsae.inference.sampler.layers.space import SpaceCoordinates
-from irtsae.inference.sampler.reparameterisation import Estimate, Pilot, Reparameterisation
-from irtsae.models.design import Design
-from irtsae.models.layers.regions import RegionVariables
-from irtsae.models.types import Tensor
+from irtsae.inference.sampler.layers.layer import Evidence, LayerCoordinates, SdCoordinate, Start
+from irtsae.inference.sampler.reparameterisation import Estimate
 
 _FIRST_SD = 0.25
 _FIELD_NOISE = 0.015  # about what a field of that SD adds to the variance of a region's level
 
 
-class RegionCoordinates(LayerCoordinates):
-    """A site's `Estimate` here has its own effect among its errors."""
+class Coordinates(LayerCoordinates):
+    def prepare(self) -> None:
+        self.sd, self.index = (
+            SdCoordinate(self.space, self.layer.region_sd),
+            self.layer.regions.of_area,
+        )
+        self.levels.shared_variance += self.sd.variance / len(np.unique(self.layer.of_sampled))
 
-    def __init__(
-        self, space: Reparameterisation, regions: RegionVariables, design: Design,
-        field: SpaceCoordinates | None,
-    ) -> None:  # fmt: skip
-        self._space, self._regions, self._design, self._field = space, regions, design, field
-        self._sd, self.index = SdCoordinate(space, regions.sd), regions.index
-        self._count = int(regions.index.max()) + 1
+    def place(self) -> None:
+        """Any spatial field is integrated out, since σ_r is the less certain SD."""
+        space, sites, effects = self.space, self.levels.sites, self.layer.region_level
+        field = self.levels.coordinates.get("space")
+        value, share = field.residuals(sites) if field else (sites.value, 1.0)
+        total = pt.zeros(len(self.layer.regions.labels))[self.index]
+        pooled = Estimate.of(total.inc(sites.precision * value), share * total.inc(sites.precision))
+        space[effects] = space.blup(space[effects], pooled, 0.0, self.sd.variance)
+        self.levels.add_site_effect(space[effects][self.index])
 
-    @property
-    def variance_of_mean(self) -> Tensor:
-        """What the regions add to the variance of an intercept."""
-        return self._sd.variance / len(np.unique(self.index[self._design.sampled_sites]))
-
-    def place(self, sites: Estimate) -> Tensor:
-        """Place the effects, with any field integrated out, and return each site's."""
-        space, effects = self._space, self._regions.effects
-        left, share = self._field.leaves(sites) if self._field else (sites.value, 1.0)
-        total = pt.zeros(self._count)[self.index]
-        pooled = Estimate.of(total.inc(sites.precision * left), share * total.inc(sites.precision))
-        space[effects] = space.blup(space[effects], pooled, 0.0, self._sd.variance)
-        return space[effects][self.index]
-
-    def centred(self) -> list[str]:
-        return [self._regions.effects.name]
-
-    def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
-        precision = np.bincount(self.index, site_weights(self._design, evidence))
-        noises = 1 / precision[precision > 0] + (_FIELD_NOISE if self._field else 0.0)
-        return self._sd.start(noises, _FIRST_SD)
+    def start(self, evidence: Evidence) -> Start:
+        precision = np.bincount(self.index, evidence.site_weights(self.design))
+        noises = 1 / precision[precision > 0] + _FIELD_NOISE * ("space" in self.levels.coordinates)
+        return self.sd.start(noises, _FIRST_SD)

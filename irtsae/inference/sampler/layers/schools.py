@@ -1,37 +1,34 @@
-"""Coordinates of the school layer: σ_v and the schools' effects."""
+"""Coordinates of σ_v and the schools' effects. Those of `sample` pool and place them."""
 
-from irtsae.inference.sampler.layers.layer import Evidence, LayerCoordinates, SdCoordinate
-from irtsae.inference.sampler.reparameterisation import Estimate, Pilot, Reparameterisation
-from irtsae.models.layers.schools import SchoolVariables
+from irtsae.inference.sampler.layers.layer import Evidence, LayerCoordinates, SdCoordinate, Start
+from irtsae.inference.sampler.reparameterisation import Estimate
 from irtsae.models.types import Tensor
 
 
-class SchoolCoordinates(LayerCoordinates):
-    def __init__(self, space: Reparameterisation, schools: SchoolVariables) -> None:
-        self._space, self._schools = space, schools
-        self._sd = SdCoordinate(space, schools.sd)
+class Coordinates(LayerCoordinates):
+    def prepare(self) -> None:
+        self.sd = SdCoordinate(self.space, self.layer.cluster_sd)
+        self.prediction = self.space.at(self.layer.prediction)
 
-    def pool(self, by_school: Estimate) -> Estimate:
+    def pooled(self) -> Estimate:
         """Each area's level, from its schools' weighted by 1 / (σ²_v + their sampling variance)."""
-        value, precision = self._unexplained(by_school)
-        weight = precision / (1 + self._sd.variance * precision)
-        total = self._schools.sum_by_area(weight)
-        return Estimate(self._schools.sum_by_area(weight * value) / total, total)
+        self.residuals = Estimate(
+            self.levels.groups.value - self.prediction, self.levels.groups.precision
+        )
+        value, weight = self.residuals.blurred(self.sd.variance)
+        total = self.layer.sum_by_area(weight)
+        return Estimate(self.layer.sum_by_area(weight * value) / total, total)
 
-    def place_effects(self, by_school: Estimate, area_level: Tensor) -> Tensor:
+    def place_around(self, area_level: Tensor) -> Tensor:
         """Place the schools around their area's level, and return their weighted mean."""
-        space, schools = self._space, self._schools
-        centre, z = area_level[schools.parent], space[schools.effects]
-        residual = space.blup(z, self._unexplained(by_school), centre, self._sd.variance) - centre
-        space[schools.effects] = residual + space.at(schools.prediction)
-        return area_level + schools.sum_by_area(schools.shares * residual)
+        space, effects, centre = (
+            self.space,
+            self.layer.cluster_effect,
+            area_level[self.design.group_parent],
+        )
+        residual = space.blup(space[effects], self.residuals, centre, self.sd.variance) - centre
+        space[effects] = residual + self.prediction
+        return area_level + self.layer.sum_by_area(self.design.group_shares * residual)
 
-    def centred(self) -> list[str]:
-        return [self._schools.effects.name]
-
-    def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
-        return self._sd.start(1 / evidence.group_precision)
-
-    def _unexplained(self, by_school: Estimate) -> Estimate:
-        prediction = self._space.at(self._schools.prediction)
-        return Estimate(by_school.value - prediction, by_school.precision)
+    def start(self, evidence: Evidence) -> Start:
+        return self.sd.start(1 / evidence.group_precision)

@@ -4,97 +4,80 @@ Its steps are standard normal, and stay so in every direction that the data say 
 others are the leading eigenvectors of the data's precision for the steps. Each takes a scalar BLUP.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import pytensor.tensor as pt
 
 from irtsae.data.sums import group_sums
-from irtsae.inference.sampler.layers.layer import (
-    Evidence,
-    LayerCoordinates,
-    SdCoordinate,
-    site_weights,
-)
-from irtsae.inference.sampler.reparameterisation import Estimate, Pilot, Reparameterisation
-from irtsae.models.layers.space import SpaceVariables
+from irtsae.inference.sampler.layers.layer import Evidence, LayerCoordinates, SdCoordinate, Start
+from irtsae.inference.sampler.reparameterisation import Estimate, Pilot
 from irtsae.models.types import Draw, Tensor
 
 _FIRST_SD = 0.25
 _DIRECTIONS, _SPARE, _POWERS = 160, 40, 3  # of the subspace iteration
 
 
-class SpaceCoordinates(LayerCoordinates):
-    """`regions` is each site's. Their effects are placed first, as σ_r is the less certain SD."""
+class Coordinates(LayerCoordinates):
+    def prepare(self) -> None:
+        self.sd = SdCoordinate(self.space, self.layer.spatial_sd)
 
-    def __init__(
-        self, space: Reparameterisation, field: SpaceVariables, area_sd: Tensor,
-        regions: np.ndarray | None,
-    ) -> None:  # fmt: skip
-        self._space, self._field, self._area_sd, self._regions = space, field, area_sd, regions
-        self._sd = SdCoordinate(space, field.sd)
-
-    def leaves(self, sites: Estimate) -> tuple[Tensor, Tensor]:
+    def residuals(self, sites: Estimate) -> tuple[Tensor, Tensor]:
         """The estimates less the field's BLUP, and the share of each region's precision that is
-        left."""
-        space, (kept, scores) = self._space, self._evidence(sites)
-        gains = kept * self._sd.variance
+        left. The regions are placed by these, before the field."""
+        space, (shrinkage, scores) = self.space, self._by_direction(sites)
+        gains = shrinkage * self.sd.variance
         taken = space.input("spatial_overlaps", 2) @ gains * sites.precision.sum()
         return sites.value - (gains * scores) @ space.input("spatial_fields", 2), 1 - taken
 
-    def place(self, sites: Estimate) -> Tensor:
-        """Place the steps, and return each site's effect."""
-        space, steps, (kept, scores) = self._space, self._field.steps, self._evidence(sites)
-        directions = space.input("spatial_directions", 2)
-        centre = kept * pt.sqrt(self._sd.variance) * scores
-        space[steps] += (centre + (pt.sqrt(kept) - 1) * (directions @ space[steps])) @ directions
-        space.log_jacobian += 0.5 * pt.log(kept).sum()
-        return space.at(self._field.by_site)
+    def place(self) -> None:
+        space, steps = self.space, self.layer.steps
+        shrinkage, scores = self._by_direction(self.levels.sites)
+        directions, centre = (
+            space.input("spatial_directions", 2),
+            shrinkage * pt.sqrt(self.sd.variance) * scores,
+        )
+        space[steps] += (
+            centre + (pt.sqrt(shrinkage) - 1) * (directions @ space[steps])
+        ) @ directions
+        space.log_jacobian += 0.5 * pt.log(shrinkage).sum()
+        self.levels.add_site_effect(space.at(self.layer.by_site))
 
-    def centred(self) -> list[str]:
-        return [self._field.steps.name]
+    def _by_direction(self, sites: Estimate) -> tuple[Tensor, Tensor]:
+        """The share of the prior's variance that the data leave, and their score."""
+        precision = self.space.input("spatial_shares") * sites.precision.sum()
+        scores = self.space.input("spatial_fields", 2) @ (sites.precision * sites.value)
+        return 1 / (1 + self.sd.variance * precision), scores
 
-    def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
-        weights = site_weights(self._field.layer.design, evidence)
-        pilot = self._pilot(weights)
+    def start(self, evidence: Evidence) -> Start:
+        """The variance is told by the directions in which a field of the first SD would show."""
+        weights = evidence.site_weights(self.design)
+        pilot = self._directions(weights)
         precision = pilot["spatial_shares"] * weights.sum()
-        # The variance is told by the directions in which a field of the first SD would show.
         shown = precision[: max(np.count_nonzero(precision * _FIRST_SD**2 > 0.5), 2)]
-        for_sd, values = self._sd.start(1 / np.maximum(shown, 1e-6), _FIRST_SD)
-        return pilot | for_sd, values
+        return self.sd.start(1 / np.maximum(shown, 1e-6), _FIRST_SD, **pilot)
 
     def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
-        area_sd = float(draw[self._area_sd.name])
-        return self._pilot(site_weights(self._field.layer.design, evidence, area_sd))
+        area_sd = float(draw[self.levels.graph.layers.areas.area_sd.name])
+        return self._directions(evidence.site_weights(self.design, area_sd))
 
-    def _evidence(self, sites: Estimate) -> tuple[Tensor, Tensor]:
-        """Along each direction: the share of the prior's variance that is kept, and the score."""
-        precision = self._space.input("spatial_shares") * sites.precision.sum()
-        scores = self._space.input("spatial_fields", 2) @ (sites.precision * sites.value)
-        return 1 / (1 + self._sd.variance * precision), scores
-
-    def _pilot(self, weights: np.ndarray) -> Pilot:
-        field, shares = self._field.layer.graph.field, weights[:, None] / weights.sum()
-        values, vectors = _leading(
-            lambda steps: field.transposed_times(shares * field.times(steps)), len(weights)
+    def _directions(self, weights: np.ndarray) -> Pilot:
+        """The leading eigenvectors of FᵀWF, for the field's map F and the sites' shares W of the
+        `weights`, by randomised subspace iteration (Halko, Martinsson and Tropp, 2011)."""
+        field, shares, size = self.layer.graph.field, weights[:, None] / weights.sum(), len(weights)
+        basis = np.random.default_rng(0).normal(size=(size, min(size, _DIRECTIONS + _SPARE)))
+        for _ in range(_POWERS):
+            basis = np.linalg.qr(field.transposed_times(shares * field.times(basis)))[0]
+        values, mixtures = np.linalg.eigh(
+            basis.T @ field.transposed_times(shares * field.times(basis))
         )
+        vectors = basis @ mixtures[:, ::-1][:, :_DIRECTIONS]
         fields = field.times(vectors)
         pilot = {
             "spatial_directions": np.ascontiguousarray(vectors.T),
             "spatial_fields": np.ascontiguousarray(fields.T),
-            "spatial_shares": values.clip(min=0),
+            "spatial_shares": values[::-1][:_DIRECTIONS].clip(min=0),
         }
-        if self._regions is not None:
-            totals = np.bincount(self._regions, shares[:, 0])[:, None]
-            sums = group_sums(shares * fields, self._regions, len(totals))
+        if regions := self.design.structure.regions:
+            totals = np.bincount(regions.of_area, shares[:, 0])[:, None]
+            sums = group_sums(shares * fields, regions.of_area, len(totals))
             pilot["spatial_overlaps"] = sums**2 / np.where(totals > 0, totals, 1.0)
         return pilot
-
-
-def _leading(times: Callable[[np.ndarray], np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The largest eigenvalues of a symmetric map, and orthonormal columns near their vectors."""
-    basis = np.random.default_rng(0).normal(size=(size, min(size, _DIRECTIONS + _SPARE)))
-    for _ in range(_POWERS):
-        basis = np.linalg.qr(times(basis))[0]
-    values, mixtures = np.linalg.eigh(basis.T @ times(basis))
-    return values[::-1][:_DIRECTIONS], basis @ mixtures[:, ::-1][:, :_DIRECTIONS]

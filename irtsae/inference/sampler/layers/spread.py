@@ -1,55 +1,61 @@
-"""Coordinates of the areas' own SDs."""
+"""Coordinates of the areas' SDs: τ, then the slope given τ, then the effects given both."""
 
 import numpy as np
 import pytensor.tensor as pt
 
-from irtsae.inference.sampler.layers.layer import Evidence, LayerCoordinates, SdCoordinate
-from irtsae.inference.sampler.reparameterisation import Estimate, Pilot, Reparameterisation
-from irtsae.models.layers.spread import SLOPE_SD, AreaSpread, Spread
+from irtsae.inference.sampler.layers.layer import Evidence, LayerCoordinates, SdCoordinate, Start
+from irtsae.inference.sampler.reparameterisation import Estimate, Pilot
+from irtsae.models.layers.spread import SLOPE_SD
 from irtsae.models.types import Draw
 
 _FIRST_SD = 0.1
 
 
-class SpreadCoordinates(LayerCoordinates):
-    """τ, then the slope given τ, then the effects given both. The areas' levels come before."""
-
-    def __init__(self, space: Reparameterisation, spread: AreaSpread, layer: Spread) -> None:
-        self._space, self._spread, self._layer, self._design = space, spread, layer, layer.design
-        self._sd = SdCoordinate(space, spread.sd)
-        variance = self._sd.variance
-        value, precision = space.input("spread_estimate"), space.input("spread_precision")
-        weight, levels = precision / (1 + variance * precision), space.at(spread.levels)
-        if space.is_unbounded(spread.slope):
-            total = (weight * levels**2).sum() + SLOPE_SD**-2
-            centre = space.input("spread_slope_centre", 0)
-            space[spread.slope] = centre + space[spread.slope] / pt.sqrt(total)
+class Coordinates(LayerCoordinates):
+    def finish(self) -> None:
+        """The subgroups' and the times' ratios are told by many students, and stay as they are."""
+        space, layer = self.space, self.layer
+        if not layer.by_area:
+            return
+        self.sd, slope, levels = (
+            SdCoordinate(space, layer.spread_sd),
+            layer.spread_slope,
+            space.at(layer.levels),
+        )
+        logs = Estimate(space.input("spread_estimate"), space.input("spread_precision"))
+        if space.is_unbounded(slope):
+            total = (logs.blurred(self.sd.variance).precision * levels**2).sum() + SLOPE_SD**-2
+            space[slope] = space.input("spread_slope_centre", 0) + space[slope] / pt.sqrt(total)
             space.log_jacobian -= 0.5 * pt.log(total)
-        value = value - space.at(spread.of_time)
-        left = Estimate(value - layer.trend(space.at(spread.slope) * levels), precision)
-        blocks = np.zeros(len(self._design.sampled_areas), int)
-        space[spread.effects] = space.blup_of_contrasts(
-            space[spread.effects], left, variance, blocks
+            self.recentred.append(slope.name)
+        residuals = logs._replace(
+            value=logs.value - space.at(layer.of_time) - layer.trend(space.at(slope) * levels)
+        )
+        z, one_block = space[layer.spread_effect], np.zeros(len(self.design.sampled_areas), int)
+        space[layer.spread_effect] = space.blup_of_contrasts(
+            z, residuals, self.sd.variance, one_block
         )
 
-    def centred(self) -> list[str]:
-        own = self._spread.slope, self._spread.effects
-        return [variable.name for variable in own if self._space.is_unbounded(variable)]
-
-    def start(self, evidence: Evidence) -> tuple[Pilot, dict[str, float]]:
+    def start(self, evidence: Evidence) -> Start:
+        if not self.layer.by_area:
+            return {}, {}
         precision = self._precision(evidence)
-        pilot, values = self._sd.start(1 / precision, _FIRST_SD)
-        return pilot | _pilot(0 * precision, precision, np.array(0.0)), values
+        return self.sd.start(
+            1 / precision, _FIRST_SD, **_pilot(0 * precision, precision, np.array(0.0))
+        )
 
     def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
-        area, precision = self._design.sampled_area_index, self._precision(evidence)
+        """One Newton step in each area's log SD."""
+        if not self.layer.by_area:
+            return {}
+        area, precision = self.design.sampled_area_index, self._precision(evidence)
         score = np.bincount(area, evidence.slopes.by_sd * evidence.state.sigma)
-        logs = np.log(self._layer.area_ratios(draw))
-        return _pilot(logs + score / precision, precision, draw[self._spread.slope.name])
+        logs = np.log(self.layer.area_ratios(draw)) + score / precision
+        return _pilot(logs, precision, draw[self.layer.spread_slope.name])
 
     def _precision(self, evidence: Evidence) -> np.ndarray:
-        """Of each area's log SD."""
-        return 2 * np.bincount(self._design.sampled_area_index, evidence.information(order=2))
+        """Of each area's log SD: 2 Σ w reliability²."""
+        return 2 * np.bincount(self.design.sampled_area_index, evidence.information(order=2))
 
 
 def _pilot(value: np.ndarray, precision: np.ndarray, slope: np.ndarray) -> Pilot:

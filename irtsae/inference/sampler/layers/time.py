@@ -1,68 +1,73 @@
-"""Coordinates of the sites' effects over time: a Kalman filter backwards, then draws forwards."""
+"""Coordinates of the sites' effects over time: a Kalman filter backwards, then draws forwards.
+
+A site's estimate at time t is a + w_t plus an error, for its lasting effect a and its drift
+w_t = φ_t w_t−1 + s_t z_t. The filter is in information form, in which a time with no sample simply
+adds nothing. This is forward filtering and backward sampling (Carter and Kohn, 1994) with time
+reversed, so that each z_t is placed given the earlier ones.
+"""
 
 from typing import NamedTuple
 
 import pytensor.tensor as pt
 
 from irtsae.inference.sampler.layers.layer import LayerCoordinates
-from irtsae.inference.sampler.reparameterisation import Estimate, Reparameterisation
-from irtsae.models.layers.time import Chain, TimeVariables
+from irtsae.inference.sampler.reparameterisation import Estimate
 from irtsae.models.types import Tensor, Term
 
 
-class _Message(NamedTuple):
-    """What a site's estimates from some time on say of its lasting effect a and its drift w then:
-    the log-likelihood −(aa a² + 2 aw a w + ww w²) / 2 + a a + w w."""
+class _Information(NamedTuple):
+    """What a site's estimates from some time on say of a and of w at that time: the log-likelihood
+    −(aa a² + 2 aw a w + ww w²) / 2 + score_a a + score_w w."""
 
     aa: Term = 0.0
     aw: Term = 0.0
     ww: Term = 0.0
-    a: Term = 0.0
-    w: Term = 0.0
+    score_a: Term = 0.0
+    score_w: Term = 0.0
 
-    def seeing(self, value: Tensor, precision: Tensor) -> "_Message":
+    def updated(self, value: Tensor, precision: Tensor) -> "_Information":
+        """The measurement update, by an estimate of a + w."""
         added = (precision,) * 3 + (precision * value,) * 2
-        return _Message(*(old + new for old, new in zip(self, added, strict=True)))
+        return _Information(*(old + new for old, new in zip(self, added, strict=True)))
 
-    def before(self, carried: Term, sd: Tensor) -> "_Message":
-        """The same in the previous time's drift, with the step between them integrated out."""
-        kept = 1 / (1 + sd**2 * self.ww)
-        gain, on = sd**2 * kept * self.aw, carried * kept
-        return _Message(
-            self.aa - gain * self.aw, on * self.aw, on * carried * self.ww, self.a - gain * self.w,
-            on * self.w,
-        )  # fmt: skip
+    def propagated(self, phi: Term, sd: Tensor) -> "_Information":
+        """The time update, to the previous drift: the step between them is integrated out."""
+        shrinkage = 1 / (1 + sd**2 * self.ww)
+        gain, carried = sd**2 * shrinkage * self.aw, phi * shrinkage
+        return _Information(
+            aa=self.aa - gain * self.aw,
+            aw=carried * self.aw,
+            ww=carried * phi * self.ww,
+            score_a=self.score_a - gain * self.score_w,
+            score_w=carried * self.score_w,
+        )
 
 
-class TimeCoordinates(LayerCoordinates):
-    def __init__(
-        self, space: Reparameterisation, time: TimeVariables, chain: Chain, areas: Estimate
-    ) -> None:
-        """`areas` estimates what the regression leaves of each area's level."""
-        self._space, self._time, n_times = space, time, len(chain.sds)
-        self.lasting_sd, message = space.at(chain.lasting_sd), _Message()
-        self._messages: list[_Message] = []
-        self._steps = [(space.at(phi), space.at(sd)) for phi, sd in zip(*chain[1:], strict=True)]
-        ratios: Tensor = space.at(time.ratios)
-        for t in reversed(range(n_times)):
-            value, precision = (part[t::n_times] for part in areas)
-            self._messages.insert(0, message.seeing(value / ratios[t], precision * ratios[t] ** 2))
-            message = self._messages[0].before(*self._steps[t])
-        self.sites = Estimate.of(message.a, message.aa)
+class Coordinates(LayerCoordinates):
+    def pool(self) -> None:
+        """Filter each site's residuals, to what they say of all that lasts."""
+        space, layer, information = self.space, self.layer, _Information()
+        self.lasting_sd, ratios = space.at(layer.lasting_sd), space.at(layer.between_ratio)
+        self.transitions = [(space.at(phi), space.at(sd)) for phi, sd in layer.transitions]
+        self.filtered: list[_Information] = []
+        for t, areas in reversed(list(enumerate(layer.areas_at))):
+            value, precision = (part[areas] for part in self.levels.residuals)
+            self.filtered.insert(
+                0, information.updated(value / ratios[t], precision * ratios[t] ** 2)
+            )
+            information = self.filtered[0].propagated(*self.transitions[t])
+        lasting = Estimate.of(information.score_a, information.aa)
+        self.precision, self.levels.sites = lasting.precision, lasting.blurred(self.lasting_sd**2)
 
-    def place(self, above: Term) -> None:
-        """Given what the layers `above` add to each site."""
-        space, time, sd = self._space, self._time, self.lasting_sd
-        left = Estimate((self.sites.value - above) / sd, self.sites.precision * sd**2)
-        space[time.lasting] = space.blup(space[time.lasting], left, 0.0, 1.0)
-        lasting, drift, steps = above + sd * space[time.lasting], 0.0, []
-        for t, (message, (phi, sd)) in enumerate(zip(self._messages, self._steps, strict=True)):
-            kept = 1 / (1 + sd**2 * message.ww)
-            pull = message.w - message.aw * lasting - message.ww * phi * drift
-            steps.append(kept * sd * pull + pt.sqrt(kept) * space[time.steps][t])
-            space.log_jacobian += 0.5 * pt.log(kept).sum()
+    def place(self) -> None:
+        space, layer, sd = self.space, self.layer, self.lasting_sd
+        standardised = Estimate(self.levels.sites.value / sd, self.precision * sd**2)
+        space[layer.lasting_step] = space.blup(space[layer.lasting_step], standardised, 0.0, 1.0)
+        lasting, drift, steps = self.levels.site_effect + sd * space[layer.lasting_step], 0.0, []
+        for t, (known, (phi, sd)) in enumerate(zip(self.filtered, self.transitions, strict=True)):
+            variance = 1 / (1 + sd**2 * known.ww)
+            score = sd * (known.score_w - known.aw * lasting - known.ww * phi * drift)
+            steps.append(variance * score + pt.sqrt(variance) * space[layer.drift_step][t])
+            space.log_jacobian += 0.5 * pt.log(variance).sum()
             drift = phi * drift + sd * steps[-1]
-        space[time.steps] = pt.stack(steps)
-
-    def centred(self) -> list[str]:
-        return [self._time.lasting.name, self._time.steps.name]
+        space[layer.drift_step] = pt.stack(steps)

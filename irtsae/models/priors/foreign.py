@@ -1,9 +1,12 @@
 """Reading the priors of PyMC, PreliZ and pymc-extras as a family and PyMC's keywords.
 
-A library is known by its objects' classes. None is imported unless the user has done so.
+`describe` is the way in. A library is known by its objects' classes, and none is imported unless
+the user has done so. PreliZ and pymc-extras state their parameters. A PyMC distribution is only a
+graph, so its parameters are read from the inputs of its Op, and what `.dist` did to them on the
+way is undone. Whatever cannot be carried over exactly is refused.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -44,12 +47,8 @@ _OP_INPUTS: dict[str, tuple[str | None, ...]] = {
 _RATES = {("Exponential", "lam"), ("Gamma", "beta")}  # the Op holds 1 / rate
 
 
-class Described(NamedTuple):
-    """A PyMC family with its keywords, which may hold other priors, and any named dimensions."""
-
-    distribution: str
-    parameters: dict[str, Any]
-    dims: tuple[str, ...] = ()
+# A PyMC family; its keywords, which may hold other priors; and any named dimensions.
+type Described = tuple[str, dict[str, Any], tuple[str, ...]]
 
 
 def describe(value: object) -> Described | None:
@@ -95,10 +94,10 @@ def _from_pymc(variable: Tensor) -> Described:
         raise _unknown(type(op).__name__.removesuffix("RV"))
     inputs = zip(_OP_INPUTS[family], op.dist_params(variable.owner), strict=True)
     given = dict(_keyword(family, key, _unexpanded(value)) for key, value in inputs if key)
-    inner = [value for value in given.values() if not _is_constant(value)]
-    if len(set(inner)) < len(inner):
+    random = [value for value in given.values() if not _is_constant(value)]
+    if len(set(random)) < len(random):
         raise IrtsaeError(f"One variable is two parameters of {family}. Give each its own.")
-    given = {key: value if value in inner else numbers_in(value) for key, value in given.items()}
+    given = {key: value if value in random else numbers_in(value) for key, value in given.items()}
     return _tidied(family, _with_shape(given, variable.type.shape))
 
 
@@ -123,8 +122,7 @@ def _keyword(family: str, key: str, value: Tensor) -> tuple[str, Tensor]:
     """Undo what `.dist` does to a rate or a precision on its way to the Op."""
     import pytensor.tensor as pt
     from pymc.distributions.continuous import get_tau_sigma
-    from pytensor.graph import ancestors
-    from pytensor.graph.basic import equal_computations
+    from pytensor.graph import ancestors, basic
 
     if (family, key) in _RATES:
         if value.owner is not None and value.owner.op == pt.reciprocal:
@@ -132,7 +130,7 @@ def _keyword(family: str, key: str, value: Tensor) -> tuple[str, Tensor]:
         return ("scale", value) if family == "Exponential" else (key, 1 / value.astype(float))
     if key == "sigma" and not (_is_draw(value) or _is_constant(value)):
         for inner in filter(_is_draw, ancestors([value])):
-            if equal_computations([value], [get_tau_sigma(tau=inner)[1]]):
+            if basic.equal_computations([value], [get_tau_sigma(tau=inner)[1]]):
                 return "lam" if family.endswith("StudentT") else "tau", inner
     return key, value
 
@@ -150,15 +148,15 @@ def _with_shape(given: dict[str, Any], shape: tuple[int | None, ...]) -> dict[st
 def _tidied(family: str, given: dict[str, Any], dims: tuple[str, ...] = ()) -> Described:
     """With χ² as the Gamma that it is in PyMC, and without infinite bounds."""
     if family == "ChiSquared" and np.asarray(given.get("nu")).dtype.kind in "iuf":
-        return Described("Gamma", {"alpha": np.divide(given["nu"], 2), "beta": 0.5}, dims)
+        return "Gamma", {"alpha": np.divide(given["nu"], 2), "beta": 0.5}, dims
     open_ends = [
         key
         for key in ("lower", "upper")
-        if isinstance(given.get(key), float | np.ndarray | np.floating)
+        if family == "TruncatedNormal"
+        and isinstance(given.get(key), float | np.ndarray | np.floating)
         and np.isinf(given[key]).all()
     ]
-    kept = {k: v for k, v in given.items() if family != "TruncatedNormal" or k not in open_ends}
-    return Described(family, kept, dims)
+    return family, {key: value for key, value in given.items() if key not in open_ends}, dims
 
 
 def _from_preliz(source: Any) -> Described:
@@ -169,8 +167,8 @@ def _from_preliz(source: Any) -> Described:
     if not source.is_frozen:
         raise IrtsaeError(f"PreliZ's {family} has no parameters yet. Give them, or use pz.maxent.")
     if truncated_normal:
-        bounds = {"lower": source.lower, "upper": source.upper}
-        return _tidied("TruncatedNormal", _from_preliz(source.dist).parameters | bounds)
+        _, normal, _ = _from_preliz(source.dist)
+        return _tidied("TruncatedNormal", normal | {"lower": source.lower, "upper": source.upper})
     given = {key: getattr(source, key) for key in source.param_names}
     if family == "AsymmetricLaplace":  # b is a scale in PreliZ, and a rate in PyMC
         given["b"] = np.divide(1, given["b"])

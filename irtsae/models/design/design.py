@@ -1,21 +1,32 @@
 """The sample's structure as the arrays that the model needs.
 
-A *group* is the smallest set of students with a level of its own: a school when schools lie
-inside areas, and otherwise a sampled area.
+A *group* is the smallest set of students with a level of its own: a school when schools lie inside
+areas, and otherwise a sampled area. A *cohort* is the students of one area who are in the same
+subgroups, and so share a residual SD. With times, an *area* is one of the user's areas at one time,
+and the user's areas are *sites*.
+
+A student covariate is split in three: the student's difference from the group's sample mean, that
+mean's difference from the area's population mean, and the population mean, which is part of the
+area's level. Where the population mean is unknown, the area's sample mean stands in for it, and the
+sampling error of doing so is described by `Design.sampling_covariance`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from irtsae.data.assessment import Assessment
+from irtsae.data.neighbour_graph import NeighbourGraph
+from irtsae.data.regions import Regions
 from irtsae.data.sums import group_sums
-from irtsae.models.structure import Structure
-from irtsae.models.subgroup_terms import Subgrouping, terms_of
-from irtsae.models.terms import AreaTerms, StudentTerms
+from irtsae.models.design.subgroup_terms import Subgrouping, terms_of
+from irtsae.models.design.terms import AreaTerms, StudentTerms
 
 RELATIVE_WEIGHT = "relative weight"
+# Guessing can leave a likelihood flat or convex. Such students count as this reliable on average.
+LEAST_RELIABILITY = 0.05
 
 
 def shares(weights: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -23,15 +34,26 @@ def shares(weights: np.ndarray, index: np.ndarray) -> np.ndarray:
     return weights / np.bincount(index, weights)[index]
 
 
+class Structure(NamedTuple):
+    """What areas may borrow from, beyond their covariates and their other times.
+
+    `regions` and `neighbours` are of the sites.
+    """
+
+    regions: Regions | None = None
+    neighbours: NeighbourGraph | None = None
+    context: bool = False
+
+
 @dataclass(frozen=True)
 class Design:
-    """Groups, weights and standardised covariates."""
+    """Groups, weights and standardised covariates. Each array is computed when first asked for."""
 
     data: Assessment
     student_terms: StudentTerms
     area_terms: AreaTerms
     subgroups: tuple[Subgrouping, ...] = ()
-    structure: Structure = field(default_factory=Structure)
+    structure: Structure = Structure()  # noqa: RUF009 (it is immutable)
 
     @property
     def clustered(self) -> bool:
@@ -43,17 +65,17 @@ class Design:
 
     @property
     def has_sample_level(self) -> bool:
-        """Whether a sample's level differs from its area's by the luck of the draw."""
+        """Whether a sample's level differs from its area's by a sampling error."""
         return self.clustered or bool((self.unknown_means & ~self.latent).any())
 
     @cached_property
     def sampled_areas(self) -> np.ndarray:
         return np.flatnonzero(self.data.area_sizes > 0)
 
-    @cached_property
+    @property
     def sites(self) -> np.ndarray:
         """Each area's site, which is the area itself unless there are times."""
-        return np.arange(self.data.n_areas) // self.data.n_times
+        return self.data.area_times.site
 
     @property
     def sampled_sites(self) -> np.ndarray:
@@ -84,14 +106,24 @@ class Design:
         return len(self.group_parent)
 
     @cached_property
+    def group_areas(self) -> np.ndarray:
+        return self.sampled_areas[self.group_parent]
+
+    @cached_property
     def group_labels(self) -> list[str]:
-        areas = [self.data.area_labels[area] for area in self.sampled_areas[self.group_parent]]
+        areas = [self.data.area_labels[area] for area in self.group_areas]
         labels = self.data.cluster_labels
-        if labels is None:
-            return areas
-        if len(set(labels)) == len(labels):
-            return list(labels)
+        if labels is None or len(set(labels)) == len(labels):
+            return list(labels or areas)
         return [f"{area}/{label}" for area, label in zip(areas, labels, strict=True)]
+
+    @cached_property
+    def cohorts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first student of each cohort, and each student's cohort."""
+        key = self.sampled_area_index
+        for part in self.subgroups:
+            key = np.unique(key * len(part.labels) + part.index, return_inverse=True)[1]
+        return np.unique(key, return_index=True, return_inverse=True)[1:]
 
     @cached_property
     def student_shares(self) -> np.ndarray:
@@ -100,7 +132,7 @@ class Design:
 
     @cached_property
     def effective_sizes(self) -> np.ndarray:
-        """Kish's effective number of students in each group."""
+        """The effective number of students in each group: (Σ w)² / Σ w² (Kish, 1965)."""
         return 1 / np.bincount(self.group_index, self.student_shares**2)
 
     @cached_property
@@ -174,8 +206,7 @@ class Design:
     @cached_property
     def area_term_means(self) -> np.ndarray:
         """Each sampled area's weighted sample means of the student terms, in their own units."""
-        weighted = self.group_term_means * self.group_shares[:, None]
-        return group_sums(weighted, self.group_parent, len(self.sampled_areas))
+        return self._area_means(self.group_term_means)
 
     @cached_property
     def group_term_means(self) -> np.ndarray:
@@ -196,7 +227,7 @@ class Design:
     @cached_property
     def group_covariates(self) -> np.ndarray:
         """Each group's sample means less its area's population (or else sample) means, in SDs."""
-        known = self.student_terms.population_means[self.sampled_areas][self.group_parent]
+        known = self.student_terms.population_means[self.group_areas]
         against_known = (self.group_term_means - known) / self.student_scale
         return np.where(self.unknown_means, self._between_groups, against_known)
 
@@ -249,8 +280,8 @@ class Design:
         return x.T @ (x * weights[:, None]) / max(degrees_of_freedom, 1)
 
     @cached_property
-    def luck_regression(self) -> np.ndarray:
-        """`latent` terms by those same terms: how the errors of their sample means go together."""
+    def error_regression(self) -> np.ndarray:
+        """The regression of all those terms' sampling errors on the `latent` terms': Σ_ll⁻¹ Σ_l·"""
         latent, covariance = np.flatnonzero(self.latent), self.sampling_covariance
         return (
             np.linalg.pinv(covariance[np.ix_(latent, latent)], hermitian=True) @ covariance[latent]
@@ -258,11 +289,9 @@ class Design:
 
     @cached_property
     def unexplained_covariance(self) -> np.ndarray:
-        """`sampling_covariance`, given the latent terms."""
+        """`sampling_covariance` given the latent terms' errors: Σ − Σ_·l Σ_ll⁻¹ Σ_l·"""
         covariance = self.sampling_covariance
-        if not self.latent.any():
-            return covariance
-        return covariance - covariance[:, np.flatnonzero(self.latent)] @ self.luck_regression
+        return covariance - covariance[:, np.flatnonzero(self.latent)] @ self.error_regression
 
     @cached_property
     def ratio_bias(self) -> np.ndarray:
@@ -294,7 +323,33 @@ class Design:
             slopes * self.student_scale
         )
 
-    def _centred_in_areas(self, values: np.ndarray) -> np.ndarray:
-        weighted = values * self.group_shares[:, None]
-        means = group_sums(weighted, self.group_parent, len(self.sampled_areas))
-        return values - means[self.group_parent]
+    def _area_means(self, by_group: np.ndarray) -> np.ndarray:
+        weighted = by_group * self.group_shares[:, None]
+        return group_sums(weighted, self.group_parent, len(self.sampled_areas))
+
+    def _centred_in_areas(self, by_group: np.ndarray) -> np.ndarray:
+        return by_group - self._area_means(by_group)[self.group_parent]
+
+
+def score_and_information(
+    design: Design,
+    deviations: np.ndarray,
+    variances: np.ndarray,
+    sigma: float | np.ndarray,
+    answered: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted log-likelihood's slope and negative curvature in each group's level.
+
+    For θ_j ~ Normal(μ_j, σ²), with posterior mean m_j and variance v_j, the derivatives of a
+    student's log-likelihood by μ_j are (m_j − μ_j) / σ² and −(1 − v_j / σ²) / σ² (Louis, 1982).
+    The factor 1 − v_j / σ² is the student's reliability. For other shapes than the normal these
+    are the best linear approximations.
+
+    `deviations` are m_j − μ_j and `variances` v_j. The information is at least 0; given who
+    `answered` anything, it is at least what those students give at the least reliability.
+    """
+    group, weights = design.group_index, design.student_weights
+    most = (weights if answered is None else weights * answered) / sigma**2
+    information = np.bincount(group, most * (1 - variances / sigma**2))
+    least = 0.0 if answered is None else LEAST_RELIABILITY * np.bincount(group, most)
+    return np.bincount(group, weights * deviations / sigma**2), np.maximum(information, least)
