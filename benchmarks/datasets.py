@@ -14,7 +14,8 @@ import irtsae
 PROJECT = Path(__file__).resolve().parents[1]
 DATA = PROJECT.parent / "shared" / "data"
 RESULTS = PROJECT / "docs" / "results"
-PLAIN = {"spread": "common", "shape": "normal"}  # the first release's model, and the peers'
+PLAIN = {"spread": "common", "shape": "normal"}  # one normal distribution within areas
+PEERS = PLAIN | {"priors": {"area_sd": irtsae.Prior("HalfNormal", sigma=1)}}  # the peers' model
 
 
 def simulation(students: int) -> irtsae.Simulation:
@@ -37,7 +38,7 @@ def simulated(students: int) -> irtsae.JointModel:
         student_formula="female + ses",
         area_formula="spending",
         population_means=True,
-        **PLAIN,
+        **PEERS,
     )
 
 
@@ -66,7 +67,7 @@ def timss() -> irtsae.JointModel:
     students, items = timss_tables()
     students["resources"] = students.groupby("IDSCHOOL")["BSBGHER"].transform("mean")
     data = irtsae.Assessment(students, "ME*", "IDSCHOOL")
-    return irtsae.JointModel(data, area_formula="resources", item_table=items, **PLAIN)
+    return irtsae.JointModel(data, area_formula="resources", item_table=items, **PEERS)
 
 
 def timss_weighted(root: Path = DATA) -> tuple[irtsae.JointModel, pd.DataFrame]:

@@ -69,10 +69,7 @@ class Options(dict[str, str]):
                 require_choice(layer.keyword, options[layer.keyword], layer.choices)
         return options
 
-    @property
-    def plain(self) -> bool:
-        """Whether ability within groups is normal, with one SD."""
-        return (self["spread"], self["shape"]) == ("common", "normal")
+    plain = property(lambda self: (self["spread"], self["shape"]) == ("common", "normal"))  # MOVED
 
 
 def read_design(data: Assessment, keywords: Inputs) -> Design:

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import laplacian
 import irtsae
 from benchmarks.lattice import lattice
 from irtsae import IrtsaeError
-from irtsae.models.layers.stack import stored_design
+from irtsae.models.layers.stack import Options, stored_design
 from tests.helpers import z_limit
 
 EVERY = {"context": True, "regions": "region", "area_effects": "student-t"}
@@ -105,11 +105,11 @@ def test_latent_means_have_the_errors_that_they_state(years):
     z = (
         errors
         / np.abs(means.latent.loadings[0])
-        / np.hypot(means.latent.own, means.latent.lasting)[:, 0]
+        / np.hypot(means.latent.area_sds, means.latent.site_sds)[:, 0]
     )
     sampled = spec.data.area_sizes > 0
-    for own in (z[sampled], z[~sampled]):
-        assert abs((own**2).mean() - 1) < 4 * np.sqrt(2 * years / len(own))
+    for part in (z[sampled], z[~sampled]):
+        assert abs((part**2).mean() - 1) < 4 * np.sqrt(2 * years / len(part))
 
 
 def test_subgroups_shares_and_missing_indicators_are_no_context():
@@ -149,20 +149,10 @@ def test_the_layers_own_their_variables_and_store_their_design():
     found = lattice(np.random.default_rng(0), years=3, students=4, items=6)
     model = build(found, student_formula="ses", neighbours=found.pairs, **EVERY)
     spec, graph = model.specification, model.pymc_model
-    owned = {
-        n
-        for layer in spec.layers
-        for n in (
-            *layer.priors(),
-            *layer.inner_names(),
-            *layer.coefficients(),
-            *layer.sds(),
-            *layer.state_names(),
-        )
-    }
-    unowned = {v.name for v in graph.free_RVs + graph.deterministics} - owned
-    assert unowned == {"a", "b", "c", "area_mean", "group_mean", "region_effect"}
-    again = stored_design(spec.data, spec.layers.stored()).structure
+    declared = {variable.name for layer in spec.layers for variable in layer.table}
+    assert {v.name for v in graph.free_RVs + graph.deterministics} - declared == {"a", "b", "c"}
+    stored = spec.layers.stored()
+    again = stored_design(spec.data, stored).structure
     assert (again.neighbours.weights != spec.design.structure.neighbours.weights).nnz == 0
     assert_allclose(again.regions.of_area, found.towns["region"])
-    assert (again.context, again.area_effects) == (True, "student-t")
+    assert (again.context, Options.of(stored.facts)["area_effects"]) == (True, "student-t")
