@@ -3,7 +3,8 @@
 import pickle
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -28,6 +29,15 @@ if TYPE_CHECKING:
     import pymc as pm
 
     from irtsae.models.graph import Graph
+
+
+def _part(path: str) -> Any:
+    """A read-only attribute of a model, which is this one of its specification."""
+    return property(attrgetter(f"specification.{path}"))
+
+
+def _option(keyword: str) -> Any:
+    return property(lambda model: model.specification.layers.options[keyword])
 
 
 class JointModel(Summarised):
@@ -189,25 +199,12 @@ class JointModel(Summarised):
         formulas = formula_columns(self.student_formula) + formula_columns(self.area_formula)
         return [*formulas, *self.subgroups, *filter(None, [self.regions])]
 
-    @property
-    def scale(self) -> tuple[float, float]:
-        return self.specification.scale
-
-    @property
-    def student_formula(self) -> str | None:
-        return self.specification.design.student_terms.formula
-
-    @property
-    def area_formula(self) -> str | None:
-        return self.specification.design.area_terms.formula
-
-    @property
-    def spread(self) -> str:
-        return self.specification.layers.options["spread"]
-
-    @property
-    def shape(self) -> str:
-        return self.specification.layers.options["shape"]
+    # The options as the model has them, which a saved fit gives back too.
+    scale = _part("scale")
+    student_formula = _part("design.student_terms.formula")
+    area_formula = _part("design.area_terms.formula")
+    context = _part("design.structure.context")
+    spread, shape, area_effects = map(_option, ("spread", "shape", "area_effects"))
 
     @property
     def subgroups(self) -> list[str]:
@@ -220,17 +217,9 @@ class JointModel(Summarised):
         return dict(zip(scales.labels, scales.weights.tolist(), strict=True)) if scales else {}
 
     @property
-    def context(self) -> bool:
-        return self.specification.design.structure.context
-
-    @property
     def regions(self) -> str | None:
         regions = self.specification.design.structure.regions
         return regions.column if regions else None
-
-    @property
-    def area_effects(self) -> str:
-        return self.specification.layers.options["area_effects"]
 
     @property
     def pymc_model(self) -> "pm.Model":

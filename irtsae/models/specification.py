@@ -127,9 +127,8 @@ class Specification:
         """Each group's mean at one draw, in units of θ."""
         return (self.layers.group_means(draw) - self.scale[0]) / self.scale[1]
 
-    def area_levels(self, draw: Draw) -> np.ndarray:
-        """Each area's model mean likewise."""
-        return (self.layers.areas.model_means(draw) - self.scale[0]) / self.scale[1]
+    def area_levels(self, draw: Draw) -> np.ndarray:  # MOVED
+        return (self.layers.areas.model_means(draw) - self.scale[0]) / self.scale[1]  # MOVED
 
     @cached_property
     def rough_population(self) -> Population:

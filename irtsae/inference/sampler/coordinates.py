@@ -32,6 +32,7 @@ class Coordinates:
         for name, layer in graph.layers.by_name().items():
             module = f"{__package__}.layers.{name}"
             kind = import_module(module).Coordinates if util.find_spec(module) else LayerCoordinates
+            kind = kind if getattr(layer, kind.requires, True) else LayerCoordinates
             levels.coordinates[name] = kind(self.space, layer, levels)
         self.of, self.layers = levels.coordinates, list(levels.coordinates.values())
         self.students, self.areas = self.of["students"], self.of["areas"]

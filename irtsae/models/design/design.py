@@ -45,9 +45,9 @@ class Structure(NamedTuple):
     context: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Design:
-    """Groups, weights and standardised covariates. Each array is computed when first asked for."""
+    """Groups, weights and standardised covariates. Each step of the set-up says what it gives."""
 
     data: Assessment
     student_terms: StudentTerms
@@ -55,64 +55,182 @@ class Design:
     subgroups: tuple[Subgrouping, ...] = ()
     structure: Structure = Structure()  # noqa: RUF009 (it is immutable)
 
-    @property
-    def clustered(self) -> bool:
-        return self.data.cluster_index is not None
+    def __post_init__(self) -> None:
+        self._set_groups()
+        self._set_weights()
+        self._set_covariates()
+        self._set_context()
+        self._set_sampling_error()
 
-    @property
-    def has_area_layer(self) -> bool:
-        return self.data.n_sites > 1
+    def _set_groups(self) -> None:
+        """Who belongs where.
 
-    @property
-    def has_sample_level(self) -> bool:
-        """Whether a sample's level differs from its area's by a sampling error."""
-        return self.clustered or bool((self.unknown_means & ~self.latent).any())
+        sites, sampled_sites
+            Each area's site, which is the area itself without times; and each sampled area's.
+        sampled_area_index, group_index
+            Each student's position among the `sampled_areas`, and their group.
+        group_parent, group_areas
+            Each group's position among the sampled areas, and among all.
+        """
+        data = self.data
+        self.clustered, self.has_area_layer = data.cluster_index is not None, data.n_sites > 1
+        self.sampled_areas = np.flatnonzero(data.area_sizes > 0)
+        self.sites = data.area_times.site
+        self.sampled_sites = self.sites[self.sampled_areas]
+        self.sampled_area_index = np.searchsorted(self.sampled_areas, data.area_index)
+        self.group_index, self.group_areas = self.sampled_area_index, self.sampled_areas
+        if data.cluster_index is not None and data.cluster_area is not None:
+            self.group_index, self.group_areas = (
+                data.cluster_index.astype(np.int64),
+                data.cluster_area.astype(np.int64),
+            )
+        self.group_parent = np.searchsorted(self.sampled_areas, self.group_areas)
+        self.n_groups = len(self.group_parent)
 
-    @cached_property
-    def sampled_areas(self) -> np.ndarray:
-        return np.flatnonzero(self.data.area_sizes > 0)
+    def _set_weights(self) -> None:
+        """The survey weights, as shares and as effective sizes.
 
-    @property
-    def sites(self) -> np.ndarray:
-        """Each area's site, which is the area itself unless there are times."""
-        return self.data.area_times.site
+        student_shares, group_shares, population_shares
+            A student's of their group's weight; a group's of its area's, and of the whole sample's.
+        effective_sizes
+            Each group's effective number of students, (Σ w)² / Σ w² (Kish, 1965).
+        student_weights
+            Those of the likelihood. They sum to that number, and are 1 when all are equal.
+        inverse_sizes
+            Per sampled area, 1 over its effective number of schools or, without them, students.
+        """
+        weights, group = self.data.weights, self.group_index
+        self.student_shares = shares(weights, group)
+        self.population_shares = np.bincount(group, weights) / weights.sum()
+        self.group_shares = shares(self.population_shares, self.group_parent)
+        self.effective_sizes = 1 / np.bincount(group, self.student_shares**2)
+        self.student_weights = np.round(self.student_shares * self.effective_sizes[group], 10)
+        of_schools = np.bincount(self.group_parent, self.group_shares**2)
+        self.inverse_sizes = of_schools if self.clustered else 1 / self.effective_sizes
 
-    @property
-    def sampled_sites(self) -> np.ndarray:
-        """Each sampled area's site."""
-        return self.sites[self.sampled_areas]
+    def _set_covariates(self) -> None:
+        """The terms, centred and in SDs: `student_scale` over students, `area_scale` over areas.
 
-    @cached_property
-    def sampled_area_index(self) -> np.ndarray:
-        """Each student's position among the sampled areas."""
-        return np.searchsorted(self.sampled_areas, self.data.area_index)
+        unknown_means
+            Which student terms have no population means.
+        group_term_means, area_term_means
+            The groups' and the sampled areas' weighted sample means of those, in their own units.
+        student_covariates, within_covariance
+            Each student's differences from their group's means, and their weighted covariance.
+        group_covariates
+            Each group's means less its area's population means, or else its sample means.
+        area_covariates
+            Every area's terms, less the sampled areas' `area_centre`.
+        """
+        x, known = self.student_terms.values.to_numpy(), self.student_terms.population_means
+        self.student_scale = scale = x.std(axis=0)
+        self.unknown_means = np.isnan(known[self.sampled_areas]).any(axis=0)
+        self.group_term_means = means = group_sums(
+            x * self.student_shares[:, None], self.group_index, self.n_groups
+        )
+        self.area_term_means = self._area_means(means)
+        self.student_covariates = within = np.ascontiguousarray(
+            (x - means[self.group_index]) / scale
+        )
+        self.within_covariance = within.T @ (
+            within * (self.data.weights / self.data.weights.sum())[:, None]
+        )
+        self._between_groups = (means - self.area_term_means[self.group_parent]) / scale
+        against_known = (means - known[self.group_areas]) / scale
+        self.group_covariates = np.where(self.unknown_means, self._between_groups, against_known)
 
-    @cached_property
-    def group_index(self) -> np.ndarray:
-        """Each student's group."""
-        if self.data.cluster_index is not None:
-            return self.data.cluster_index.astype(np.int64)
-        return self.sampled_area_index
+        z = self.area_terms.values.to_numpy()
+        self.area_centre, self.area_scale = (
+            z[self.sampled_areas].mean(axis=0),
+            z[self.sampled_areas].std(axis=0),
+        )
+        self.area_covariates = np.ascontiguousarray((z - self.area_centre) / self.area_scale)
 
-    @cached_property
-    def group_parent(self) -> np.ndarray:
-        """Each group's position among the sampled areas."""
-        if self.data.cluster_area is None:
-            return np.arange(len(self.sampled_areas))
-        return np.searchsorted(self.sampled_areas, self.data.cluster_area)
+    def _set_context(self) -> None:
+        """Which student terms' means are `contextual`: they predict the areas' levels.
 
-    @property
-    def n_groups(self) -> int:
-        return len(self.group_parent)
+        Not missing indicators; nor subgroups' unknown shares, which stay the sample's so that the
+        subgroups average to their area; nor known means that the area formula has already. Those
+        without population means are `latent`.
+        """
+        terms = self.student_terms
+        used = (
+            np.array([not str(name).endswith("[missing]") for name in terms.values], bool)
+            & self.structure.context
+        )
+        if used.any():
+            for part in self.subgroups:
+                used &= ~(terms_of(terms, part)[0] & self.unknown_means)
+            means = np.nan_to_num(terms.population_means[self.sampled_areas])
+            x = np.c_[np.ones(len(means)), self.area_covariates[self.sampled_areas]]
+            residuals = np.abs(means - x @ np.linalg.lstsq(x, means)[0]).max(axis=0)
+            used &= self.unknown_means | (residuals > 1e-6 * self.student_scale)
+        self.contextual, self.latent = used, used & self.unknown_means
 
-    @cached_property
-    def group_areas(self) -> np.ndarray:
-        return self.sampled_areas[self.group_parent]
+    def _set_sampling_error(self) -> None:
+        """How a sample's covariates differ from its area's, if it `has_sample_level`.
+
+        sampling_covariance
+            Σ, pooled within areas, of the student terms with unknown means and then the
+            `cluster_terms`. It is between schools if they are sampled, else between students.
+        error_regression
+            Of all those terms' sampling errors on the latent terms': Σ_ll⁻¹ Σ_l·
+        unexplained_covariance
+            What that regression leaves: Σ − Σ_·l Σ_ll⁻¹ Σ_l·
+        """
+        self.has_sample_level = self.clustered or bool((self.unknown_means & ~self.latent).any())
+        self.cluster_terms = self._cluster_terms() if self.clustered else {}
+        self.cluster_covariates = np.reshape(
+            [*self.cluster_terms.values()], (-1, self.n_groups)
+        ).T.copy()
+        self._school_terms = np.hstack(
+            [self._between_groups * self.unknown_means, self.cluster_covariates]
+        )
+        if self.clustered:
+            x, weights = (
+                self._school_terms,
+                self.group_shares / self.inverse_sizes[self.group_parent],
+            )
+        else:
+            x, weights = self.student_covariates * self.unknown_means, self.student_weights
+        degrees_of_freedom, latent = (
+            max((1 / self.inverse_sizes - 1).sum(), 1),
+            np.flatnonzero(self.latent),
+        )
+        self.sampling_covariance = whole = x.T @ (x * weights[:, None]) / degrees_of_freedom
+        self.error_regression = (
+            np.linalg.pinv(whole[np.ix_(latent, latent)], hermitian=True) @ whole[latent]
+        )
+        self.unexplained_covariance = whole - whole[:, latent] @ self.error_regression
+
+    def _cluster_terms(self) -> dict[str, np.ndarray]:
+        """What predicts a school's effect: its intake, and its weight, which reflects selection.
+
+        Without them small schools would be shrunk towards the sample's schools, not the
+        population's, and an area's sampling variance would miss that intake and effect go together.
+        """
+        varies = (self.within_covariance.diagonal() > 1e-12) & self._between_groups.any(axis=0)
+        names, parent = self.student_terms.values.columns, self.group_parent
+        terms = {f"mean {names[k]}": self._between_groups[:, k] for k in np.flatnonzero(varies)}
+        relative = self.group_shares * np.bincount(parent)[parent]
+        if relative.std() > 1e-6:
+            terms[RELATIVE_WEIGHT] = (
+                relative - self._area_means(relative[:, None])[parent, 0]
+            ) / relative.std()
+        return terms
+
+    def _area_means(self, by_group: np.ndarray) -> np.ndarray:
+        return group_sums(
+            by_group * self.group_shares[:, None], self.group_parent, len(self.sampled_areas)
+        )
 
     @cached_property
     def group_labels(self) -> list[str]:
-        areas = [self.data.area_labels[area] for area in self.group_areas]
-        labels = self.data.cluster_labels
+        """The schools' labels, after their areas' if they are not unique; or else the areas'."""
+        areas, labels = (
+            [self.data.area_labels[d] for d in self.group_areas],
+            self.data.cluster_labels,
+        )
         if labels is None or len(set(labels)) == len(labels):
             return list(labels or areas)
         return [f"{area}/{label}" for area, label in zip(areas, labels, strict=True)]
@@ -124,38 +242,6 @@ class Design:
         for part in self.subgroups:
             key = np.unique(key * len(part.labels) + part.index, return_inverse=True)[1]
         return np.unique(key, return_index=True, return_inverse=True)[1:]
-
-    @cached_property
-    def student_shares(self) -> np.ndarray:
-        """Each student's share of their group's weight."""
-        return shares(self.data.weights, self.group_index)
-
-    @cached_property
-    def effective_sizes(self) -> np.ndarray:
-        """The effective number of students in each group: (Σ w)² / Σ w² (Kish, 1965)."""
-        return 1 / np.bincount(self.group_index, self.student_shares**2)
-
-    @cached_property
-    def student_weights(self) -> np.ndarray:
-        """Likelihood weights, which sum to each group's effective size: 1 when all are equal."""
-        return np.round(self.student_shares * self.effective_sizes[self.group_index], 10)
-
-    @cached_property
-    def population_shares(self) -> np.ndarray:
-        """Each group's share of the whole weighted sample."""
-        return np.bincount(self.group_index, self.data.weights) / self.data.weights.sum()
-
-    @cached_property
-    def group_shares(self) -> np.ndarray:
-        """Each group's share of its area's weight."""
-        return shares(self.population_shares, self.group_parent)
-
-    @cached_property
-    def inverse_sizes(self) -> np.ndarray:
-        """Per sampled area, 1 over its effective number of schools or, without them, students."""
-        if self.clustered:
-            return np.bincount(self.group_parent, self.group_shares**2)
-        return 1 / self.effective_sizes
 
     @cached_property
     def tested_shares(self) -> np.ndarray:
@@ -172,130 +258,8 @@ class Design:
         return np.where(data.area_sizes < data.population_sizes, tested / data.population_sizes, 1)
 
     @cached_property
-    def student_scale(self) -> np.ndarray:
-        return self.student_terms.values.to_numpy().std(axis=0)
-
-    @cached_property
-    def unknown_means(self) -> np.ndarray:
-        """Which student terms have no population means."""
-        return np.isnan(self.student_terms.population_means[self.sampled_areas]).any(axis=0)
-
-    @cached_property
-    def contextual(self) -> np.ndarray:
-        """Which student terms' means predict the areas' levels.
-
-        Not missing indicators; nor subgroups' unknown shares, which stay the sample's so that the
-        subgroups average to their area; nor known means that the area formula has already.
-        """
-        terms = self.student_terms
-        used = np.array([not str(name).endswith("[missing]") for name in terms.values], bool)
-        if not (self.structure.context and used.any()):
-            return np.zeros(len(used), bool)
-        for part in self.subgroups:
-            used &= ~(terms_of(terms, part)[0] & self.unknown_means)
-        means = np.nan_to_num(terms.population_means[self.sampled_areas])
-        x = np.c_[np.ones(len(means)), self.area_covariates[self.sampled_areas]]
-        left = np.abs(means - x @ np.linalg.lstsq(x, means)[0]).max(axis=0)
-        return used & (self.unknown_means | (left > 1e-6 * self.student_scale))
-
-    @property
-    def latent(self) -> np.ndarray:
-        """Which of those have no population means."""
-        return self.contextual & self.unknown_means
-
-    @cached_property
-    def area_term_means(self) -> np.ndarray:
-        """Each sampled area's weighted sample means of the student terms, in their own units."""
-        return self._area_means(self.group_term_means)
-
-    @cached_property
-    def group_term_means(self) -> np.ndarray:
-        """Each group's weighted sample means of the student terms, in their own units."""
-        weighted = self.student_terms.values.to_numpy() * self.student_shares[:, None]
-        return group_sums(weighted, self.group_index, self.n_groups)
-
-    @cached_property
-    def student_covariates(self) -> np.ndarray:
-        """Each student's differences from their group's sample means, in SDs."""
-        within = self.student_terms.values.to_numpy() - self.group_term_means[self.group_index]
-        return np.ascontiguousarray(within / self.student_scale)
-
-    @cached_property
-    def _between_groups(self) -> np.ndarray:
-        return self._centred_in_areas(self.group_term_means) / self.student_scale
-
-    @cached_property
-    def group_covariates(self) -> np.ndarray:
-        """Each group's sample means less its area's population (or else sample) means, in SDs."""
-        known = self.student_terms.population_means[self.group_areas]
-        against_known = (self.group_term_means - known) / self.student_scale
-        return np.where(self.unknown_means, self._between_groups, against_known)
-
-    @cached_property
-    def within_covariance(self) -> np.ndarray:
-        """Of the student covariates within groups, over the whole weighted sample."""
-        x, weights = self.student_covariates, self.data.weights
-        return x.T @ (x * (weights / weights.sum())[:, None])
-
-    @cached_property
-    def cluster_terms(self) -> dict[str, np.ndarray]:
-        """What predicts a school's effect: its intake, and its weight, which reflects selection.
-
-        Without them small schools would be shrunk towards the sample's schools, not the
-        population's, and an area's sampling variance would miss that intake and effect go together.
-        """
-        if not self.clustered:
-            return {}
-        varies = (self.within_covariance.diagonal() > 1e-12) & self._between_groups.any(axis=0)
-        names = self.student_terms.values.columns
-        terms = {f"mean {names[k]}": self._between_groups[:, k] for k in np.flatnonzero(varies)}
-        relative = self.group_shares * np.bincount(self.group_parent)[self.group_parent]
-        if relative.std() > 1e-6:
-            terms[RELATIVE_WEIGHT] = (
-                self._centred_in_areas(relative[:, None])[:, 0] / relative.std()
-            )
-        return terms
-
-    @cached_property
-    def cluster_covariates(self) -> np.ndarray:
-        columns = list(self.cluster_terms.values())
-        return np.array(columns).reshape(len(columns), self.n_groups).T.copy()
-
-    @cached_property
-    def _school_terms(self) -> np.ndarray:
-        return np.hstack([self._between_groups * self.unknown_means, self.cluster_covariates])
-
-    @cached_property
-    def sampling_covariance(self) -> np.ndarray:
-        """Pooled within areas, of the student terms with unknown means and then the school terms.
-
-        It is a covariance between schools when they are what is sampled, else between students.
-        """
-        if self.clustered:
-            x = self._school_terms
-            weights = self.group_shares / self.inverse_sizes[self.group_parent]
-        else:
-            x, weights = self.student_covariates * self.unknown_means, self.student_weights
-        degrees_of_freedom = (1 / self.inverse_sizes - 1).sum()
-        return x.T @ (x * weights[:, None]) / max(degrees_of_freedom, 1)
-
-    @cached_property
-    def error_regression(self) -> np.ndarray:
-        """The regression of all those terms' sampling errors on the `latent` terms': Σ_ll⁻¹ Σ_l·"""
-        latent, covariance = np.flatnonzero(self.latent), self.sampling_covariance
-        return (
-            np.linalg.pinv(covariance[np.ix_(latent, latent)], hermitian=True) @ covariance[latent]
-        )
-
-    @cached_property
-    def unexplained_covariance(self) -> np.ndarray:
-        """`sampling_covariance` given the latent terms' errors: Σ − Σ_·l Σ_ll⁻¹ Σ_l·"""
-        covariance = self.sampling_covariance
-        return covariance - covariance[:, np.flatnonzero(self.latent)] @ self.error_regression
-
-    @cached_property
     def ratio_bias(self) -> np.ndarray:
-        """Sampled areas by those same terms: the bias of their weighted mean over a few schools.
+        """Sampled areas by the terms of Σ: the bias of their weighted mean over a few schools.
 
         A weighted mean is a ratio, whose bias is -Σ w² (x - mean) to first order for shares w.
         That is pooled over areas, and falls with each one's number of schools.
@@ -304,31 +268,11 @@ class Design:
         pooled = -(self.group_shares**2) @ self._school_terms / (inverse @ (1 - inverse))
         return np.outer(inverse, pooled)
 
-    @cached_property
-    def area_centre(self) -> np.ndarray:
-        return self.area_terms.values.to_numpy()[self.sampled_areas].mean(axis=0)
-
-    @cached_property
-    def area_scale(self) -> np.ndarray:
-        return self.area_terms.values.to_numpy()[self.sampled_areas].std(axis=0)
-
-    @cached_property
-    def area_covariates(self) -> np.ndarray:
-        standardised = (self.area_terms.values.to_numpy() - self.area_centre) / self.area_scale
-        return np.ascontiguousarray(standardised)
-
     def student_means(self, group_means: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Each student's prior mean, given slopes per unit of the student terms."""
         return group_means[self.group_index] + self.student_covariates @ (
             slopes * self.student_scale
         )
-
-    def _area_means(self, by_group: np.ndarray) -> np.ndarray:
-        weighted = by_group * self.group_shares[:, None]
-        return group_sums(weighted, self.group_parent, len(self.sampled_areas))
-
-    def _centred_in_areas(self, by_group: np.ndarray) -> np.ndarray:
-        return by_group - self._area_means(by_group)[self.group_parent]
 
 
 def score_and_information(

@@ -26,6 +26,7 @@ from irtsae.models.layers.layer import (
     Scales,
     Stored,
     Variable,
+    reader,
 )
 from irtsae.models.priors.prior import POSITIVE, Elements, Prior
 from irtsae.models.types import Draw
@@ -34,6 +35,9 @@ _SPARE_AREAS = 3  # beyond the coefficients; with fewer, the data say little of 
 
 
 class Areas(Layer):
+    means = reader("area_mean")  # the target, in scores: γ_d, or the finite population's mean
+    sd = reader("sigma_u")  # σ_u in scores
+
     @staticmethod
     def read(data: Assessment, keywords: Inputs, inputs: Inputs) -> None:
         formula, imputing = keywords["area_formula"], keywords["impute_area_covariates"]
@@ -64,20 +68,14 @@ class Areas(Layer):
             arrays["gap_errors"] = ("pattern", "area_term", "other_term"), terms.imputed.errors
         return stored
 
-    @property
-    def terms(self) -> list[str]:
-        return list(self.design.area_terms.values)
-
-    @property
-    def _finite(self) -> bool:
-        """Whether the target is the mean of each area's finite population, and not γ_d."""
-        return self.design.data.population_sizes is not None
-
-    @property
-    def _imputed(self) -> Imputed | None:
-        """With errors in SDs of the covariates."""
-        imputed, scale = self.design.area_terms.imputed, self.design.area_scale
-        return imputed and imputed._replace(errors=imputed.errors / np.outer(scale, scale))
+    def set_up(self) -> None:
+        """`_finite` is whether the target is each area's finite population's mean, and not γ_d.
+        `_imputed` has its errors in SDs of the covariates."""
+        terms, scale = self.design.area_terms, self.design.area_scale
+        self.terms, self._finite = list(terms.values), self.design.data.population_sizes is not None
+        self._imputed = terms.imputed and terms.imputed._replace(
+            errors=terms.imputed.errors / np.outer(scale, scale)
+        )
 
     def variables(self) -> list[Variable]:
         several, terms = self.design.has_area_layer, Elements("area_term", self.terms)
@@ -142,9 +140,9 @@ class Areas(Layer):
             )
 
     def facts(self) -> dict[str, str]:
-        if (imputed := self._imputed) is None:
+        if self._imputed is None:
             return {}
-        gaps = imputed.errors.any(axis=(1, 2))[imputed.pattern]
+        gaps = self._imputed.errors.any(axis=(1, 2))[self._imputed.pattern]
         count = self.design.data.area_times.unstack(gaps).any(axis=1).sum()
         return {"imputed area covariates": f"in {counted(count, 'area')}"}
 
@@ -161,17 +159,9 @@ class Areas(Layer):
             return new._replace(lasting=new.lasting + unknown)
         return new._replace(passing=new.passing + new.ratio**2 * unknown)
 
-    def means(self, draw: Draw) -> np.ndarray:
-        """The target, in scores: each area's model mean, or that of its finite population."""
-        return draw["area_mean"]
-
     def model_means(self, draw: Draw) -> np.ndarray:
         """γ_d in scores."""
         return draw["area_model_mean" if self._finite else "area_mean"]
-
-    def sd(self, draw: Draw) -> np.ndarray:
-        """σ_u in scores."""
-        return draw["sigma_u"]
 
     def slopes(self, draws: Draw) -> np.ndarray:
         """β in scores per unit of each term: draws by terms."""

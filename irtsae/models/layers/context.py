@@ -7,14 +7,13 @@ of the area's level, and bias δ (Lüdtke et al., 2008). `design.context_means` 
 latent means, whose errors are sampled here as standard normal steps.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from irtsae.data.assessment import Assessment
 from irtsae.errors import IrtsaeError
-from irtsae.models.design.context_means import ContextMeans, Latent, context_means
+from irtsae.models.design.context_means import Latent, context_means
 from irtsae.models.design.terms import stated_means
 from irtsae.models.layers.layer import (
     SLOPES,
@@ -52,25 +51,20 @@ class Context(Layer):
         return Stored({"context": True}, {})
 
     def applies(self) -> bool:
-        if self.design.structure.context and not self.terms:
+        return self.design.structure.context
+
+    def set_up(self) -> None:
+        design, used = self.design, self.design.contextual
+        if not used.any():
             raise IrtsaeError(
                 "context=True needs a student_formula, with a term that is no subgroup and whose "
                 "mean is not in area_formula already. Add one, or leave context out."
             )
-        return self.design.structure.context
-
-    @property
-    def terms(self) -> list[str]:
-        return list(self.design.student_terms.values.columns[self.design.contextual])
-
-    @property
-    def _is_latent(self) -> np.ndarray:
-        """Which of `terms` have no population means."""
-        return self.design.unknown_means[self.design.contextual]
-
-    @cached_property
-    def means(self) -> ContextMeans:
-        return context_means(self.design)
+        self.terms, self._is_latent = (
+            list(design.student_terms.values.columns[used]),
+            design.latent[used],
+        )
+        self.means = context_means(design)
 
     def variables(self) -> list[Variable]:
         terms = Elements("context_term", self.terms)
@@ -96,16 +90,15 @@ class Context(Layer):
         builder.prediction_at_zero -= (means.centre * total).sum()
         if means.imputed:
             builder.add_imputation_error(means.imputed, means.lasting, total)
-        self.steps: dict[str, Tensor] = {}
         if (latent := means.latent) is None:
             return
         dim = builder.dimension("context_component", np.arange(len(latent.loadings)))
-        self.steps["context_step"] = builder.effects("context_step", 0.0, 1.0, ("area", dim))
+        steps = {"context_step": builder.effects("context_step", 0.0, 1.0, ("area", dim))}
         if design.data.times is not None:
-            self.steps["context_site_step"] = builder.effects(
+            steps["context_site_step"] = builder.effects(
                 "context_site_step", 0.0, 1.0, (builder.sites(), dim)
             )
-        self.errors = self._errors(latent, self.steps)
+        self.errors = self._errors(latent, steps)
         by_component = builder.data(latent.loadings) @ total[np.flatnonzero(self._is_latent)]
         builder.prediction += (self.errors * by_component).sum(axis=1)
         builder.group_offset += self.sampling_error(builder, stacked_slopes(self.above))[

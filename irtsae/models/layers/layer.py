@@ -15,9 +15,10 @@ Only a layer's own file knows its variables' names: other code reads them throug
 the posterior at one draw or at many.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -275,6 +276,9 @@ class Layer:
         """Whether the model has this layer."""
         return not self.keyword or self.options[self.keyword] != self.choices[0]
 
+    def set_up(self) -> None:
+        """If it applies, work out what it needs of the design."""
+
     def variables(self) -> list[Variable]:
         """All that it may add to the graph, with the condition for each."""
         return []
@@ -325,6 +329,11 @@ class Layer:
 
     def state_names(self) -> list[str]:
         return [v.name for v in self.table if v.state]
+
+
+def reader(name: str) -> Callable[[Draw], np.ndarray]:
+    """A method of a layer that gives other code the variable of this name, from any draws."""
+    return itemgetter(name)
 
 
 def require_several_areas(data: Assessment, keyword: str) -> None:

@@ -11,13 +11,11 @@ each also has a ratio that multiplies its part of all the effects. Schools and s
 as in `schools` and `sample`.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import helmert
 
-from irtsae.models.items.subscaling import Subscaling
 from irtsae.models.layers.layer import Layer, LayerBuilder, Scales, Variable
 from irtsae.models.priors.prior import POSITIVE, Prior
 from irtsae.models.types import Tensor, Term
@@ -39,31 +37,18 @@ class Profiles(Layer):
     def applies(self) -> bool:
         return self.items.n_subscales > 1
 
-    @property
-    def subscaling(self) -> Subscaling:
+    def set_up(self) -> None:
+        """`contrasts` is subscales by contrasts. The `tiers` run from the largest down to the
+        areas, and `tier_names` adds the schools."""
         assert self.items.subscales
-        return self.items.subscales
-
-    @cached_property
-    def contrasts(self) -> np.ndarray:
-        """Subscales by contrasts."""
-        return helmert(self.subscaling.size).T
-
-    @cached_property
-    def tiers(self) -> list[Tier]:
-        """From the largest down to the areas."""
         design, regions = self.design, self.design.structure.regions
-        tiers = [Tier("region", "region", regions.of_area[design.sites])] if regions else []
+        self.subscaling, self.contrasts = self.items.subscales, helmert(self.items.n_subscales).T
+        self.tiers = [Tier("region", "region", regions.of_area[design.sites])] if regions else []
         if self.above.time:
-            tiers.append(Tier("site", "site", design.sites))
+            self.tiers.append(Tier("site", "site", design.sites))
         if design.has_area_layer:
-            tiers.append(Tier("area", "area", np.arange(design.data.n_areas)))
-        return tiers
-
-    @property
-    def tier_names(self) -> list[str]:
-        """With the schools last."""
-        return [tier.name for tier in self.tiers] + ["cluster"] * self.design.clustered
+            self.tiers.append(Tier("area", "area", np.arange(design.data.n_areas)))
+        self.tier_names = [tier.name for tier in self.tiers] + ["cluster"] * design.clustered
 
     def variables(self) -> list[Variable]:
         design, above, tiers = self.design, self.above, self.tier_names

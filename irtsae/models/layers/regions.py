@@ -24,6 +24,7 @@ from irtsae.models.layers.layer import (
     Scales,
     Stored,
     Variable,
+    reader,
     require_several_areas,
 )
 from irtsae.models.priors.prior import POSITIVE, Prior
@@ -34,6 +35,7 @@ _FEW = 4  # sampled regions
 
 class Regions(Layer):
     borrows = True
+    effects = reader("region_effect")  # r in scores
 
     @staticmethod
     def read(data: Assessment, keywords: Inputs, inputs: Inputs) -> None:
@@ -58,15 +60,10 @@ class Regions(Layer):
     def applies(self) -> bool:
         return self.design.structure.regions is not None
 
-    @property
-    def regions(self) -> Membership:
+    def set_up(self) -> None:
         assert self.design.structure.regions
-        return self.design.structure.regions
-
-    @property
-    def of_sampled(self) -> np.ndarray:
-        """Each sampled area's region."""
-        return self.regions.of_area[self.design.sampled_sites]
+        self.regions = self.design.structure.regions
+        self.of_sampled = self.regions.of_area[self.design.sampled_sites]  # each sampled area's
 
     def variables(self) -> list[Variable]:
         return [
@@ -114,7 +111,3 @@ class Regions(Layer):
             )
         variance = np.outer(draws["sigma_region"] ** 2, index < 0)
         return ratio * self.effects(draws)[:, index] * (index >= 0), ratio**2 * variance
-
-    def effects(self, draw: Draw) -> np.ndarray:
-        """r in scores."""
-        return draw["region_effect"]

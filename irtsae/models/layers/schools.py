@@ -9,12 +9,22 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from irtsae.models.layers.layer import EFFECT_SD, SLOPES, Layer, LayerBuilder, Scales, Variable
+from irtsae.models.layers.layer import (
+    EFFECT_SD,
+    SLOPES,
+    Layer,
+    LayerBuilder,
+    Scales,
+    Variable,
+    reader,
+)
 from irtsae.models.priors.prior import POSITIVE, Elements
 from irtsae.models.types import Draw, Tensor, Term
 
 
 class Schools(Layer):
+    inner_sd = reader("cluster_sd")  # σ_v on the inner scale
+
     def applies(self) -> bool:
         return self.design.clustered
 
@@ -60,7 +70,3 @@ class Schools(Layer):
     def inner_slopes(self, draw: Draw) -> np.ndarray:
         """λ on the inner scale, at one draw."""
         return draw["cluster_slopes"] if self.design.cluster_terms else np.zeros(0)
-
-    def inner_sd(self, draw: Draw) -> np.ndarray:
-        """σ_v on the inner scale."""
-        return draw["cluster_sd"]

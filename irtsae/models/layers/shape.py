@@ -5,7 +5,6 @@ for the default prior SDs s_m of η. Only the large areas' u_d are in the graph,
 `integral.shape_solver` turns coefficients into a density.
 """
 
-from functools import cached_property
 from types import ModuleType
 
 import numpy as np
@@ -32,29 +31,19 @@ def average_shape(shared: Numeric, xp: ModuleType = np) -> Numeric:
 class Shape(Layer):
     keyword, choices = "shape", ("normal", "flexible")
 
-    @cached_property
-    def large_areas(self) -> np.ndarray:
-        """The areas with a shape of their own."""
+    def set_up(self) -> None:
+        """The `large_areas` have a shape of their own, numbered from 1 in `shape_of_area`; 0 is the
+        shared one. `_shares` is a column of their shares of the tested students."""
         design = self.design
         sizes = np.bincount(design.sampled_area_index, design.student_weights)
-        return design.sampled_areas[(sizes.round(6) >= LARGE_AREA) & (len(sizes) > 1)]
-
-    @cached_property
-    def shape_of_area(self) -> np.ndarray:
-        """0 for the shared shape, then one for each large area."""
-        index = np.zeros(self.design.data.n_areas, np.int32)
-        index[self.large_areas] = 1 + np.arange(len(self.large_areas))
-        return index
-
-    @property
-    def shape_of_student(self) -> np.ndarray:
-        return self.shape_of_area[self.design.data.area_index]
-
-    @cached_property
-    def _shares(self) -> np.ndarray:
-        """Each large area's share of the tested students, as a column."""
-        weights = self.design.student_weights
-        return np.bincount(self.shape_of_student, weights / weights.sum())[1:, None]
+        large = (sizes.round(6) >= LARGE_AREA) & (len(sizes) > 1)
+        self.large_areas, self._shares = (
+            design.sampled_areas[large],
+            sizes[large, None] / sizes.sum(),
+        )
+        self.shape_of_area = np.zeros(design.data.n_areas, np.int32)
+        self.shape_of_area[self.large_areas] = 1 + np.arange(len(self.large_areas))
+        self.shape_of_student = self.shape_of_area[design.data.area_index]
 
     def variables(self) -> list[Variable]:
         large = len(self.large_areas)

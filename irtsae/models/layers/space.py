@@ -56,10 +56,9 @@ class Space(Layer):
     def applies(self) -> bool:
         return self.design.structure.neighbours is not None
 
-    @property
-    def graph(self) -> NeighbourGraph:
+    def set_up(self) -> None:
         assert self.design.structure.neighbours
-        return self.design.structure.neighbours
+        self.graph = self.design.structure.neighbours
 
     def variables(self) -> list[Variable]:
         return [

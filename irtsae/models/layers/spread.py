@@ -8,8 +8,6 @@ Free items can bend the scale, which makes the SD go with the mean, and they do 
 misfit of their curves. So with free items the term in b levels off at ±0.25.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from irtsae.models.layers.layer import Layer, LayerBuilder, Scales, Variable
@@ -25,44 +23,23 @@ class Spread(Layer):
     keyword, choices = "spread", ("common", "varying")
 
     def applies(self) -> bool:
-        return super().applies() and (self.by_area or bool(self.terms))
+        return super().applies() and (
+            len(self.design.sampled_areas) > 1 or bool(self.design.subgroups)
+        )
 
-    @property
-    def by_area(self) -> bool:
-        return len(self.design.sampled_areas) > 1
-
-    @property
-    def by_time(self) -> bool:
-        """With one site, its times are the areas."""
-        return self.by_area and self.above.time is not None
-
-    @property
-    def levels_off(self) -> bool:
-        return self.items.free_scale
-
-    @cached_property
-    def terms(self) -> list[str]:
-        """The subgroups with a ratio."""
-        return [name for part in self.design.subgroups for name in part.names[1:]]
-
-    @cached_property
-    def term_means(self) -> np.ndarray:
-        """The share of the tested students in each of `terms`."""
-        weights = self.design.student_weights / self.design.student_weights.sum()
-        return np.concatenate([np.bincount(p.index, weights)[1:] for p in self.design.subgroups])
-
-    @cached_property
-    def _indicators(self) -> np.ndarray:
-        """Cohorts by `terms`, centred."""
-        first, parts = self.design.cohorts[0], self.design.subgroups
-        indicators = [np.eye(len(part.labels))[part.index[first], 1:] for part in parts]
-        return np.hstack(indicators) - self.term_means
-
-    @cached_property
-    def _area_weights(self) -> np.ndarray:
-        """Each sampled area's share of the tested students."""
-        sizes = np.bincount(self.design.sampled_area_index, self.design.student_weights)
-        return sizes / sizes.sum()
+    def set_up(self) -> None:
+        """The SD may vary `by_area`, `by_time` and by the subgroups in `terms`. With one site, its
+        times are the areas. `_indicators` is cohorts by terms, less their means over students."""
+        design, parts = self.design, self.design.subgroups
+        self.by_area, self.levels_off = len(design.sampled_areas) > 1, self.items.free_scale
+        self.by_time = self.by_area and self.above.time is not None
+        self.terms = [name for part in parts for name in part.names[1:]]
+        weights = design.student_weights / design.student_weights.sum()
+        self._area_weights = np.bincount(design.sampled_area_index, weights)
+        if parts:
+            self._term_means = np.concatenate([np.bincount(p.index, weights)[1:] for p in parts])
+            indicators = [np.eye(len(p.labels))[p.index[design.cohorts[0]], 1:] for p in parts]
+            self._indicators = np.hstack(indicators) - self._term_means
 
     def variables(self) -> list[Variable]:
         by_area, by_time = self.by_area, self.by_time
@@ -155,7 +132,7 @@ class Spread(Layer):
 
     def ratios_of(self, draws: Draw, indicators: np.ndarray) -> np.ndarray:
         """`subgroup_ratios` of students with these `indicators` of `terms`: draws by students."""
-        return np.exp(draws["subgroup_spread"] @ (indicators - self.term_means).T)
+        return np.exp(draws["subgroup_spread"] @ (indicators - self._term_means).T)
 
     def regression(self, draws: Draw) -> tuple[np.ndarray, np.ndarray]:
         """What a mean one SD of the scale above the average adds to the log SD; and τ."""

@@ -30,7 +30,7 @@ from irtsae.models.layers import (
     tails,
     time,
 )
-from irtsae.models.layers.layer import Inputs, Layer, NewAreas, Outside, Stored
+from irtsae.models.layers.layer import Inputs, Layer, NewAreas, Outside, Stored, reader
 from irtsae.models.types import Draw
 
 # In the order of building: a layer may read those before it, and add to what a later one forms.
@@ -105,7 +105,10 @@ class Layers(SimpleNamespace):
         layers = cls(options=options)
         for name, kind in LAYERS.items():
             layer = kind(design, items, options, above=cls(**vars(layers)))
-            setattr(layers, name, layer if layer.applies() else None)
+            setattr(layers, name, None)
+            if layer.applies():
+                layer.set_up()
+                setattr(layers, name, layer)
         return layers
 
     def by_name(self) -> dict[str, Layer]:
@@ -122,13 +125,14 @@ class Layers(SimpleNamespace):
     def reported(self) -> dict[str, str]:
         """With meanings: the coefficients and then the SDs, from the areas down to the students;
         then those of the other layers."""
-        nested = [layer for layer in (self.areas, self.schools, self.students) if layer]
-        parts = [layer.coefficients() for layer in nested] + [layer.sds() for layer in nested]
-        parts += [
-            layer.coefficients() | layer.sds()
-            for layer in sorted(self, key=lambda layer: layer.borrows)
+        nested = [
+            v for layer in (self.areas, self.schools, self.students) if layer for v in layer.table
         ]
-        return {name: meaning for part in parts for name, meaning in part.items()}
+        tables = [nested, *(layer.table for layer in sorted(self, key=lambda layer: layer.borrows))]
+        roles = "coefficient", "sd"
+        return {
+            v.name: v.meaning for table in tables for role in roles for v in table if v.role == role
+        }
 
     def stored(self) -> Stored:
         """What a saved fit keeps of the layers."""
@@ -138,9 +142,7 @@ class Layers(SimpleNamespace):
             whole.arrays.update(arrays)
         return whole
 
-    def group_means(self, draw: Draw) -> np.ndarray:
-        """The level of each group's tested students, in scores."""
-        return draw["group_mean"]
+    group_means = reader("group_mean")  # of each group's tested students, in scores
 
     def student_sds(self, draw: Draw) -> float | np.ndarray:
         """In scores: σ, or each student's residual SD."""

@@ -23,6 +23,7 @@ from irtsae.models.layers.layer import (
     Stored,
     Variable,
     quadratic,
+    reader,
 )
 from irtsae.models.priors.prior import POSITIVE, Elements, Prior
 from irtsae.models.types import Draw, Tensor, Term
@@ -38,6 +39,8 @@ class AbilityPrior(NamedTuple):
 
 
 class Students(Layer):
+    sd = reader("sigma")  # σ in scores
+
     @staticmethod
     def read(data: Assessment, keywords: Inputs, inputs: Inputs) -> None:
         formula, known = keywords["student_formula"], keywords["population_means"]
@@ -65,9 +68,8 @@ class Students(Layer):
             },
         )
 
-    @property
-    def terms(self) -> list[str]:
-        return list(self.design.student_terms.values)
+    def set_up(self) -> None:
+        self.terms = list(self.design.student_terms.values)
 
     def variables(self) -> list[Variable]:
         terms, sd = Elements("student_term", self.terms), Prior("LogNormal", mu=0, sigma=0.5)
@@ -174,10 +176,6 @@ class Students(Layer):
     def slopes(self, draw: Draw) -> np.ndarray:
         """Γ in scores per unit of each term."""
         return draw["Gamma"] if self.terms else np.zeros((*np.shape(self.sd(draw)), 0))
-
-    def sd(self, draw: Draw) -> np.ndarray:
-        """σ in scores."""
-        return draw["sigma"]
 
     def inner_slopes(self, draw: Draw) -> np.ndarray:
         """Γ on the inner scale, per SD of each term, at one draw."""

@@ -6,7 +6,6 @@ own τ, and with K subgroups e_dk ~ Normal(0, τ² / (K p_dk)).
 """
 
 from collections.abc import Iterable
-from functools import cached_property
 
 import numpy as np
 
@@ -62,43 +61,35 @@ class Subgroups(Layer):
         )
 
     def applies(self) -> bool:
-        return bool(self.parts)
+        return bool(self.design.subgroups)
 
-    @property
-    def parts(self) -> tuple[Subgrouping, ...]:
-        return self.design.subgroups
+    def set_up(self) -> None:
+        """Lay the cells out as sampled areas by subgroups, which is their `shape`.
 
-    @property
-    def varies(self) -> bool:
-        """Whether gaps differ between areas. One area's are the overall ones."""
-        return len(self.design.sampled_areas) > 1
-
-    @cached_property
-    def variable_of(self) -> np.ndarray:
-        """Each subgroup's position among the variables."""
-        return np.repeat(np.arange(len(self.parts)), [len(part.labels) for part in self.parts])
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.design.sampled_areas), len(self.variable_of)
-
-    @cached_property
-    def cells(self) -> np.ndarray:
-        """Variables by students: each student's cell."""
+        varies
+            Whether gaps differ between areas. One area's are the overall ones.
+        variable_of
+            Each subgroup's position among the variables.
+        cells
+            Variables by students: each student's cell.
+        blocks
+            A number for each cell, shared by those of one area and variable.
+        effect_scales
+            Each cell's effect's SD over τ.
+        """
+        design, sampled = self.design, self.design.sampled_areas
+        self.parts, self.varies = design.subgroups, len(sampled) > 1
+        self.variable_of = np.repeat(
+            np.arange(len(self.parts)), [len(p.labels) for p in self.parts]
+        )
+        self.shape = len(sampled), len(self.variable_of)
         firsts = np.searchsorted(self.variable_of, range(len(self.parts)))
         columns = np.array([part.index for part in self.parts]) + firsts[:, None]
-        return self.design.sampled_area_index * self.shape[1] + columns
-
-    @cached_property
-    def blocks(self) -> np.ndarray:
-        """A number for each cell, shared by those of one area and variable."""
-        return (np.arange(self.shape[0])[:, None] * len(self.parts) + self.variable_of).ravel()
-
-    @cached_property
-    def effect_scales(self) -> np.ndarray:
-        """Sampled areas by subgroups: each effect's SD over τ."""
-        scales = [part.effect_scales(self.design.data) for part in self.parts]
-        return np.hstack(scales)[self.design.sampled_areas]
+        self.cells = design.sampled_area_index * self.shape[1] + columns
+        self.blocks = (
+            np.arange(len(sampled))[:, None] * len(self.parts) + self.variable_of
+        ).ravel()
+        self.effect_scales = np.hstack([p.effect_scales(design.data) for p in self.parts])[sampled]
 
     def variables(self) -> list[Variable]:
         each = Elements("subgroup_variable", [part.variable for part in self.parts])

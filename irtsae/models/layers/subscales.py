@@ -16,8 +16,7 @@ import numpy as np
 
 from irtsae.errors import listing
 from irtsae.models.integral.likelihood import Profile
-from irtsae.models.items.subscaling import Subscaling
-from irtsae.models.layers.layer import Layer, LayerBuilder, Scales, Variable
+from irtsae.models.layers.layer import Layer, LayerBuilder, Scales, Variable, reader
 from irtsae.models.priors.prior import POSITIVE, Elements, Prior
 from irtsae.models.types import Draw, Term
 
@@ -26,12 +25,16 @@ _SHARPNESS = 40.0  # of the softplus that keeps r² positive in the priors' wild
 
 
 class Subscales(Layer):
+    # In scores, with a last axis of subscales: the areas' targets, groups' levels and residual SDs.
+    means, group_means, sd = map(reader, ("subscale_mean", "subscale_group_mean", "subscale_sigma"))
+    loadings = reader("subscale_loading")  # ρ
+    composite_ratio = reader("composite_ratio")  # the composite's residual SD over σ
+
     def applies(self) -> bool:
         return self.above.profiles is not None
 
-    @property
-    def subscaling(self) -> Subscaling:
-        return self.above.profiles.subscaling
+    def set_up(self) -> None:
+        self.subscaling = self.above.profiles.subscaling
 
     def variables(self) -> list[Variable]:
         design, scales = self.design, self.subscaling
@@ -136,15 +139,8 @@ class Subscales(Layer):
     def facts(self) -> dict[str, str]:
         return {"subscales": self.subscaling.describe()}
 
-    def means(self, draw: Draw) -> np.ndarray:
-        """The target, in scores: areas by subscales, at one draw or at many."""
-        return draw["subscale_mean"]
-
     def model_means(self, draw: Draw) -> np.ndarray:
         return draw["subscale_model_mean"] if "subscale_model_mean" in draw else self.means(draw)
-
-    def group_means(self, draw: Draw) -> np.ndarray:
-        return draw["subscale_group_mean"]
 
     def slopes(self, draw: Draw) -> np.ndarray:
         """In scores per unit: subscales by terms."""
@@ -152,18 +148,6 @@ class Subscales(Layer):
         if not self.above.students.terms:
             return np.zeros((*shape, 0))
         return draw["subscale_Gamma"].reshape(*shape, -1)
-
-    def sd(self, draw: Draw) -> np.ndarray:
-        """Each subscale's residual SD, in scores."""
-        return draw["subscale_sigma"]
-
-    def loadings(self, draw: Draw) -> np.ndarray:
-        """ρ."""
-        return draw["subscale_loading"]
-
-    def composite_ratio(self, draw: Draw) -> np.ndarray:
-        """The composite's residual SD over σ."""
-        return draw["composite_ratio"]
 
     def covariance(self, draw: Draw) -> np.ndarray:
         """Of the residuals where σ_j is σ, in scores."""

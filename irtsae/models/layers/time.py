@@ -14,7 +14,6 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.linalg import helmert
 
-from irtsae.data.times import Times
 from irtsae.models.layers.layer import Layer, LayerBuilder, Scales, Variable
 from irtsae.models.priors.prior import UNIT_INTERVAL, Prior
 from irtsae.models.types import Draw, Numeric, Tensor, Term
@@ -36,16 +35,11 @@ class Time(Layer):
         """With one site, its times are only terms of the area layer."""
         return self.design.data.times is not None and self.design.has_area_layer
 
-    @property
-    def times(self) -> Times:
-        assert self.design.data.times
-        return self.design.data.times
-
-    @property
-    def areas_at(self) -> np.ndarray:
-        """Times by sites: the area that each site is at each time."""
+    def set_up(self) -> None:
+        """`areas_at` is times by sites: the area that each site is at each time."""
         data = self.design.data
-        return data.area_times.unstack(np.arange(data.n_areas)).T
+        assert data.times
+        self.times, self.areas_at = data.times, data.area_times.unstack(np.arange(data.n_areas)).T
 
     def variables(self) -> list[Variable]:
         share = Prior("Beta", alpha=2, beta=2), UNIT_INTERVAL

@@ -82,9 +82,8 @@ def test_what_the_layers_store_gives_the_design_back(name):
 
 def test_the_specification_is_frozen():
     spec = build().specification
-    for part, name in ((spec, "items"), (spec.design, "data")):
-        with pytest.raises(dataclasses.FrozenInstanceError):
-            setattr(part, name, None)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        spec.items = None
 
 
 def test_a_name_that_no_layer_of_this_model_uses_is_the_users():

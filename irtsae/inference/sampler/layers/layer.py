@@ -6,7 +6,7 @@ then written as its BLUP given those above it, plus its posterior SD times a coo
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -102,6 +102,7 @@ class LayerCoordinates:
     space: Reparameterisation
     layer: Any
     levels: Levels
+    requires: ClassVar[str] = ""  # an attribute of the layer, without which it keeps PyMC's
 
     def __post_init__(self) -> None:
         self.design: Design = self.layer.design

@@ -26,10 +26,10 @@ def profile_shifts(profiles: Profiles | None) -> list[str]:
 class Coordinates(LayerCoordinates):
     """`ties` is each shift's distance from where the origin puts it, which is standard normal."""
 
+    requires = "tier_names"
+
     def finish(self) -> None:
         space, layer, design = self.space, self.layer, self.design
-        if not layer.tier_names:
-            return
         self.sds = [SdCoordinate(space, sd) for sd in layer.tier_sds]
         self.scaled = [pair for pair in layer.regression if space.is_unbounded(pair[0])]
         self.shifts, ratios = profile_shifts(layer), space.at(layer.ratios)
@@ -128,8 +128,6 @@ class Coordinates(LayerCoordinates):
     def start(self, evidence: Evidence) -> Start:
         """Each tier's noise is that of its units' pooled estimates, from the schools upwards."""
         design, model = self.design, self.space.model
-        if not self.layer.tier_names:
-            return {}, {}
         pilot = self._estimates(evidence)
         values: dict[str, float] = {}
         for variable, _ in self.scaled:
@@ -149,8 +147,6 @@ class Coordinates(LayerCoordinates):
         return pilot, values
 
     def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
-        if not self.layer.tier_names:
-            return {}
         centres = {f"{variable.name}_centre": draw[variable.name] for variable, _ in self.scaled}
         return centres | self._estimates(evidence)
 

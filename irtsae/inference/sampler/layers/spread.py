@@ -12,11 +12,11 @@ _FIRST_SD = 0.1
 
 
 class Coordinates(LayerCoordinates):
+    requires = "by_area"
+
     def finish(self) -> None:
         """The subgroups' and the times' ratios are told by many students, and stay as they are."""
         space, layer = self.space, self.layer
-        if not layer.by_area:
-            return
         self.sd, slope, levels = (
             SdCoordinate(space, layer.spread_sd),
             layer.spread_slope,
@@ -37,8 +37,6 @@ class Coordinates(LayerCoordinates):
         )
 
     def start(self, evidence: Evidence) -> Start:
-        if not self.layer.by_area:
-            return {}, {}
         precision = self._precision(evidence)
         return self.sd.start(
             1 / precision, _FIRST_SD, **_pilot(0 * precision, precision, np.array(0.0))
@@ -46,8 +44,6 @@ class Coordinates(LayerCoordinates):
 
     def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
         """One Newton step in each area's log SD."""
-        if not self.layer.by_area:
-            return {}
         area, precision = self.design.sampled_area_index, self._precision(evidence)
         score = np.bincount(area, evidence.slopes.by_sd * evidence.state.sigma)
         logs = np.log(self.layer.area_ratios(draw)) + score / precision

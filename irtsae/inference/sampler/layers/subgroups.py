@@ -13,10 +13,10 @@ _FIRST_SD, _FIRST_SCHOOL_SD = 0.15, 0.5
 class Coordinates(LayerCoordinates):
     """The pilot estimates each cell's mean against its area's, with what the covariates add."""
 
+    requires = "varies"
+
     def prepare(self) -> None:
         space, layer = self.space, self.layer
-        if not layer.varies:
-            return
         self.slopes, self.covariates = layer.above.students.student_slopes, self._cell_covariates()
         self.sd = SdCoordinate(space, layer.subgroup_sd)
         value = space.input("subgroup_estimate") - self.covariates @ space.at(self.slopes)
@@ -30,8 +30,6 @@ class Coordinates(LayerCoordinates):
         space[layer.subgroup_effect] = placed.reshape(layer.shape)
 
     def start(self, evidence: Evidence) -> Start:
-        if not self.layer.varies:
-            return {}, {}
         precision = self._precision(evidence, _FIRST_SCHOOL_SD)
         for_sd = precision * self.layer.effect_scales.ravel() ** 2
         return self.sd.start(
@@ -44,8 +42,6 @@ class Coordinates(LayerCoordinates):
     def pilot(self, draw: Draw, evidence: Evidence) -> Pilot:
         """One Newton step in each cell that has students."""
         layer, schools = self.layer, self.layer.above.schools
-        if not layer.varies:
-            return {}
         precision = self._precision(evidence, float(schools.inner_sd(draw)) if schools else 0.0)
         score = self._by_cell(evidence.slopes.by_mean / evidence.unit)
         value = draw[layer.subgroup_effect.name].ravel() + self.covariates @ draw[self.slopes.name]
