@@ -60,6 +60,7 @@ def test_no_other_file_names_a_layers_variable():
     names |= set(spec.default_priors())
     # These are also plain words: of item tables, and of PyMC's distributions.
     names -= {"intercept", "sigma", "beta", "Gamma", "shape"}
+    names.remove("area_sd")  # the study replaces this prior by its name, as a user would
     strays = [
         (file.name, node.value)
         for file in PACKAGE.rglob("*.py")
