@@ -17,7 +17,6 @@ import xarray as xr
 from irtsae.data.assessment import Assessment
 from irtsae.data.files.output import atomic_path, check_target
 from irtsae.errors import IrtsaeError
-from irtsae.inference.estimates.draws import Draws
 from irtsae.models.items.item_set import ItemParameters, ItemSet
 from irtsae.models.items.subscaling import Subscaling
 from irtsae.models.joint import JointModel, restored_model
@@ -32,7 +31,7 @@ from irtsae.version import VERSION
 # the input, the times' positions and the areas that exist at each. All are optional entries, so
 # earlier formats read as they are.
 FORMAT_VERSION = 6
-_OWN = "irtsae"  # the group that holds all that ArviZ does not need
+_GROUP = "irtsae"  # the group that holds all that ArviZ does not need
 
 
 def write_fit(
@@ -47,7 +46,7 @@ def write_fit(
         "irtsae_warnings": json.dumps(model.warnings),
     }
     data = model.data.with_columns(model.student_columns)
-    tree[_OWN] = xr.DataTree(
+    tree[_GROUP] = xr.DataTree(
         children={"model": xr.DataTree(model_dataset(model)), "data": data.to_datatree()}
     )
     # Checksums make HDF5 refuse damaged numbers that would otherwise read as other numbers.
@@ -75,10 +74,10 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[JointModel, xr.DataTree]:
         with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as opened:
             _check_version(opened.attrs, file)
             tree = opened.load()
-        data = Assessment.from_datatree(tree.children[_OWN].children["data"])
-        model = _model_from_dataset(tree[f"{_OWN}/model"].to_dataset(), data)
+        data = Assessment.from_datatree(tree.children[_GROUP].children["data"])
+        model = _model_from_dataset(tree[f"{_GROUP}/model"].to_dataset(), data)
         model.warnings = tuple(json.loads(tree.attrs.pop("irtsae_warnings", "[]")))
-        idata = tree.drop_nodes(_OWN)
+        idata = tree.drop_nodes(_GROUP)
         _check_draws(model, idata)
         statistics = idata["sample_stats"]  # before format 6 they lack the name that ArviZ reads
         statistics["reached_max_treedepth"] = statistics["maxdepth_reached"]
@@ -106,10 +105,9 @@ def _check_version(attrs: Mapping[Hashable, Any], file: Path) -> None:
 
 
 def _check_draws(model: JointModel, idata: xr.DataTree) -> None:
-    posterior = idata["posterior"].to_dataset()
-    means = model.specification.layers.areas.means(Draws(posterior).values)
-    matches = list(posterior["area"].values) == model.data.area_labels
-    if not (matches and "diverging" in idata["sample_stats"] and not np.isnan(means).any()):
+    means = model.specification.layers.areas.means(idata["posterior"])
+    matches = list(means["area"].values) == model.data.area_labels
+    if not (matches and "diverging" in idata["sample_stats"] and means.notnull().all()):
         raise ValueError("its draws do not match its data")
 
 
@@ -165,6 +163,7 @@ def _model_from_dataset(stored: xr.Dataset, data: Assessment) -> JointModel:
     ):
         raise ValueError("its items do not match its responses")
     mean, sd = facts["scale"]
+    # The priors are those of the fit, whatever the defaults have become since.
     priors = {name: from_plain(plain) for name, plain in facts["priors"].items()}
     spec = Specification.of(design, items, (mean, sd), Options.of(facts))
     return restored_model(spec, priors, facts["abilities"])

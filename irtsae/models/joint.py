@@ -98,13 +98,13 @@ class JointModel(Summarised):
         Whether an area's means of the student terms predict its level. They are the
         `population_means` if those are given, and otherwise latent behind the sample's.
     regions
-        A column of the areas table. Each region gets a random effect; see `Fit.regions`.
+        A column of the areas table, whose regions each get a random effect. See `Fit.regions`.
     neighbours
         Pairs of neighbouring areas with an optional column ``weight``, an adjacency matrix, a .gal
         file, or boundaries, as a frame or a path. Neighbours then share part of their effects, by
         the BYM2 model.
     area_effects : {"normal", "student-t"}
-        Heavy tails shrink unusual areas less.
+        The distribution of the areas' effects, where heavy tails shrink unusual areas less.
     impute_area_covariates
         Keep areas with missing covariates. Those are predicted from the area's others, and the
         error of that joins the area's variance.

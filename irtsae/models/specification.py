@@ -36,9 +36,6 @@ class Specification:
         The structures of the population.
     scale
         (mean, sd): scores are mean + sd θ.
-    subscale
-        The one that the methods here speak of, given draws from `Layers.of_subscale`. None stands
-        for the composite.
     """
 
     design: Design
@@ -46,7 +43,6 @@ class Specification:
     likelihood: Likelihood
     layers: Layers
     scale: tuple[float, float]
-    subscale: int | None = None
 
     @classmethod
     def of(
@@ -61,9 +57,7 @@ class Specification:
 
     @property
     def subscale_weights(self) -> np.ndarray:
-        """Of the subscales in the ability that is spoken of."""
-        if self.subscale is not None:
-            return np.eye(self.items.n_subscales)[self.subscale]
+        """Of the subscales in the composite."""
         return self.items.subscales.weights if self.items.subscales else np.ones(1)
 
     def default_priors(self) -> dict[str, Default]:
@@ -88,47 +82,27 @@ class Specification:
 
     def population(self, draw: Draw) -> Population:
         """The items and each student's prior at one draw, in units of θ."""
-        shapes = self.layers.area_shapes(draw).select(self.data.area_index)
-        items, sds = variables.item_values(self.items, draw), self.layers.student_sds(draw)
-        means, profile, (origin, unit) = self.student_means(draw), None, self.scale
-        if subscales := self.layers.subscales:
-            by_subscale, profile = (
-                (subscales.student_means(draw) - origin) / unit,
-                self._residuals(draw),
-            )
-            profile = profile._replace(
-                offsets=by_subscale - (by_subscale @ profile.weights)[:, None]
-            )
-        return Population(items, means, sds / unit, shapes, profile)
+        layers, unit = self.layers, self.scale[1]
+        means = self.design.student_means(
+            self.group_levels(draw), layers.students.slopes(draw) / unit
+        )
+        if layers.subgroups:
+            means += layers.subgroups.student_deviations(draw) / unit
+        return Population(
+            variables.item_values(self.items, draw),
+            means,
+            layers.student_sds(draw) / unit,
+            layers.area_shapes(draw).select(self.data.area_index),
+            layers.subscales.profile_at(draw, unit) if layers.subscales else None,
+        )
 
     def shape_loading(self, draw: Draw) -> float:
         """The correlation of the residual with its part that has the area's shape."""
-        if self.layers.subscales is None:
-            return 1.0
-        profile = self._residuals(draw)
-        return float(profile.weights @ profile.loadings)
-
-    def _residuals(self, draw: Draw) -> Profile:
-        assert self.layers.subscales
-        sd = float(self.layers.students.sd(draw))
-        return self.layers.subscales.residuals(draw, sd, self.subscale_weights)
-
-    def student_means(self, draw: Draw) -> np.ndarray:
-        """The means of those priors alone."""
-        layers, sd = self.layers, self.scale[1]
-        means = self.design.student_means(
-            self.group_levels(draw), layers.students.slopes(draw) / sd
-        )
-        if layers.subgroups:
-            means += layers.subgroups.student_deviations(draw) / sd
-        return means
+        return self.layers.subscales.composite_loading(draw) if self.layers.subscales else 1.0
 
     def group_levels(self, draw: Draw) -> np.ndarray:
         """Each group's mean at one draw, in units of θ."""
         return (self.layers.group_means(draw) - self.scale[0]) / self.scale[1]
-
-    def area_levels(self, draw: Draw) -> np.ndarray:  # MOVED
-        return (self.layers.areas.model_means(draw) - self.scale[0]) / self.scale[1]  # MOVED
 
     @cached_property
     def rough_population(self) -> Population:

@@ -157,10 +157,6 @@ class Layers(SimpleNamespace):
         ratio = self.subscales.composite_ratio(draw) if self.subscales else 1.0
         return self.students.sd(draw) / self.students.inner_sd(draw) / ratio
 
-    def of_subscale(self, draws: Draw, k: int) -> Draw:
-        """The draws, with one subscale's means, slopes and SD in place of the composite's."""
-        return {**draws, **self.subscales.as_composite(draws, k)} if self.subscales else draws
-
     def variance_between_groups(self, draw: Draw) -> float:
         """Of all the random effects in a group's level, in scores."""
         layers = filter(None, [self.areas, self.schools, *self.of_structure])

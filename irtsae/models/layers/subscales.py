@@ -151,31 +151,24 @@ class Subscales(Layer):
 
     def covariance(self, draw: Draw) -> np.ndarray:
         """Of the residuals where σ_j is σ, in scores."""
-        return self.residuals(draw, 1.0, np.zeros(0)).covariance
+        return self._residuals(draw, 1.0).covariance
 
-    def residuals(self, draw: Draw, sd: float, weights: np.ndarray) -> Profile:
-        """A profile with no offsets, around the ability with these `weights` and this `sd`."""
-        ratios, loadings = self.sd(draw) / sd, self.loadings(draw)
-        return Profile(0.0, ratios * loadings, ratios * np.sqrt(1 - loadings**2), weights)
+    def composite_loading(self, draw: Draw) -> float:
+        """The correlation of the composite's residual with the general ability."""
+        residuals = self._residuals(draw, float(self.above.students.sd(draw)))
+        return float(residuals.weights @ residuals.loadings)
 
-    def student_means(self, draw: Draw) -> np.ndarray:
-        """Students by subscales, in scores. The areas' effects on subgroups are left out."""
-        slopes = self.slopes(draw) * self.design.student_scale
-        by_group = self.group_means(draw)[self.design.group_index]
-        return by_group + self.design.student_covariates @ slopes.T
+    def profile_at(self, draw: Draw, unit: float) -> Profile:
+        """`profile` at one draw, with the offsets in this `unit` of the scores."""
+        design, slopes = self.design, self.slopes(draw) * self.design.student_scale
+        means = self.group_means(draw)[design.group_index] + design.student_covariates @ slopes.T
+        residuals = self._residuals(draw, float(self.above.students.sd(draw)))
+        return residuals._replace(offsets=(means - (means @ residuals.weights)[:, None]) / unit)
 
-    def as_composite(self, draws: Draw, k: int) -> Draw:
-        """Subscale k's means, slopes and SD, under the names of the composite's."""
-        values = {
-            "area_mean": self.means(draws)[..., k],
-            "group_mean": self.group_means(draws)[..., k],
-            "sigma": self.sd(draws)[..., k],
-        }
-        if self.design.data.population_sizes is not None:
-            values["area_model_mean"] = self.model_means(draws)[..., k]
-        if self.above.students.terms:
-            values["Gamma"] = self.slopes(draws)[..., k, :]
-        return values
+    def _residuals(self, draw: Draw, sd: float) -> Profile:
+        """A profile with no offsets, in units of `sd`."""
+        ratios, rho = self.sd(draw) / sd, self.loadings(draw)
+        return Profile(0.0, ratios * rho, ratios * np.sqrt(1 - rho**2), self.subscaling.weights)
 
     def with_finite_means(self, posterior: Any, means: np.ndarray) -> Any:
         """The `xarray.Dataset` with these `means` as the target, beside the model means."""
