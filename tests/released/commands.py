@@ -33,7 +33,9 @@ RUNS = {
 def flags():
     """Each command's arguments by position and its flags by spelling, in the form of `surface`."""
     root = typer.main.get_command(app)
-    commands = {"irtsae": root} | {f"irtsae {k}": v for k, v in root.commands.items()}
+    commands = {"irtsae": root} | {
+        f"irtsae {k}": root.get_command(None, k) for k in root.list_commands(None)
+    }
     found = {name: _parameters(command) for name, command in commands.items()}
     found["irtsae"]["help"] = dict.fromkeys(root.context_settings["help_option_names"], True)
     return found
@@ -67,8 +69,7 @@ def outputs(run, folder):
         path.name: columns(pd.read_csv(path)) if path.suffix == ".csv" else path.stat().st_size > 0
         for path in sorted(Path(folder, "out").glob("*"))
     }
-    # Whether the example converges is up to its chains. Forty draws never do.
-    found = {"status": 0 if (run, status) == ("example", 3) else status, "files": files}
+    found = {"status": status, "files": files}
     if run in ("direct", "fay-herriot"):
         found["printed"] = columns(pd.read_csv(io.StringIO(printed.getvalue())))
     return found

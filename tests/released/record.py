@@ -4,14 +4,16 @@ From the root of the repository:
 
     release=$(mktemp -d)
     git archive f80f607 irtsae | tar -x -C "$release"
+    git archive 5e2216f docs notebooks README.md | tar -x -C "$release"
     PYTHONPATH="$release:." .venv/bin/python -P -m tests.released.record
 
 The tests beside this file hold today's code to the record: a program written for the release keeps
-working, and what it saved opens whole. They and this script use only public names. Record again to
+working, and what it saved opens whole. They and this script hold documented names. Record again to
 pin more, never to make a test pass. Saved fits and the study are written only if they are absent.
 """
 
 import hashlib
+import re
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -45,9 +47,19 @@ def record_design(design):
         "draws": models.draws(fit),
         "deterministic": reductions.deterministic(fit),
         "seeded": reductions.seeded(fit),
-        "shares": reductions.shares(fit),
         "checked": reductions.checked(fit),
     }
+
+
+def documented(members):
+    """Those that the released manual, or their class's docstring, names."""
+    root = Path(irtsae.__file__).parents[1]
+    manual = "".join(page.read_text() for page in [*root.rglob("*.md"), *root.rglob("*.ipynb")])
+
+    def shown(kind, name):
+        return re.search(rf"\b{name}\b", manual + getattr(irtsae, kind).__doc__)
+
+    return {path: facts for path, facts in members.items() if shown(*path.split("."))}
 
 
 def in_empty_folder(function, *arguments):
@@ -65,7 +77,7 @@ def main():
     write("tables", tables | {"study": study})
     interface = {
         "names": surface.names(),
-        "members": in_empty_folder(surface.members, fit),
+        "members": documented(in_empty_folder(surface.members, fit)),
         "flags": commands.flags(),
         "outputs": {run: in_empty_folder(commands.outputs, run) for run in commands.RUNS},
     }

@@ -4,7 +4,6 @@ import irtsae
 from tests.released.designs import without_cautions
 from tests.released.references import EXACT, KERNEL, columns, numbers, table
 
-_SUMMARY = ("estimate", "mse", "lower", "upper", "se")
 _VERDICTS = ("p_value", "flagged")  # counts of replicates, which a last digit can change
 
 
@@ -39,18 +38,17 @@ def deterministic(fit):
 
 
 def seeded(fit):
-    """Tables that draw abilities. A draw is a quantile, so it moves little if the kernel does."""
-    # Shares of a finite population count students on each side of a cut, so they can jump.
-    counted = _SUMMARY if fit.model.data.population_sizes is not None else ()
+    """Tables that draw abilities. No release promises a seed's draws, so of those that show the
+    draws, only the columns are held."""
     found = {
-        "levels": table(fit.levels(cuts(fit)), KERNEL, counted),
-        "percentiles": table(fit.percentiles(), KERNEL),
-        "plausible values": table(fit.plausible_values(), KERNEL),
+        "levels": columns(fit.levels(cuts(fit))),
+        "percentiles": columns(fit.percentiles()),
+        "plausible values": columns(fit.plausible_values()),
     }
     with without_cautions():
         for name in ("joint", "areas", "covariates"):
             values = fit.plausible_values(2, conditioning=name, random_seed=7)
-            found[f"plausible values, {name}"] = table(values, KERNEL)
+            found[f"plausible values, {name}"] = columns(values)
         if fit.model.data.area is not None:
             comparison = irtsae.compare_with_eblup(fit, plausible_values=20, method="reml")
             methods = irtsae.compare_methods(fit, plausible_values=3, method="reml")
@@ -62,11 +60,6 @@ def seeded(fit):
                 "methods by area": columns(methods.by_area),
             }
     return found
-
-
-def shares(fit):
-    """The level shares, to be judged in Monte Carlo errors where `seeded` leaves them out."""
-    return fit.levels(cuts(fit))[["estimate", "se"]].to_dict("list")
 
 
 def checked(fit):

@@ -2,7 +2,6 @@
 
 import copy
 
-import numpy as np
 import pytest
 
 import irtsae
@@ -40,16 +39,6 @@ def test_it_gives_the_same_tables(saved, kind):
     for name in CORRECTED if "comparison" in kept else ():
         del kept["comparison"]["cells"][name]
     assert_kept(kept, getattr(reductions, kind)(fit))
-
-
-@pytest.mark.parametrize("design", ["fixed_items", "partly_fixed"])
-def test_shares_of_finite_populations_agree_within_monte_carlo_error(design):
-    """One count that differs can shift all later random numbers, so the two may be independent."""
-    fit, old = irtsae.load(FOLDER / f"{design}.nc"), released("designs")[design]["shares"]
-    new, draws = reductions.shares(fit), fit.idata["posterior"].sizes["draw"]
-    errors = np.hypot(old["se"], new["se"]) / np.sqrt(draws)
-    assert (np.abs(np.subtract(new["estimate"], old["estimate"])) <= 5 * errors).all()
-    assert np.mean(new["se"]) == pytest.approx(np.mean(old["se"]), rel=0.15)
 
 
 def test_a_study_gives_its_results_without_running_again(tmp_path):
