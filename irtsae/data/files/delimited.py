@@ -85,7 +85,7 @@ def _encoding(path: Path, reading: Reading) -> str:
     encoding = (detected["encoding"] or "").lower()
     if reading.encoding and encoding not in _MARKED:
         return reading.encoding
-    if not encoding:
+    if not encoding or (b"\0" in start and not encoding.startswith(("utf-16", "utf-32"))):
         raise IrtsaeError(
             f"{reading.name} is damaged, or not text (its type is {detected['mime_type']}). Save "
             "the table as CSV, Excel, Parquet, SPSS, Stata, SAS or R data, or give its code page "

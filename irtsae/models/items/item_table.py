@@ -147,12 +147,7 @@ def _read(
         )
     max_scores = data.max_scores[pd.Index(data.item_names).get_indexer(items)]
     stated = np.where(models == "", item_model or "", models)
-    columns = read_columns(table, rows, items, naming + describing, max_scores > 1, stated)
-    if not columns.values and not describing:
-        raise IrtsaeError(
-            f"{table.name} has none of the columns model, a, b, c, d1, d2, ...; it has "
-            f"{listing(table.frame.columns)}. Rename the columns that you want used."
-        )
+    columns = read_columns(table, rows, items, naming, describing, max_scores > 1, stated)
     assumed = np.where(models == "", _default_models(data, items, item_model), models)
     values, constant = standard_form(columns, assumed, max_scores, constant)
     by_program = any(role in columns for role in ("a1", "loading1", "constant"))

@@ -178,18 +178,19 @@ def read_columns(
     table: Table,
     rows: np.ndarray,
     items: pd.Index,
-    known: list[str],
+    naming: list[str],
+    describing: list[str],
     partial: np.ndarray,
     models: np.ndarray,
 ) -> Columns:
     """The parameters in `rows`, which belong to `items`, of which some are `partial` credit.
 
-    The `known` columns serve another purpose. `models` are those that the user stated, and empty
-    for other items.
+    The columns `naming` the items, and those `describing` their models and subscales, are read
+    elsewhere. `models` are those that the user stated, and empty for other items.
     """
     is_iea = any(re.match(IEA_SLOPE, fold(name)) for name in table.frame)
     columns, roles = Columns(table.name, items, is_iea), _roles(table, is_iea)
-    frame, unused = table.frame.iloc[rows].drop(columns=known), []
+    frame, unused = table.frame.iloc[rows].drop(columns=naming + describing), []
     for name in sorted(frame, key=lambda name: len(name) > 1):  # a, b and c have the first claim
         role = roles.get(name)
         if role is None or (len(name) > 2 and _is_words(frame[name])):
@@ -201,6 +202,24 @@ def read_columns(
             unused.append(name)  # the classical difficulty or discrimination
         else:
             columns.add(role, name, values)
+    if not columns.values and not describing:
+        raise IrtsaeError(
+            f"{table.name} has none of the columns model, a, b, c, d1, d2, ...; it has "
+            f"{listing(table.frame.columns)}. Rename the columns that you want used."
+        )
+    _check_unused(columns, frame, unused, roles, partial, models)
+    return columns
+
+
+def _check_unused(
+    columns: Columns,
+    frame: pd.DataFrame,
+    unused: list[str],
+    roles: dict[str, str],
+    partial: np.ndarray,
+    models: np.ndarray,
+) -> None:
+    """Refuse `unused` columns that may hold a kind of parameter that is lacking; name the rest."""
 
     def lacks(kind: str) -> bool:
         return bool(columns.values) and not any(re.fullmatch(kind, role) for role in columns.values)
@@ -218,17 +237,16 @@ def read_columns(
     )
     if incomplete and (doubtful := [name for name in unused if _is_real(frame[name])]):
         raise IrtsaeError(
-            f"The columns {listing(doubtful)} of {table.name} may hold parameters that it "
+            f"The columns {listing(doubtful)} of {columns.source} may hold parameters that it "
             "otherwise lacks, under headings that are not known. Call them a, b, c, d1, d2, ..., "
             "with step k at b - dk; or remove them. If the items have no guessing or no slopes, "
             "say so with --item-model 2pl or rasch."
         )
     if unused:
         warn(
-            f"The columns {listing(unused)} of {table.name} are not used. To fix parameters, call "
+            f"The columns {listing(unused)} of {columns.source} are not used. To fix parameters, call "
             "them a, b, c, d1, d2, ..."
         )
-    return columns
 
 
 def _plain(name: str) -> str:

@@ -183,6 +183,7 @@ def test_only_requested_columns_are_read_and_no_row_is_lost(file):
         ("a,b,a\n1,2,3\n", "More than one column.*'a'"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "has 2 cells, but this line has 3: '3,4,5'"),
         ("a,b\n1,2\n3,4\n5", "cut short"),
+        pytest.param("a,b\n" + "x,2\n" * 200 + "x\0,4\n", "is damaged", id="a NUL byte"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not text"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "Check that the file is complete"),
     ],

@@ -146,6 +146,7 @@ def test_an_unused_column_that_may_be_a_parameter_is_named(extra):
 @pytest.mark.parametrize(
     ("columns", "max_scores", "message"),
     [
+        ({"alpha": A}, 1, "none of the columns"),
         ({"a": A, "b": B, "chute": C}, 1, "'chute'.*may hold parameters"),
         ({"b": B, "pendiente": [f"{a} (0.1)" for a in A]}, 1, "'pendiente'.*may hold"),
         ({"b": B, "alpha": A}, 1, "'alpha'.*may hold parameters"),
