@@ -6,7 +6,7 @@ import pytest
 
 import irtsae
 from irtsae import IrtsaeError, IrtsaeWarning
-from irtsae.data.responses.credits import UNCLEAR, from_labels
+from irtsae.data.responses.schemes import UNCLEAR, from_labels
 
 NAMES = [f"Q{i:02}" for i in range(1, 21)]
 
@@ -82,19 +82,19 @@ def test_an_item_table_names_its_unused_columns(scores):
 
 
 @pytest.mark.parametrize(("stem", "count"), [("QRT", 10), ("Q_grade5_", 3)])
-def test_a_series_of_real_items_may_have_a_telltale_word(scores, stem, count):
+def test_a_series_is_judged_by_its_scores_and_not_by_its_name(scores, stem, count):
     named = scores.rename(columns={name: f"{stem}{i}" for i, name in enumerate(NAMES[:count])})
     assert (irtsae.Assessment(named, "Q*").responses == scores).all(axis=None)
     noise = np.random.default_rng(1).integers(0, 2, (1000, count))
     named.iloc[:, :count] = noise
-    with pytest.raises(IrtsaeError, match="has the word"):
+    with pytest.raises(IrtsaeError, match="hardly goes with ability"):
         irtsae.Assessment(named, "Q*")
 
 
 def test_a_flag_for_every_item_is_named_whole(scores):
     rng = np.random.default_rng(1)
     flagged = scores.assign(**{f"{name}_F": 1 * (rng.random(1000) < 0.9) for name in NAMES})
-    with pytest.raises(IrtsaeError, match=r"items='Q\*,!\*_F'"):
+    with pytest.raises(IrtsaeError, match=r"as in 'Q\*,!Q\*_F'"):
         irtsae.Assessment(flagged, "Q*")
     assert irtsae.Assessment(flagged, "Q*,!*_F").item_names == NAMES
 

@@ -2,9 +2,9 @@
 
 Start at `reading.py`, which runs the steps in order:
 
-1. `options.py` gathers the keywords, and `presets.py` fills in those that the user left to it,
-   from what `agencies.py` knows of TIMSS and PISA.
-2. `layouts.py` and `strings.py` take a table apart into each item's response codes.
+1. `presets.py` gathers the keywords, and fills in those that the user left to a preset from what
+   `agencies.py` knows of TIMSS and PISA.
+2. `layouts.py` takes a table apart into each item's response codes.
 3. `schemes.py` says what the codes mean, and `scoring.py` turns them into scores.
 4. `outsiders.py` finds the columns that are no items, and `checks.py` judges the scores.
 

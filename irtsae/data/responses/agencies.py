@@ -1,12 +1,12 @@
 """What is known of the files of TIMSS and PISA: the names of their columns, and their rules.
 
-`PRESETS` has a `Study` for each subject. Its `kinds` tells the items from the columns that only sit
+`PRESETS` has a `Study` for each subject. Its `forms` tell the items from the columns that only sit
 beside them. The rest of this module is what one agency alone needs: PISA's cycles and its two modes
 of testing, and TIMSS's derived items and item formats.
 """
 
 import re
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,41 @@ from irtsae.data.responses.scoring import KEY, LABELS, Item
 RAW, PARTS = "raw responses", "parts of derived items"
 JOINED = "joined to the item on computer"
 
+# A form is a regular expression for a column's name, with # for the subject's letter; the name of
+# another column that must be there too, if any; and the column's kind. The first to fit decides.
+type Forms = list[tuple[str, str, str]]
+
+# Items are M031346A to 2015, then ME72055 (digital), MP72055 (paper) or MQ72D01 (tasks).
+_TIMSS_ITEM = r"#(\d{6}|[A-Z]\d\d[0-9A-Z]\d\d)[A-Z]{0,2}\d?"
+# Items are M033Q01 to 2009, PM033Q01 in 2012, and since then CM033Q01S or DM155Q02C.
+_PISA_ITEM = r"#[A-Z]?\d\d[0-9A-Z]Q\d\d"
+# Since 2015 an item has several columns. The ending S is scored by machine and C coded by a person.
+# R is the raw response (RA, RB, ... for its parts), and T, TT, F, A, V and VS are times and counts.
+_FORMS_SINCE_2015: Forms = [
+    (rf"[CDP]?{_PISA_ITEM}R[A-Z]{{0,2}}", "", RAW),
+    # On paper, the option chosen stands beside a score by machine.
+    (rf"(P?{_PISA_ITEM})[A-Z]{{0,3}}(?<!S)", r"\1S", RAW),
+    (rf"(P?{_PISA_ITEM}[A-Z]{{1,2}})(?<!S)", r"\1S", RAW),
+    (rf"P?{_PISA_ITEM}[A-Z]{{0,3}}", "", ""),
+    (rf"C{_PISA_ITEM}S[A-Z]", "", "parts of items"),
+    # DR219Q01AC to DC make up DR219Q01C, while DR219Q01EC is an item by itself.
+    (rf"(D{_PISA_ITEM})[A-D]C", r"\1C", "parts of items"),
+    (rf"D({_PISA_ITEM}[A-E]?)C", r"C\1S", "second scores"),
+    (rf"C{_PISA_ITEM}[A-E]?S|D{_PISA_ITEM}[A-E]?C", "", ""),
+    (rf"[CD]{_PISA_ITEM}[A-Z]{{0,3}}", "", "process data"),
+]
+
+# How each agency scales its cycles, by its technical reports: the model of all right/wrong items
+# (empty where no one serves), and the rule for items not reached. That rule is the one for the
+# students' scores, since both agencies leave such items out while they calibrate.
+TO_2012, SINCE_2015, UNKNOWN_CYCLE = "PISA to 2012", "PISA since 2015", "PISA of an unknown cycle"
+SCALING = {
+    "TIMSS": ("", "wrong"),
+    TO_2012: ("rasch", "wrong"),
+    SINCE_2015: ("2pl", "missing"),
+    UNKNOWN_CYCLE: ("", "missing"),
+}
+
 
 class Study(NamedTuple):
     """The names in one study's files. Where there are several, the first that serves is used."""
@@ -27,99 +62,26 @@ class Study(NamedTuple):
     name: str
     item_file: str
     globs: tuple[str, ...]  # with {} for the subject's letter; they catch all items, and few others
-    kinds: Callable[[Collection[str], str], dict[str, str]]  # of one subject's columns
+    forms: Forms
     ids: tuple[str, ...]
     weight: str
-    schools: tuple[str, ...]
-    classes: tuple[str, ...]
+    clusters: tuple[str, ...]  # schools before classes
     strata: tuple[str, ...]
     countries: tuple[str, ...]
-
-
-class Scaling(NamedTuple):
-    """How the agency scales some cycles. `model` is empty where no one model serves all items."""
-
-    cycles: str
-    model: str
-    not_reached: str
-
-
-# Each study's technical reports give these rules. Not-reached items are as in the students' scores:
-# both agencies leave them out while they calibrate the items.
-BY_FORMAT = Scaling("TIMSS", "", "wrong")
-TO_2012 = Scaling("PISA to 2012", "rasch", "wrong")
-SINCE_2015 = Scaling("PISA since 2015", "2pl", "missing")
-UNKNOWN_CYCLE = Scaling("PISA of an unknown cycle", "", "missing")
-
-
-def _by_form(names: Collection[str], forms: dict[str, str]) -> dict[str, str]:
-    """The kind of each name that fits one of the regular expressions in `forms`."""
-    return {n: kind for n in names for form, kind in forms.items() if re.fullmatch(form, n.upper())}
-
-
-def _timss_kinds(names: Collection[str], letter: str) -> dict[str, str]:
-    """Items are M031346A to 2015, then ME72055 (digital), MP72055 (paper) or MQ72D01 (tasks)."""
-    item = rf"{letter}([0-9]{{6}}|[A-Z][0-9]{{2}}[0-9A-Z][0-9]{{2}})[A-Z]{{0,2}}[0-9]?"
-    flag = rf"{letter}[A-Z][0-9]{{2}}[A-Z]{{3}}"
-    return _by_form(names, {item: "", rf"{item}_[A-Z]+": "process data", flag: "completion flags"})
-
-
-def _pisa_kinds(names: Collection[str], letter: str) -> dict[str, str]:
-    """Items are M033Q01 to 2009, PM033Q01 in 2012, and since then CM033Q01S or DM155Q02C.
-
-    The unscored files add an item's raw response: M034R01 to 2006, then M034Q01R and PM034Q01R.
-    """
-    parts = _pisa_parts(names, letter)
-    stems = set(parts.values())
-    if _named_since_2015(stems):
-        kinds = {name: _kind_since_2015(*parts[name], stems) for name in parts}
-    else:
-        kinds = {name: RAW if "R" in tail else "" for name, (_, _, tail) in parts.items()}
-    unit = rf"{letter}[A-Z]?[0-9]{{2}}[0-9A-Z]"
-    others = {rf"P?{unit}R[0-9]{{2}}[A-Z]?": RAW, rf"{unit}Q[NS][A-Z]": "attitude questions"}
-    kinds |= _by_form(names, others)
-    return {name: kinds[name] for name in names if name in kinds}
-
-
-def _pisa_parts(names: Iterable[str], letter: str = "[MRS]") -> dict[str, tuple[str, str, str]]:
-    """Each name's mode, item and tail, which for DM155Q02C are D, M155Q02 and C."""
-    form = re.compile(rf"([CDP]?)({letter}[A-Z]?[0-9]{{2}}[0-9A-Z]Q[0-9]{{2}})([A-Z]{{0,3}})")
-    return {name: (m[1], m[2], m[3]) for name in names if (m := form.fullmatch(name.upper()))}
-
-
-def _named_since_2015(parts: Iterable[tuple[str, str, str]]) -> bool:
-    return any(mode == "D" or tail.endswith("S") for mode, _, tail in parts)
-
-
-def _kind_since_2015(mode: str, item: str, tail: str, stems: set[tuple[str, str, str]]) -> str:
-    """What one of an item's several columns is, given the parts of all the names.
-
-    The tail S is scored by machine and C coded by a person. R is the raw response (RA, RB, ... for
-    its parts), and T, TT, F, A, V and VS are times and counts.
-    """
-    if tail.startswith("R"):
-        return RAW
-    if mode in ("", "P"):  # on paper, the option chosen stands beside a score by machine
-        scored = {(mode, item, "S"), (mode, item, f"{tail}S")} & stems
-        return RAW if scored and not tail.endswith("S") else ""
-    # DR219Q01AC to DC make up DR219Q01C, while DR219Q01EC is an item by itself.
-    part = "CS[A-Z]|D[A-D]C" if ("D", item, "C") in stems else "CS[A-Z]"
-    if re.fullmatch(part, mode + tail):
-        return "parts of items"
-    if not re.fullmatch("C[A-E]?S|D[A-E]?C", mode + tail):
-        return "process data"
-    return "second scores" if mode == "D" and ("C", item, f"{tail[:-1]}S") in stems else ""
 
 
 TIMSS = Study(
     "TIMSS",
     item_file="the achievement file (asa..., bsa... or msa...)",
     globs=("{}[0-9][0-9][0-9][0-9][0-9]*", "{}[A-Z][0-9][0-9]?[0-9][0-9]*"),
-    kinds=_timss_kinds,
+    forms=[
+        (_TIMSS_ITEM, "", ""),
+        (rf"{_TIMSS_ITEM}_[A-Z]+", "", "process data"),
+        (r"#[A-Z]\d\d[A-Z]{3}", "", "completion flags"),
+    ],
     ids=("IDSTUD", "IDCNTRY,IDSTUD", "CTY,IDSTUD"),
     weight="TOTWGT",
-    schools=("IDSCHOOL",),
-    classes=("IDCLASS",),
+    clusters=("IDSCHOOL", "IDCLASS"),
     strata=("IDSTRATE", "IDSTRATI", "IDSTRAT", "JKZONE"),
     countries=("IDCNTRY", "CTY"),
 )
@@ -134,11 +96,15 @@ PISA = Study(
         "C{}0??Q[0-9][0-9]",  # this and the next are the digital items of 2012
         "C{}0??Q[0-9][0-9][A-DT]",
     ),
-    kinds=_pisa_kinds,
+    forms=[  # Unscored files add raw responses: M034R01 to 2006, then M034Q01R and PM034Q01R.
+        (r"P?#[A-Z]?\d\d[0-9A-Z]R\d\d[A-Z]?", "", RAW),
+        (rf"[CDP]?{_PISA_ITEM}(?=.*R)[A-Z]{{1,3}}", "", RAW),
+        (rf"[CDP]?{_PISA_ITEM}[A-Z]{{0,3}}", "", ""),
+        (r"#[A-Z]?\d\d[0-9A-Z]Q[NS][A-Z]", "", "attitude questions"),
+    ],
     ids=("CNTSTUID", "STIDSTD", "CNT,SCHOOLID,STIDSTD", "COUNTRY,SCHOOLID,STIDSTD"),
     weight="W_FSTUWT",
-    schools=("CNTSCHID", "SCHOOLID"),
-    classes=(),
+    clusters=("CNTSCHID", "SCHOOLID"),
     strata=("STRATUM", "WVARSTRR"),
     countries=("CNT", "COUNTRY", "CNTRYID"),
 )
@@ -155,38 +121,40 @@ PRESETS = {
 def column_kinds(preset: str, names: Collection[str]) -> dict[str, str]:
     """The columns of a preset's subject among `names`: "" for an item, or else what it is."""
     study, letter = PRESETS[preset]
-    return study.kinds(names, letter)
+    recent = study is PISA and pisa_cycle(names, letter) == SINCE_2015
+    present, kinds = {"", *map(str.upper, names)}, dict[str, str]()
+    for form, companion, kind in [*(_FORMS_SINCE_2015 if recent else []), *study.forms]:
+        for name in names:
+            match = re.fullmatch(form.replace("#", letter), name.upper())
+            if match and match.expand(companion) in present:
+                kinds.setdefault(name, kind)
+    return {name: kinds[name] for name in names if name in kinds}
 
 
-def pisa_scaling(names: list[str]) -> Scaling:
-    """The rules of the cycle whose files have these columns.
+def pisa_cycle(names: Collection[str], letter: str = "[MRS]") -> str:
+    """The cycles of PISA whose files have these columns, judged by the items of some subjects.
 
     The items' names tell, and so do the ids. Earlier names beside later ids do not.
     """
-    items, columns = _pisa_parts(names).values(), {name.upper() for name in names}
+    form = re.compile(rf"[CDP]?{_PISA_ITEM}[A-Z]{{0,3}}".replace("#", letter))
+    columns = {name.upper() for name in names}
+    items = list(filter(form.fullmatch, columns))
     earlier = bool(items) or "STIDSTD" in columns
     later = not columns.isdisjoint({"CNTSTUID", "CNTSCHID", "CYC"})
-    if _named_since_2015(items) or (later and not earlier):
+    if any(item.startswith("D") or item.endswith("S") for item in items) or (later and not earlier):
         return SINCE_2015
     return TO_2012 if earlier and not later else UNKNOWN_CYCLE
 
 
-def paper_twins(items: Iterable[str]) -> dict[str, str]:
+def paper_twins(items: Collection[str]) -> dict[str, str]:
     """PISA's paper items that it links to an item on computer, with that item.
 
     PR055Q01S is CR055Q01S on paper, and PR404Q10A is DR404Q10AC.
     """
-    parts = _pisa_parts(items)
-    on_computer = {
-        item + tail[:-1]: name
-        for name, (mode, item, tail) in parts.items()
-        if mode + tail[-1:] in ("CS", "DC")
-    }
-    return {
-        name: twin
-        for name, (mode, item, tail) in parts.items()
-        if mode == "P" and (twin := on_computer.get(item + tail.removesuffix("S")))
-    }
+    form = re.compile(rf"(C{_PISA_ITEM}[A-Z]*S|D{_PISA_ITEM}[A-Z]*C)".replace("#", "[MRS]"))
+    twins = {f"P{name[1:-1]}".upper(): name for name in items if form.fullmatch(name.upper())}
+    stems = {name: name.upper().removesuffix("S") for name in items}
+    return {name: twins[stem] for name, stem in stems.items() if stem in twins}
 
 
 def parts_of_derived(items: dict[str, Item], codebook: Codebook) -> list[str]:
@@ -203,11 +171,11 @@ def parts_of_derived(items: dict[str, Item], codebook: Codebook) -> list[str]:
         labelled = "(DERIVED)" in codebook.title(whole).upper()
         if not parts or (not labelled and _explained(items, whole, parts) < 0.75):
             continue
-        if whole.upper().endswith("Z"):  # may join some of a question's parts and leave the others
-            for part in reversed(parts):
-                others = [name for name in parts if name != part]
-                if len(others) > 1 and _explained(items, whole, others) == 1:
-                    parts = others
+        # An item that ends in Z may join some of a question's parts and leave the others.
+        for part in parts[::-1] if whole.upper().endswith("Z") else []:
+            others = [name for name in parts if name != part]
+            if len(others) > 1 and _explained(items, whole, others) == 1:
+                parts = others
         confirmed.update(parts)
     return [name for name in items if name in confirmed]
 
@@ -237,14 +205,14 @@ def shown_formats(items: dict[str, Item], codebook: Codebook) -> dict[str, bool]
     """
     multiple_choice = {}
     for name, item in items.items():
-        if item.total(map(str, range(70, 80))):
-            multiple_choice[name] = False
-        elif item.source == LABELS:
+        if item.source == LABELS:
             labels = codebook.labels(name) or {code: code for code in item.answers}  # an R factor
-            if keyed_options(labels, codebook.title(name)):
-                multiple_choice[name] = True
-        elif "0" not in item.answers and (item.source == KEY or len(item.answers) > 2):
-            multiple_choice[name] = True
+            has_options = bool(keyed_options(labels, codebook.title(name)))
+        else:
+            has_options = "0" not in item.answers and (item.source == KEY or len(item.answers) > 2)
+        two_digits = item.total(map(str, range(70, 80)))
+        if has_options or two_digits:
+            multiple_choice[name] = not two_digits
     if 10 * sum(multiple_choice.values()) >= len(items):
         multiple_choice = dict.fromkeys(items, False) | multiple_choice
     return multiple_choice | {name: False for name, item in items.items() if item.scores.max() > 1}

@@ -1,1 +1,1 @@
-from irtsae.data.responses.strings import item_parameters  # noqa: F401  # MOVED
+from irtsae.data.responses.layouts import item_parameters  # noqa: F401  # MOVED

@@ -97,11 +97,10 @@ def _rest_scores(
     totals = sum(np.maximum(chunk, 0).sum(axis=0) for chunk in chunks(responses))
     means = (totals / np.maximum(answers, 1)).astype(np.float32)
     top = np.maximum(responses.max(axis=0), 1).astype(np.float32)
-    by_chunk = []
-    for chunk in chunks(responses):
-        counted = (chunk >= 0) & trusted
-        by_chunk.append([counted.sum(axis=1), (counted * (chunk - means) / top).sum(axis=1)])
-    n, sums = np.hstack(by_chunk)
+    n = np.concatenate([(chunk >= 0)[:, trusted].sum(axis=1) for chunk in chunks(responses)])
+    sums = np.concatenate(
+        [np.where(chunk >= 0, chunk - means, 0) @ (trusted / top) for chunk in chunks(responses)]
+    )
     for item in np.flatnonzero(wanted):
         itself = int(trusted[item])
         rows = np.flatnonzero((responses[:, item] >= 0) & (n > itself))

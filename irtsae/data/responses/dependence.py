@@ -124,11 +124,9 @@ def find_sets(responses: np.ndarray) -> list[DependentSet]:
 
 def join_ties(pairs: list[Pair], derived: list[Derived], n_items: int) -> list[DependentSet]:
     """Join the items that a chain of ties leads between."""
+    ties = [pair[:2] for pair in pairs] + [(d.item, part) for d in derived for part in d.parts]
     tied = np.zeros((n_items, n_items), dtype=bool)
-    for first, second, _ in pairs:
-        tied[first, second] = True
-    for item, parts in derived:
-        tied[item, list(parts)] = True
+    tied[*np.array(ties, dtype=int).reshape(-1, 2).T] = True
     label = connected_components(tied, directed=False)[1]
     pairs = sorted(pairs, key=lambda pair: -pair.correlation)
     return [

@@ -1,19 +1,20 @@
 """Columns that a glob such as "M*" catches among the items, but that are no items.
 
 A total, a response time or a 0/1 covariate would otherwise be calibrated as an item. Some signs
-settle it alone: an agency's naming, labels that give no credit, being a sum of other columns. An
-odd name, being held by every booklet, a long scale and little relation to ability each fit some
-real items, so it takes two of those. Naming a column outright insists on it.
+settle it alone: an agency's naming, labels that give no credit, being a sum of other columns, and
+being of a series that has nothing to do with ability. An odd name, being held by every booklet, a
+long scale and little relation to ability each fit some real items, so it takes two of those. Names
+are compared only by their shape, so their language is of no account. Naming a column outright
+insists on it.
 
 A 0/1 column that is computed from other items is left to `dependence.py`.
 """
 
-import os
 import re
-from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
+import pandas as pd
 
 from irtsae.data.files.codebook import NOT_GIVEN
 from irtsae.data.files.names import Patterns, caught_by_glob, split, without
@@ -26,12 +27,6 @@ from irtsae.errors import IrtsaeError, listing, warn
 
 _RARE = 0.2  # of the columns caught
 _LEAST_STUDENTS = 30  # to judge a correlation or a sum by
-# A 0/1 flag that goes with ability has the numbers of an item, so only its name can give it away.
-_TELLTALE = (
-    r"time|timing|rt|secs|seconds|duration|flag|flg|visits|actions|clicks|attempts|raw|tot(al)?|"
-    r"sum|(sub)?score|mean|avg|pct|percent|count|book(let)?|form|version|(fe)?male|sex|gender|age|"
-    r"grade|weight|wgt|miss(ing)?|completed?|absent|present"
-)
 
 
 def screen(
@@ -45,10 +40,8 @@ def screen(
 
     The `declared` columns have a key or scores of their own, which vouches for them.
     """
-    patterns = split(patterns, table.header)
-    caught = caught_by_glob(patterns, list(items))
-    if not caught:
-        return
+    patterns, selected = split(patterns, table.header), list(items)
+    caught = caught_by_glob(patterns, selected)
     doubted = [name for name in caught if name not in declared]
 
     # PISA's M034R01 is the same answer as its score M034Q01T.
@@ -57,19 +50,17 @@ def screen(
     if copies := [name for name in raw if f"{name[:-3].upper()}Q{name[-2:]}" in scored]:
         warn(
             f"{listing(copies)} in {table.name} hold the raw responses to items that are also "
-            f"there as scores, and are left out. {without(patterns, copies, list(items))}"
+            f"there as scores, and are left out. {without(patterns, copies, selected)}"
         )
-    selected = list(items)
     left_out.drop(items, copies, agencies.RAW)
 
     unnumbered = [name for name in caught if not re.search(r"\d", name)]
-    reasons = dict.fromkeys(
-        unnumbered if 4 * len(unnumbered) <= len(items) else [], "has no number"
-    )
-    reasons |= {name: why for name, why in _by_file(items, table).items() if name in doubted}
+    reasons = {name: "has no number" for name in unnumbered if 4 * len(unnumbered) <= len(items)}
+    verdicts = _by_file(items, table)
+    reasons |= {name: verdicts[name] for name in doubted if verdicts.get(name)}
     # Many outsiders shift what is typical and so hide others, so the rest are compared again.
     while doubted and len(rest := {n: i for n, i in items.items() if n not in reasons}) >= 4:
-        more = {name: why for name, why in _by_comparison(rest).items() if name in doubted}
+        more = {n: why for n, why in _by_comparison(rest, verdicts).items() if n in doubted}
         if not more:
             break
         reasons |= more
@@ -82,9 +73,12 @@ def screen(
             "name to `items`."
         )
 
-    of_timss = agencies.TIMSS.kinds(caught, "[MS]")
-    parts = agencies.parts_of_derived(items, table.codebook) if of_timss else []
-    if parts := [name for name in parts if name in of_timss]:
+    of_timss = {
+        name: items[name]
+        for subject in ("mathematics", "science")
+        for name in agencies.column_kinds(f"timss-{subject}", items)
+    }
+    if parts := [n for n in agencies.parts_of_derived(of_timss, table.codebook) if n in caught]:
         warn(
             f"{listing(parts)} in {table.name} are parts of derived items that are also among the "
             "items. TIMSS scales only the derived score, so the parts are left out. To use the "
@@ -94,32 +88,36 @@ def screen(
 
 
 def _by_file(items: dict[str, Item], table: Table) -> dict[str, str]:
-    """The reasons that an agency's naming gives, or labels without credit where most have it."""
-    reasons = {}
-    for preset in agencies.PRESETS:
-        if "" in agencies.column_kinds(preset, items).values():
-            reasons |= {
-                name: f"is among the {kind} that --preset {preset} leaves out"
-                for name, kind in agencies.column_kinds(preset, table.header).items()
-                if kind and name in items
-            }
+    """The reasons that an agency's naming gives, or labels without credit where most have it.
+
+    A column that is named as TIMSS or PISA name their items is there too, with no reason.
+    """
+    verdicts = {
+        name: kind and f"is among the {kind} that --preset {preset} leaves out"
+        for preset in agencies.PRESETS
+        if "" in agencies.column_kinds(preset, items).values()
+        for name, kind in agencies.column_kinds(preset, table.header).items()
+        if name in items
+    }
     mostly_labelled = 2 * sum(item.source == LABELS for item in items.values()) > len(items)
-    unkeyed = [
-        n for n, item in items.items() if mostly_labelled and item.lacks_key and item.uncovered
-    ]
-    reasons = dict.fromkeys(unkeyed, "has labels that give no credit, and no key") | reasons
-    return reasons if len(reasons) < len(items) else {}
+    return verdicts | {
+        name: verdicts.get(name) or "has labels that give no credit, and no key"
+        for name, item in items.items()
+        if mostly_labelled and item.lacks_key and item.uncovered
+    }
 
 
-def _by_comparison(items: dict[str, Item]) -> dict[str, str]:
-    """The reason against each column that differs from the typical one in enough ways."""
-    names, columns = list(items), list(items.values())
+def _by_comparison(items: dict[str, Item], familiar: Collection[str]) -> dict[str, str]:
+    """The reason against each column that differs from the typical one in enough ways.
+
+    A *series* is the names that differ only in their numbers. The `familiar` names are never odd,
+    and labels that give credit vouch for a column.
+    """
+    names, columns = pd.Series(list(items), dtype=object), list(items.values())
     rare = max(_RARE * len(names), 1)
-    series = np.array([re.sub(r"\d+", "0", name) for name in names])
-    in_series = _frequency(series)
-    strange, suffixed = _odd_names(names, rare)
-    words = _telltale_words(names)
-    telltale = words != ""
+    series = names.str.replace(r"\d+", "0", regex=True)
+    odd = _odd_names(names, rare) & ~names.isin(list(familiar))
+    alone = odd & ~series.duplicated(keep=False)
 
     top = np.array([item.scores.max() for item in columns])
     long_scale = top > max(2 * np.median(top), 2)
@@ -127,90 +125,62 @@ def _by_comparison(items: dict[str, Item]) -> dict[str, str]:
     everywhere = held > max(1.8 * np.median(held[held > 0].tolist() or [0]), 0.9 * held.max())
     everywhere &= everywhere.sum() <= rare
     # Many codes that are no scores, and not just a stray one for missing.
-    unscorable = 2 * np.array([item.total(item.strays) for item in columns]) > held
-    unscorable |= [item.zeroless for item in columns]
+    unscorable = np.array(
+        [2 * i.total(i.strays) > n or i.zeroless for i, n in zip(columns, held, strict=True)]
+    )
     unscorable &= 2 * unscorable.sum() <= len(names)
-    if not (strange | telltale | long_scale | everywhere | unscorable).any():
-        return {}
+    many_codes = np.array([len(item.counts) > 2 * MAX_SCORE for item in columns])
 
     scores = np.array([item.sample(10_000) for item in columns])
-    alone = strange & (in_series == 1)
-    unrelated, relation = _relation_to_ability(scores, series, alone)
-    many_codes = np.array([len(item.counts) > 2 * MAX_SCORE for item in columns])
-    is_sum = long_scale | unscorable
-    for k in np.flatnonzero(is_sum):
-        is_sum[k] = _is_sum(scores, k, ~long_scale, of_some=strange[k] or telltale[k])
-    # Real items may be a series such as RT1, RT2, RT3, but then they behave as items.
-    unlike_items = np.where(
-        in_series >= 3, (relation < 0.6) | unscorable, _frequency(words) <= rare
-    )
+    unrelated, unrelated_series = _unrelated_to_ability(scores, series, alone)
+    is_sum = [
+        suspect and _is_sum(scores, k, ~long_scale, of_some=odd[k])
+        for k, suspect in enumerate(long_scale | unscorable)
+    ]
     rules = {
         "is a sum of other columns": is_sum,
-        "has {codes}": unscorable & (strange | everywhere | many_codes),
+        "has {codes}": unscorable & (odd | everywhere | many_codes),
         "has another kind of name, and is held by every booklet": alone & everywhere,
-        "has another kind of name, and hardly goes with ability": strange & unrelated,
+        "has another kind of name, and hardly goes with ability": odd & unrelated,
         "is held by every booklet, and hardly goes with ability": everywhere & unrelated,
         "runs up to {top}, and hardly goes with ability": long_scale & unrelated,
+        "is of a series that hardly goes with ability": unrelated_series
+        & ~names.isin(list(familiar)),
     }
-    credited = np.array([item.source == LABELS for item in columns])  # labels vouch for these
-    rules = {reason: fits & ~credited for reason, fits in rules.items()}
-    rules = {"has the word {word!r} in its name": telltale & (suffixed | unlike_items), **rules}
-    # Of a flag for every item, chance hides some that the series as a whole gives away.
-    betrayed = np.isin(series, series[np.any(list(rules.values()), axis=0)]) & ~credited
-    rules["is of a series that hardly goes with ability"] = betrayed & strange & (relation < 0.2)
     return {
-        names[k]: reason.format(
-            codes=shown(columns[k].strays or columns[k].uncovered), top=top[k], word=str(words[k])
-        )
+        names[k]: reason.format(codes=shown(columns[k].strays or columns[k].uncovered), top=top[k])
         for reason, fits in reversed(rules.items())  # so that the first reason is the one given
         for k in np.flatnonzero(fits)
+        if columns[k].source != LABELS
     }
 
 
-def _frequency(values: Collection[object]) -> np.ndarray:
-    """How often each value occurs among them all."""
-    counts = Counter(values)
-    return np.array([counts[value] for value in values])
+def _odd_names(names: pd.Series, rare: float) -> pd.Series:
+    """Which names have a rare shape, a number of another length, or another's name and a suffix.
 
-
-def _odd_names(names: list[str], rare: float) -> tuple[np.ndarray, np.ndarray]:
-    """Which names are strange, and which of all are another's name with a suffix, as M3_F is.
-
-    A name is strange if it has such a suffix, a rare shape, or a number of another length. Its
-    shape has "a" for each letter and "0" for each number. The letter of a part, as in M3B, counts
-    for nothing, and a name that TIMSS or PISA would give to an item is never strange.
+    A shape has "a" for each letter and "0" for each number. The letter of a part, as in M3B, counts
+    neither for the shape nor as a suffix, while the end of M3_F does.
     """
-    shapes = [re.sub(r"\d+", "0", re.sub(r"[^\W\d_]", "a", name)) for name in names]
-    rare_shape = _frequency([re.sub(r"0a$", "0", shape) for shape in shapes]) <= rare
-    digits = np.array([sum(map(str.isdigit, name)) for name in names])
-    stems = [re.fullmatch(r"(.*\d)(\D{2,}|[^\dA-Ha-h])", name) for name in names]
-    suffixed = np.array([stem is not None and stem[1] in names for stem in stems])
-    kinds = [agencies.column_kinds(preset, names) for preset in agencies.PRESETS]
-    usual = np.isin(names, [name for each in kinds for name in each if not each[name]])
-    return (rare_shape | (abs(digits - np.median(digits)) >= 2) | suffixed) & ~usual, suffixed
+    shapes = names.map(lambda name: re.sub(r"\d+", "0", re.sub(r"[^\W\d_]", "a", name)))
+    shapes = shapes.str.replace(r"0a$", "0", regex=True)
+    digits = names.str.count(r"\d")
+    suffixed = names.str.extract(r"^(.*\d)(?:\D{2,}|[^\dA-Ha-h])$")[0].isin(names)
+    return (
+        (shapes.map(shapes.value_counts()) <= rare)
+        | (abs(digits - digits.median()) >= 2)
+        | suffixed
+    )
 
 
-def _telltale_words(names: list[str]) -> np.ndarray:
-    """A word such as "total" or "time" in each name, or "". Items named by topic have none."""
-    start = len(os.path.commonprefix(names))  # noqa: RUF071  (these are no paths)
-    telltale, topics = [], Counter[tuple[str, ...]]()
-    for name in names:
-        text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", f"{name} {name[start:]}").casefold()
-        words = re.findall(r"[^\W\d_]+", text)
-        telltale.append(next((word for word in words if re.fullmatch(_TELLTALE, word)), ""))
-        if not telltale[-1]:
-            topics[tuple(word for word in words if len(word) > 2)] += 1
-    by_topic = topics.total() < 3 or max(topics.values()) < (1 - _RARE) * topics.total()
-    return np.where(by_topic, "", telltale)
+def _unrelated_to_ability(
+    scores: np.ndarray, series: pd.Series, alone: pd.Series
+) -> tuple[np.ndarray, pd.Series]:
+    """Which columns go with the rest far less than is typical, and which whole series do.
 
-
-def _relation_to_ability(
-    scores: np.ndarray, series: np.ndarray, alone: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which columns go with the rest far less than is typical, and the same for each one's series.
-
-    The second is the series' median item-rest correlation as a share of the other columns', or NaN.
-    Weak items are real, so the first takes more proof unless the name is `alone` of its kind.
+    The measure is the item-rest correlation r, with a standard error of about 1 / √n. Weak items
+    are real, so a column takes more proof unless its name is `alone` of its kind. A series of three
+    or more pools its evidence. It may be half of all the columns, as a flag for every item is, and
+    so it is compared with the best series and not with the median column.
     """
     r, n = item_rest_correlations(scores.T, np.ones(len(series), dtype=bool))
     judged, error = n >= _LEAST_STUDENTS, 1 / np.sqrt(np.maximum(n, 1))
@@ -218,12 +188,10 @@ def _relation_to_ability(
     unrelated = np.where(
         alone, (r < 0.4 * typical) & (r + 3 * error < typical), r + 2 * error < 0.35 * typical
     )
-    relation = np.full(len(series), np.nan)
-    for inside in np.unique(series)[:, None] == series:
-        others = np.median(r[judged & ~inside].tolist() or [0])
-        if others > 0 and (judged & inside).any():
-            relation[inside] = np.median(r[judged & inside]) / others
-    return unrelated & judged, relation
+    sums = pd.DataFrame({"columns": judged, "n": n, "rn": r * n}).groupby(series).transform("sum")
+    pooled, pooled_error = (sums["rn"] / sums["n"]).where(sums["columns"] >= 3), sums["n"] ** -0.5
+    best = pooled.max()
+    return unrelated & judged, (pooled < 0.25 * best) & (pooled + 4 * pooled_error < best)
 
 
 def _is_sum(scores: np.ndarray, row: int, ordinary: np.ndarray, *, of_some: bool) -> bool:

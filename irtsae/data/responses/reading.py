@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from irtsae.data.files.codebook import NOT_REACHED, OMITTED
 from irtsae.data.files.labels import match_labels
 from irtsae.data.files.names import Patterns, Scoped, find, is_glob, select, split
 from irtsae.data.files.tables import Source, Table
-from irtsae.data.responses import checks, layouts, outsiders, schemes, scoring, strings
-from irtsae.data.responses.options import Options
-from irtsae.data.responses.presets import Preset
+from irtsae.data.responses import checks, layouts, outsiders, schemes, scoring
+from irtsae.data.responses.presets import Options, Preset
 from irtsae.errors import IrtsaeError, counted, listing, warn
 from irtsae.limits import check_size, require_memory
 
@@ -41,13 +41,14 @@ def read_students(students: Source, keywords: Mapping[str, Any]) -> Students:
     """Read, score and check the responses. `keywords` are those of `Assessment`, by name."""
     options, left_out = Options(keywords), scoring.LeftOut()
     preset = None if options.preset is None else Preset(options.preset, options, left_out)
-    coded = _coded_columns(options, preset)
+    # The columns that hold response codes are read as they are written.
+    coded = [options.response_column] if options.layout == "long" else options.items
+    if preset is not None and "items" in options.unset:
+        coded = preset.globs
     table, source = _read_tables(students, coded, options, preset)
     areas = None if options.areas is None else options.read(options.areas, "the areas table")
     if preset is not None:
-        preset.fill(table, source)
-        if areas is not None:
-            preset.link_areas(areas)
+        preset.fill(table, source, areas)
 
     student, ids = _identify(source, options)
     if options.responses is None:
@@ -64,28 +65,17 @@ def read_students(students: Source, keywords: Mapping[str, Any]) -> Students:
 
     if preset is not None:
         preset.read_cycle([*responses.item_names, *source.header, *table.header])
-    items = _score(responses, source, options, preset, left_out)
-    facts = scoring.describe(items, options)
+    items, facts = _score(responses, source, options, preset, left_out)
     models = None if preset is None else preset.follow_agency(items, source)
     scores = np.full((len(all_ids), len(items)), -1, dtype=np.int8)
-    for part in checks.chunks(np.arange(len(rows))):  # so that no third copy is ever whole
-        block = [item.scores[part[0] : part[-1] + 1] for item in items.values()]
-        scores[rows[part]] = np.transpose(block)
+    for column, item in zip(scores.T, items.values(), strict=True):
+        column[rows] = item.scores
     checks.check_zero_scores(scores, items, table.name)
     checks.check_top_scores(scores, items)
 
     account = {} if preset is None else {"preset": preset.announce(len(items))}
     account |= {f"left out: {why}": f"{len(n):,} ({listing(n, 3)})" for why, n in left_out.items()}
     return Students(options, table, areas, all_ids, scores, list(items), account | facts, models)
-
-
-def _coded_columns(options: Options, preset: Preset | None) -> Patterns:
-    """The columns that hold response codes, which are read as they are written."""
-    if preset is not None and "items" in options.unset:
-        return preset.globs
-    if not options.items:
-        raise IrtsaeError("Name the item columns with --items, as in 'M*', or give a --preset.")
-    return [options.response_column] if options.layout == "long" else options.items
 
 
 def _read_tables(
@@ -100,10 +90,9 @@ def _read_tables(
     if isinstance(options.key, str) and not is_glob(options.key):
         in_either.append(options.key)
     if options.booklet is not None:
-        in_either += [options.booklet, "language", strings.BOOKLET_COLUMNS["language"]]
-    with_responses = [*options.id_columns(), *in_either, *filter(None, [options.time])]
-    if long:
-        with_responses.append(Scoped(options.items))
+        in_either += [options.booklet, "language", layouts.BOOKLET_COLUMNS["language"]]
+    item_column = Scoped(options.items if long else None)
+    with_responses = [*options.id_columns(), *in_either, item_column, *filter(None, [options.time])]
     wanted = [*options.student_columns(), *(in_either if joined else with_responses)]
     table = options.read(
         students,
@@ -131,12 +120,12 @@ def _identify(source: Table, options: Options) -> tuple[np.ndarray, np.ndarray]:
     becomes part of `options.student_id`.
     """
     long, rows = options.layout == "long", np.arange(len(source.frame))
+    if options.student_id is None and (long or options.responses is not None):
+        raise IrtsaeError(
+            "With layout='long', or to join `responses` to the students, name the column that "
+            "identifies a student with --student-id."
+        )
     if options.student_id is None:
-        if long or options.responses is not None:
-            need = "With layout='long'" if long else "To join `responses` to the students"
-            raise IrtsaeError(
-                f"{need}, name the column that identifies a student with --student-id."
-            )
         return rows, rows + 1
     if options.time is not None and find(options.time, list(source.frame)):
         ids = layouts.student_ids(source, split(options.student_id, source.header), unique=False)
@@ -213,10 +202,9 @@ def _take_apart(
     if options.layout == "wide":
         return layouts.from_wide(source, options.items)
     if len(names) > 1:
-        content = "the item's name" if options.layout == "long" else "the string of responses"
         raise IrtsaeError(
-            f"With layout={options.layout!r}, `items` names the one column that holds {content}, "
-            f"but it matches {listing(names)}."
+            f"With layout={options.layout!r}, `items` names the one column that holds the items' "
+            f"names or the strings of responses, but it matches {listing(names)}."
         )
     if options.layout == "long":
         return layouts.from_long(source, names[0], options.response_column, student, ids)
@@ -229,7 +217,7 @@ def _take_apart(
                 "booklets in different orders. Name the column, or leave the keys to the table of "
                 "booklets."
             )
-        booklets = strings.Booklets(options.read(options.booklets, "the table of booklets"))
+        booklets = layouts.Booklets(options.read(options.booklets, "the table of booklets"))
         if booklets.language_column and find(booklets.language_column, header):
             form_columns["language"] = booklets.language_column
     columns = {
@@ -238,7 +226,7 @@ def _take_apart(
         else table.frame[table.column(name)].iloc[rows]
         for role, name in form_columns.items()
     }
-    return strings.from_strings(source, names[0], columns, booklets)
+    return layouts.from_strings(source, names[0], columns, booklets)
 
 
 def _score(
@@ -247,19 +235,19 @@ def _score(
     options: Options,
     preset: Preset | None,
     left_out: scoring.LeftOut,
-) -> dict[str, scoring.Item]:
-    """Score every column, and keep those that are items."""
+) -> tuple[dict[str, scoring.Item], dict[str, str]]:
+    """Score every column, keep those that are items, and say how their scores were made."""
     codes = schemes.read_codes(options.codes, responses.item_names, options.read)
     key = responses.key | schemes.read_key(options.key, responses.item_names, options.read)
-    items = scoring.score(responses, source, codes, key, options)
+    treatment = {NOT_REACHED: options.not_reached, OMITTED: options.omitted}
+    items = scoring.score(
+        responses, source, codes, key, treatment, strings=options.layout == "string"
+    )
     scoring.drop_annulled(items, left_out, source.name)
     if preset is not None and "items" in options.unset:
-        preset.drop_unkeyed(items, source)
-        scoring.require_meanings(items, source)
-        preset.drop_inestimable(items, source)
-        return items
-    if options.layout == "wide":
+        preset.screen(items, source)
+    elif options.layout == "wide":
         mapped = [name for name in codes if any(isinstance(to, int) for to in codes[name].values())]
         outsiders.screen(items, options.items, {*key, *mapped}, source, left_out)
     scoring.require_meanings(items, source)
-    return items
+    return items, scoring.describe(items, treatment, strings=options.layout == "string")

@@ -54,6 +54,7 @@ _SPOILED = (
 )
 # "2 points" and "1 of 2 points", but not the 5 of "0.5 points".
 _POINTS = r"(?<![\w.,/])([0-9])(?:(?: ?/ ?| of | out of )[0-9]+)? ?(?:points?|pts?|marks?)\b"
+_TENS, _DIGIT = r"^([0-9])[0-9]\b", r"(?<![0-9])[0-9](?![0-9])"
 _RESERVATIONS = r"\b(in part|partly|partial(ly)?|half|but|except|only|incomplete|without)\b"
 
 
@@ -73,7 +74,7 @@ def read_codes(
     codes: Codes | None, items: list[str], read: Callable[..., Table]
 ) -> dict[str, Scheme]:
     """The schemes of the items that the code map names, and under "" the one for all items."""
-    schemes: dict[str, Scheme] = {"": {}}
+    schemes: dict[str, Scheme] = {}
     for item, code, target in [] if codes is None else _code_entries(codes, items, read):
         text = re.sub(r"[ -](?=[a-z])", "_", canonical(target).lower()) or NOT_GIVEN
         meaning = int(text) if text.isdecimal() else text
@@ -84,8 +85,7 @@ def read_codes(
             )
         if schemes.setdefault(item, {}).setdefault(canonical(code), meaning) != meaning:
             raise IrtsaeError(f"`codes` gives the code {code!r} two meanings. Keep one.")
-    common = schemes.pop("")
-    return {"": common} | _by_item(schemes, items, "codes")
+    return {"": schemes.pop("", {})} | _by_item(schemes, items, "codes")
 
 
 def _code_entries(
@@ -271,12 +271,12 @@ def _steps(labels: dict[str, str], *, full: bool) -> dict[str, int] | None:
     those digits lead the labels of lettered codes. Or labels are numbered, as "Partial 2" is.
     """
     words = {code: _words(label) for code, label in labels.items()}
-    tens, numbers = {}, {}
-    for code, label in labels.items():
-        if digits := re.match(r"[0-9]{2}\b", code) or re.match(r"[0-9]{2}\b", label):
-            tens[code] = int(digits[0][0])
-        if number := re.search(r"(?<![0-9])[0-9](?![0-9])", words[code]):
-            numbers[code] = int(number[0])
+    tens = {
+        code: int(ten)
+        for code, label in labels.items()
+        for ten in re.findall(_TENS, code) or re.findall(_TENS, label)
+    }
+    numbers = {code: int(n) for code in words for n in re.findall(_DIGIT, words[code])[:1]}
     one_step, worded_alike = dict.fromkeys(labels, 0), len(set(words.values())) == 1
     if full:  # one step, unless "Correct 1" or "Correct in part" may be a lower one
         reserved = not worded_alike and any(re.search(_RESERVATIONS, t) for t in labels.values())

@@ -12,11 +12,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from irtsae.data.files.codebook import NOT_GIVEN, NOT_REACHED, OMITTED
+from irtsae.data.files.codebook import NOT_GIVEN, OMITTED
 from irtsae.data.files.tables import Table
 from irtsae.data.responses import schemes
 from irtsae.data.responses.layouts import Responses
-from irtsae.data.responses.options import Options
 from irtsae.errors import IrtsaeError, listing, warn
 
 KEY, LABELS, CODE_MAP, AS_GIVEN = "the key", "value labels", "the code map", "scores as given"
@@ -33,7 +32,7 @@ class Item:
     Attributes
     ----------
     counts : Counter
-        The number of students with each code.
+        The number of students with each code that occurs.
     source : str
         Where the scores come from: KEY, LABELS, CODE_MAP or AS_GIVEN.
     scheme : dict
@@ -44,6 +43,12 @@ class Item:
         Those of them that can be neither a score nor an option.
     lacks_key : bool
         Whether the labels name answers, and nothing says what any of them is worth.
+    answers : list of str
+        The codes that occur and have a score.
+    undeclared : bool
+        Whether a code of 2 or more was taken to be a score for want of any other meaning.
+    zeroless : bool
+        Whether such codes come without any 0, as options do.
     scores : numpy.ndarray
         int8, with -1 for none. `score` sets it.
     """
@@ -59,10 +64,10 @@ class Item:
         key: set[str],
     ) -> None:
         labels = table.codebook.labels(column)
-        if labels:
-            labelled = schemes.from_labels(labels, table.codebook.title(column))
-        else:
-            labelled = _from_cells(code for code in counts if code not in {"*", *key})
+        labelled = schemes.from_labels(
+            labels or _as_labels(code for code in counts if code not in {"*", *key}),
+            table.codebook.title(column) if labels else "",
+        )
         credited = [c for c, to in labelled.items() if isinstance(to, int) or to == schemes.UNCLEAR]
         mapped = any(counts[c] and isinstance(to, int) and to > 0 for c, to in declared.items())
         available = {KEY: key, LABELS: credited, CODE_MAP: mapped, AS_GIVEN: True}
@@ -78,6 +83,9 @@ class Item:
         usable = [code for code in usable if not table.codebook.is_missing(column, code)]
         self.strays = [code for code in self.uncovered if code not in usable]
         self.scheme |= {code: int(code in key) if key else int(code) for code in usable}
+        self.answers = [code for code in counts if isinstance(self.scheme.get(code), int)]
+        self.undeclared = not key and any(code not in ("0", "1") for code in self.uncovered)
+        self.zeroless = self.undeclared and "0" not in counts
 
     def _possible_scores(self) -> list[str]:
         """The uncovered codes in the unbroken run 0, 1, ... K. A 9 beside 0 and 1 is past a gap."""
@@ -88,21 +96,6 @@ class Item:
             top = max(top, 4)
         run = [] if self.source == LABELS else [str(score) for score in range(top + 1)]
         return [code for code in self.uncovered if code in run]
-
-    @property
-    def undeclared(self) -> bool:
-        """Whether a code of 2 or more was taken to be a score for want of any other meaning."""
-        return not self.key and any(code not in ("0", "1") for code in self.uncovered)
-
-    @property
-    def zeroless(self) -> bool:
-        """Whether its undeclared codes reach 2 or more but never 0, as options do."""
-        return self.undeclared and "0" not in self.counts
-
-    @property
-    def answers(self) -> list[str]:
-        """The codes that occur and have a score."""
-        return [code for code in self.counts if isinstance(self.scheme.get(code), int)]
 
     def total(self, codes: Iterable[str]) -> int:
         """The number of students with any of these codes."""
@@ -121,19 +114,24 @@ class LeftOut(dict[str, list[str]]):
     """The columns that were left out of the items, by reason."""
 
     def drop[T](self, items: dict[str, T], names: Iterable[str], reason: str) -> None:
-        """Remove from `items` those `names` that it has, and note why."""
+        """Remove from `items` those `names` that it has, and note why. Some item must remain."""
         for name in [name for name in names if name in items]:
             del items[name]
             self.setdefault(reason, []).append(name)
+        if not items:
+            raise IrtsaeError(
+                f"The key or the preset leaves out every item, as {listing(self)}. Check the file "
+                "and the key, or name the items with --items."
+            )
 
 
-def _from_cells(codes: Iterable[str]) -> schemes.Scheme:
-    """The meanings of cells that hold the labels themselves, as a factor from R does.
+def _as_labels(codes: Iterable[str]) -> dict[str, str]:
+    """The labels of cells that hold text in place of codes, as a factor from R does.
 
     R tells equal labels apart by appending .1, .2 and so on, which are no levels of credit.
     """
     texts = [code for code in codes if not code.isdecimal() and not schemes.is_blank(code)]
-    return schemes.from_labels({text: re.sub(r"(?<=[^\d\s])\.\d+$", "", text) for text in texts})
+    return {text: re.sub(r"(?<=[^\d\s])\.\d+$", "", text) for text in texts}
 
 
 def score(
@@ -141,18 +139,22 @@ def score(
     table: Table,
     codes: dict[str, schemes.Scheme],
     key: dict[str, set[str]],
-    options: Options,
+    treatment: dict[str, str],
+    *,
+    strings: bool,
 ) -> dict[str, Item]:
-    """Score every item of `table`. `codes` and `key` are as `schemes` reads them."""
-    treatment = {OMITTED: options.omitted, NOT_REACHED: options.not_reached}
+    """Score every item of `table`. `codes` and `key` are as `schemes` reads them.
+
+    `treatment` says whether answers OMITTED and NOT_REACHED are "wrong" or "missing", and `strings`
+    whether the codes are the characters of strings.
+    """
     worth = {kind: 0 for kind, how in treatment.items() if how == "wrong"}
-    strings, items = options.layout == "string", {}
+    items = {}
     for name, (positions, texts) in zip(responses.item_names, responses.cells, strict=True):
         spelled = [schemes.canonical(text) for text in texts]
-        sizes = np.bincount(positions + 1)[1:]
         counts: Counter[str] = Counter()
-        for position in np.flatnonzero(sizes):
-            counts[spelled[position]] += int(sizes[position])
+        for code, size in zip(spelled, np.bincount(positions + 1)[1:].tolist(), strict=False):
+            counts[code] += size
         # An optical reader writes "*" for two marks and "." for none. Among scores, as in "10.1",
         # a dot is the usual sign of missing data instead, and stays "not given".
         declared = codes[""] | codes.get(name, {})
@@ -160,11 +162,12 @@ def score(
             declared.setdefault("*", OMITTED)
         if strings and name in key:
             declared.setdefault(".", declared.get("", OMITTED))
-        item = Item(counts, table, responses.column or name, declared, key.get(name, set()))
+        item = items[name] = Item(
+            +counts, table, responses.column or name, declared, key.get(name, set())
+        )
         meanings = [item.scheme.get(code, NOT_GIVEN) for code in spelled]
         lookup = [worth.get(m, -1) if isinstance(m, str) else m for m in meanings]
         item.scores = np.array([*lookup, -1], dtype=np.int8)[positions]
-        items[name] = item
     _note_codes_that_are_no_options([item for item in items.values() if item.key])
     return items
 
@@ -195,11 +198,9 @@ def drop_annulled(items: dict[str, Item], left_out: LeftOut, source: str) -> Non
     keyed = {name: item for name, item in items.items() if item.key}
     marks = {"*"} if any(item.counts["X"] for item in keyed.values()) else schemes.ANNULLED
     annulled = [name for name, item in keyed.items() if item.key <= marks]
-    if len(annulled) == len(items):
-        raise IrtsaeError(f"The key annuls every item of {source}. Check the key.")
+    left_out.drop(items, annulled, "annulled")
     if annulled:
         warn(f"The items {listing(annulled)} of {source} are annulled, and are left out.")
-    left_out.drop(items, annulled, "annulled")
 
 
 def require_meanings(items: dict[str, Item], table: Table) -> None:
@@ -254,15 +255,15 @@ def shown(codes: list[str]) -> str:
     return ", ".join(code[:30] for code in sorted(codes)[:4]) + (", ..." if len(codes) > 4 else "")
 
 
-def describe(items: dict[str, Item], options: Options) -> dict[str, str]:
+def describe(items: dict[str, Item], treatment: dict[str, str], *, strings: bool) -> dict[str, str]:
     """How the scores were made, in words."""
     sources = Counter(item.source for item in items.values())
     facts = {"scoring": ", ".join(f"{how} ({n} items)" for how, n in sorted(sources.items()))}
-    for kind, how in ((NOT_REACHED, options.not_reached), (OMITTED, options.omitted)):
+    for kind, how in treatment.items():
         if count := sum(item.count(kind) for item in items.values()):
             facts[kind.replace("_", " ")] = f"{count:,}, counted as {how}"
     dots = sum(item.counts["."] for item in items.values() if item.scheme.get(".") == NOT_GIVEN)
-    if dots and options.layout == "string":
+    if dots and strings:
         remedy = "codes='.=omitted' makes them omitted answers"
         facts["dots"] = f"{dots:,}, counted as not given ({remedy})"
     return facts

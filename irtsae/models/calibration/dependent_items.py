@@ -28,26 +28,25 @@ def independent_items(
     require_choice("dependent_items", treatment, ("stop", "merge", "keep-one", "keep-all"))
     if merges is not None:
         data, items = _regroup(data, items, read_merges(merges, items.names), [])
+    harmful, milder = _findings(data, items)
     # Strong ties can hide weaker ones, so the search is repeated after each change.
-    while True:
-        harmful, milder = _findings(thinned(data.responses), items)
-        findings = harmful | milder
-        if not findings:
-            return data, items
-        if treatment in ("stop", "keep-all"):
-            message = _message(findings, items.names, harmful=bool(harmful))
-            if harmful and treatment == "stop":
-                raise IrtsaeError(f"{message} To fit them as they are, insist with keep-all.")
-            warn(message)
-            return data, items
-        data, items = _regroup(data, items, *_plan(list(findings), data, items, treatment))
+    while treatment in ("merge", "keep-one") and (harmful or milder):
+        data, items = _regroup(data, items, *_plan([*harmful, *milder], data, items, treatment))
+        harmful, milder = _findings(data, items)
+    if harmful or milder:
+        message = _message(harmful | milder, items.names, harmful=bool(harmful))
+        if harmful and treatment == "stop":
+            raise IrtsaeError(f"{message} To fit them as they are, insist with keep-all.")
+        warn(message)
+    return data, items
 
 
 def _findings(
-    responses: np.ndarray, items: ItemSet
+    data: Assessment, items: ItemSet
 ) -> tuple[dict[DependentSet, str], dict[DependentSet, str]]:
     """The sets that would bend the scale, and the milder ones that deserve a word, described."""
-    sets, names = find_sets(responses), items.names
+    responses, names = thinned(data.responses), items.names
+    sets = find_sets(responses)
     slopes = _steepest_slopes(sets, responses, items)
     harmful, milder = {}, {}
     for tied in sets:

@@ -18,7 +18,6 @@ from threadpoolctl import threadpool_limits
 from irtsae.errors import listing
 from irtsae.models.calibration.item_step import ItemStep
 from irtsae.models.calibration.squarem import squarem
-from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.likelihood import Integrals, Likelihood, Population
 from irtsae.models.items.curves import starting_values
 from irtsae.models.items.item_set import ItemSet
@@ -66,16 +65,15 @@ def fit_em(
     """
     with threadpool_limits(1, user_api="blas"):  # the products are too thin to gain from threads
         em = _EM(likelihood, covariates, weights, priors)
-        # A rough first round tells which grid the estimates need. It is checked after each round.
-        point, used, wanted = em.start, 0, max(1e-2, tolerance)
-        while True:
+        # Each round has a grid made for the estimates so far, and the first round is a rough one.
+        # EM has settled once the first update on a new grid no longer moves them.
+        point, used, change, settled = em.start, 0, np.inf, False
+        while not settled and used < max_iterations and not np.isnan(change):
+            em.grid = likelihood.generous_grid(em.state(point))
+            wanted = tolerance if used else max(1e-2, tolerance)
             allowed = min(200, max_iterations - used)
             point, iterations, change = squarem(em.update, point, em.measure, wanted, allowed)
-            used += iterations
-            settled = not em.regrid(point) and change <= tolerance
-            if settled or used >= max_iterations or np.isnan(change):
-                break
-            wanted = tolerance
+            used, settled = used + iterations, iterations == 1 and change <= tolerance
         state, (u, beta, _) = em.state(point), em.unpack(point)
         total = likelihood.integrate(state, em.grid, em.weights, dtype=np.float64).total
     slopes = em.whitening @ beta[1:]
@@ -107,8 +105,7 @@ def rough_fit(
 
 def runaway_problem(step: ItemStep, u: np.ndarray) -> str:
     """What to say of the items that have no finite estimate at `u`; empty if there are none."""
-    runaway = [step.items.names[item] for item in step.runaway(u)]
-    if not runaway:
+    if not (runaway := step.runaway(u)):
         return ""
     remedy = "Use a simpler item model" if step.has_priors else "Use priors or a simpler item model"
     return (
@@ -142,7 +139,7 @@ class _EM:
         self.whitening = np.linalg.inv(np.linalg.qr(centred * np.sqrt(self.shares)[:, None], "r"))
         self.x = np.column_stack([np.ones(n), centred @ self.whitening])
         u = self.step.coordinates(starting_values(self.items, likelihood.responses))
-        self.start = self._pack(u, np.zeros(self.x.shape[1]), 1.0)
+        self.start = np.r_[u[self.step.free], np.zeros(self.x.shape[1]), 0.0]
         self.grid = likelihood.generous_grid(self.state(self.start))
 
     def unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -162,31 +159,19 @@ class _EM:
         u[:, 2] = self.step.values(u).c
         return np.r_[u[self.step.free], beta, sigma]
 
-    def regrid(self, point: np.ndarray) -> bool:
-        """Replace the grid, and say so, if it no longer suits the estimates."""
-        state, old = self.state(point), self.grid
-        new = self.likelihood.generous_grid(state)
-        covered = old.low < new.low + state.sigma and old.high > new.high - state.sigma
-        if covered and old.spacing <= 1.1 * max(self.likelihood.spacing(state), new.spacing):
-            return False
-        self.grid = Grid.covering(min(old.low, new.low), max(old.high, new.high), new.spacing)
-        return True
-
     def update(self, point: np.ndarray) -> tuple[np.ndarray, float]:
         """The point after one E-step and one M-step, and the log-posterior before them."""
-        u, beta, sigma = self.unpack(point)
         if self.items.free_scale:  # an extrapolated point may be off the scale that priors assume
-            u, beta, sigma = self._standardised(u, beta, sigma)
+            point = self._standardised(*self.unpack(point))
+        state, (u, beta, sigma) = self.state(point), self.unpack(point)
         self.step.pool(u)
-        state = Population(self.step.values(u), self.x @ beta, sigma)
         moments = self.likelihood.integrate(state, self.grid, self.weights, dtype=np.float64)
         objective = moments.total + self.step.log_prior(u).sum()
         if not np.isfinite(objective):
             return np.full(len(point), np.nan), -np.inf
         counts = self.step.by_item(moments.counts)
         u = self.step.improved(u, counts, self.grid.nodes)
-        beta, sigma = self._regression(u, counts, moments, beta, sigma)
-        return self._pack(*self._standardised(u, beta, sigma)), objective
+        return self._standardised(u, *self._regression(u, counts, moments, beta, sigma)), objective
 
     def _regression(
         self, u: np.ndarray, counts: np.ndarray, moments: Integrals, old: np.ndarray, sigma: float
@@ -196,42 +181,38 @@ class _EM:
         Rescaling leaves the likelihood alone but changes the terms in `_scale_terms`. Their
         gradient in the origin and in log unit, times σ² / size, joins the normal equations.
         """
-        beta, reach = (self.shares * moments.mean) @ self.x, sigma**2 / self.size
-        stiffness = stretch = 0.0
+        shift = stretch = shift_bend = stretch_bend = 0.0
         if self.items.free_location:
-            shift, stiffness = _slope_and_bend(lambda h: self._scale_terms(u, counts, h, 1.0))
-            beta[0] += reach * shift
+            shift, shift_bend = _slope_and_bend(lambda h: self._scale_terms(u, counts, h, 0.0))
         if self.items.free_scale:
-            stretch, bend = _slope_and_bend(lambda h: self._scale_terms(u, counts, 0.0, np.exp(h)))
-            beta[1:] += reach * stretch * old[1:]
-            stiffness = max(stiffness, bend)
+            stretch, stretch_bend = _slope_and_bend(lambda h: self._scale_terms(u, counts, 0.0, h))
+        reach = sigma**2 / self.size
+        beta = (self.shares * moments.mean) @ self.x + reach * np.r_[shift, stretch * old[1:]]
         variance = self.shares @ ((moments.mean - self.x @ beta) ** 2 + moments.variance)
         variance = max(variance + reach * stretch * sigma**2, variance / 2)
-        # The gradient was taken at the old point. A shorter step keeps that stable in small samples.
-        part = 1 / (1 + stiffness / self.size)
+        # The gradient is that of the old point. A shorter step keeps this stable in small samples.
+        part = 1 / (1 + max(shift_bend, stretch_bend) / self.size)
         return old + part * (beta - old), float(sigma + part * (np.sqrt(variance) - sigma))
 
-    def _scale_terms(self, u: np.ndarray, counts: np.ndarray, origin: float, unit: float) -> float:
+    def _scale_terms(
+        self, u: np.ndarray, counts: np.ndarray, origin: float, log_unit: float
+    ) -> float:
         """The terms of the objective that hold on the reported scale only: priors, fixed steps."""
-        value = self.step.log_prior(self.step.rescaled(u, origin, unit)).sum()
+        value = self.step.log_prior(self.step.rescaled(u, origin, np.exp(log_unit))).sum()
         fixed = np.nan_to_num(self.items.fixed.d)
         if fixed.any():
             values = self.step.values(u)
-            stretched = values._replace(d=values.d + (unit - 1) * fixed)
+            stretched = values._replace(d=values.d + np.expm1(log_unit) * fixed)
             value += self.step.expected(stretched, counts, self.grid.nodes).sum()
         return float(value)
 
-    def _standardised(
-        self, u: np.ndarray, beta: np.ndarray, sigma: float
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The same model with ability's mean at 0 and its SD at 1, where the items allow."""
+    def _standardised(self, u: np.ndarray, beta: np.ndarray, sigma: float) -> np.ndarray:
+        """The point for this model with ability's mean at 0 and SD at 1, where the items allow."""
         origin = beta[0] if self.items.free_location else 0.0
         unit = np.sqrt(sigma**2 + beta[1:] @ beta[1:]) if self.items.free_scale else 1.0
+        u = self.step.confined(self.step.rescaled(u, origin, unit))
         moved = np.r_[beta[0] - origin, beta[1:]] / unit
-        return self.step.confined(self.step.rescaled(u, origin, unit)), moved, sigma / unit
-
-    def _pack(self, u: np.ndarray, beta: np.ndarray, sigma: float) -> np.ndarray:
-        return np.r_[u[self.step.free], beta, np.log(sigma)]
+        return np.r_[u[self.step.free], moved, np.log(sigma / unit)]
 
 
 def _slope_and_bend(function: Callable[[float], float], step: float = 1e-3) -> tuple[float, float]:

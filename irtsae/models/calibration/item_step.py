@@ -71,11 +71,11 @@ class ItemStep:
         """`u` within the limits at which an estimate that runs away is stopped."""
         return np.where(self.free, u.clip(*self._limits), 0.0)
 
-    def runaway(self, u: np.ndarray) -> np.ndarray:
+    def runaway(self, u: np.ndarray) -> list[str]:
         """The items with no finite estimate. Guessing at zero is an estimate like any other."""
         low, high = u < self._limits[0] + 0.05, u > self._limits[1] - 0.05
         low[:, 2] = False
-        return np.flatnonzero(((low | high) & self.free).any(axis=1))
+        return [self.items.names[i] for i in np.flatnonzero(((low | high) & self.free).any(axis=1))]
 
     def rescaled(self, u: np.ndarray, origin: float, unit: float) -> np.ndarray:
         """The same curves on the scale (θ - origin) / unit."""
@@ -108,10 +108,9 @@ class ItemStep:
 
     def improved(self, u: np.ndarray, counts: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Coordinates at which no item's expected log-posterior is lower."""
-        if self._separate.any():
-            u = self._score(u, counts, nodes, self._separate, together=False)
-        if self._shared.any():
-            u = self._score(u, counts, nodes, self._shared, together=True)
+        for free, together in ((self._separate, False), (self._shared, True)):
+            if free.any():
+                u = self._score(u, counts, nodes, free, together)
         return u
 
     def _score(

@@ -26,13 +26,11 @@ def others(frame):
     coin, total = rng.integers(0, 2, N), frame.sum(axis=1)
     return {
         "M19": total,
-        "M_total1": total > 3,
         "Mgeo1": frame.iloc[:, :6].sum(axis=1),
         "MALE1": coin,
         "MG2": coin,
         "M2023": coin,
         "M3_time": rng.gamma(3, 20, N).round(),
-        "M3_flag": frame.M3.fillna(0),
         "M20": rng.gamma(3, 20, N).round(),
         "M21": rng.poisson(2, N).clip(max=6),
         "MB_1": rng.integers(1, 7, N),
@@ -51,6 +49,15 @@ def test_each_kind_is_refused_with_a_remedy_that_works(name, booklets):
     with pytest.raises(IrtsaeError, match=f"catches '{name}' in") as error:
         Assessment(frame, "M*")
     assert Assessment(frame, remedy(error)).item_names == ITEMS
+
+
+@pytest.mark.parametrize("booklets", [False, True])
+@pytest.mark.parametrize("name", ["M_total1", "M3_flag"])
+def test_a_flag_that_is_computed_from_items_is_refused_before_sampling(name, booklets):
+    frame = scores(booklets)
+    frame[name] = frame.sum(axis=1) > 3 if name == "M_total1" else frame.M3.fillna(0)
+    with pytest.raises(IrtsaeError, match=f"catches '{name}' in|'{name}' (is computed|repeats)"):
+        irtsae.JointModel(Assessment(frame, "M*"))
 
 
 def test_all_are_named_at_once():
