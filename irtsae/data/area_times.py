@@ -50,3 +50,7 @@ class AreaTimes:
     def unstack(self, values: np.ndarray) -> np.ndarray:
         """Values with the entries on their last axis, as ... by sites by times."""
         return values.reshape(*values.shape[:-1], *self.shape)
+
+    def stack(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `unstack`."""
+        return values.reshape(*values.shape[:-2], len(self.site))

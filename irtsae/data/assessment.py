@@ -11,7 +11,7 @@ each parameter's first sentence must stand alone as a line of help.
 import copy
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,19 @@ import pandas as pd
 from irtsae.data import grouping
 from irtsae.data.area_times import AreaTimes
 from irtsae.data.files.names import Patterns, find, select
-from irtsae.data.files.tables import Source, Table, own_column
+from irtsae.data.files.tables import Source, Table, original_column
 from irtsae.data.responses.checks import chunks
 from irtsae.data.responses.options import UNSET, Unset
 from irtsae.data.responses.reading import read_students
 from irtsae.data.responses.schemes import Codes, Key
-from irtsae.data.screening.declarations import Declared, Listed, RealValues, empty_codes
-from irtsae.data.screening.numbers import checked_numbers, refuse_dominant_weights
+from irtsae.data.screening import (
+    Declared,
+    Listed,
+    RealValues,
+    checked_numbers,
+    empty_codes,
+    refuse_dominant_weights,
+)
 from irtsae.data.time import panel
 from irtsae.data.time.times import StatedTimes, Times, read_times
 from irtsae.display import Summarised, Summary
@@ -34,14 +40,6 @@ from irtsae.limits import check_size, within_memory
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-class Merge(TypedDict):
-    """A merged item's parts, their top scores, and the sum behind each of its scores."""
-
-    parts: list[str]
-    tops: list[int]
-    sums: list[int]
 
 
 class Assessment(Summarised):
@@ -146,6 +144,9 @@ class Assessment(Summarised):
     item_models : dict or None
         With a preset, the agency's model of each item, which `JointModel` takes by default.
         It is "" where the files do not show their cycle.
+    merges : dict or None
+        For each merged item: its "parts", their top scores ("tops"), and the sum behind each of its
+        own scores ("sums").
     warnings : tuple of str
         What reading the input warned of. The report repeats it.
     """
@@ -154,7 +155,7 @@ class Assessment(Summarised):
     cluster_labels: list[str] | None = None
     cluster_area: np.ndarray | None = None
     population_sizes: np.ndarray | None = None
-    merges: dict[str, Merge] | None = None
+    merges: dict[str, dict[str, list]] | None = None
     times: Times | None = None
     warnings: tuple[str, ...] = ()
 
@@ -213,7 +214,13 @@ class Assessment(Summarised):
         name = chosen.student_id
         self.student_id = name and (find(name, self.students.header) or [name])[0]
         self._place_students(area_rows, times)
-        self._read_weights()
+        self.weights = np.ones(self.n_students)
+        if self.weight is not None:
+            table, real = self.students, self.real_values
+            self.weights = checked_numbers(table, self.weight, "size", real, positive=True)
+            refuse_dominant_weights(
+                self.weights, self.area_index, self.area_labels, self.weight, table.name, real
+            )
         if population_size is not None:
             self._read_population_sizes(population_size)
         if self.time is not None:
@@ -225,6 +232,7 @@ class Assessment(Summarised):
         self.areas, self.site_labels, self.area_index, self.given_in_order = grouping.index_areas(
             self.students, self.area, sites, self.real_values
         )
+        check_size(areas=self.n_sites)
         if self.time is not None:
             if self.time == self.area:
                 raise IrtsaeError(
@@ -237,7 +245,7 @@ class Assessment(Summarised):
             self.areas, listed = panel.on_grid(
                 area_rows or self.areas,
                 self.area or "area",
-                own_column(self.students, self.time).iloc[first_rows],
+                original_column(self.students, self.time).iloc[first_rows],
                 self.area_times,
             )
             self.exists = panel.known_existence(
@@ -249,20 +257,6 @@ class Assessment(Summarised):
                 self.students, self.cluster, self.area_index, self.area_times, self.real_values
             )
 
-    def _read_weights(self) -> None:
-        self.weights = np.ones(self.n_students)
-        if self.weight is not None:
-            real = self.real_values
-            self.weights = checked_numbers(self.students, self.weight, "size", real, positive=True)
-            refuse_dominant_weights(
-                self.weights,
-                self.area_index,
-                self.area_labels,
-                self.weight,
-                self.students.name,
-                real,
-            )
-
     def _read_population_sizes(self, name: str) -> None:
         """With times, a size of 0 says that an area with no students did not exist then."""
         table = self.area_table([name])
@@ -272,7 +266,12 @@ class Assessment(Summarised):
             self.exists = self.exists & ((sizes != 0) | (sampled > 0))
         self.population_sizes = np.where(self.exists, sizes, 1.0)  # a stand-in, given no weight
         if len(short := np.flatnonzero(~(self.population_sizes >= np.maximum(sampled, 1)))):
-            shown = (f"{self.area_labels[d]} ({_shortfall(sizes[d], sampled[d])})" for d in short)
+            shown = (
+                f"{self.area_labels[d]} (missing)"
+                if np.isnan(sizes[d])
+                else f"{self.area_labels[d]} ({sizes[d]:g} < {max(sampled[d], 1)})"
+                for d in short
+            )
             raise IrtsaeError(
                 f"The population size {name!r} is missing, zero or below the number of "
                 f"students sampled in the areas {listing(shown)}. Correct those sizes."
@@ -286,13 +285,14 @@ class Assessment(Summarised):
         panel.check_omissions(
             self.responses, self.time_index, grid.times, self.students.name, self.real_values
         )
-        levels = panel.score_levels(self.responses, self.area_index, grid)
-        sizes = self.population_sizes
-        weights = (
-            np.bincount(self.area_index, self.weights, self.n_areas) if sizes is None else sizes
-        )
         self.exists = panel.settled_existence(
-            self.exists, area_rows, time, grid, levels, weights, sized=sizes is not None
+            self.exists,
+            area_rows,
+            time,
+            grid,
+            levels=panel.score_levels(self.responses, self.area_index, grid),
+            sample_weights=np.bincount(self.area_index, self.weights, self.n_areas),
+            sizes=self.population_sizes,
         )
 
     @property
@@ -357,10 +357,8 @@ class Assessment(Summarised):
         table = grouping.area_table(
             self.areas, self.students, self.area_index, self.area_labels, columns
         )
-        if self.times is None:
-            return table
         added = [name for name in table.frame if name not in self.areas.frame]
-        return panel.completed(table, self.exists, self.area_times, added)
+        return panel.completed(table, self.exists, self.area_times, added) if self.time else table
 
     def with_columns(self, used: Iterable[str]) -> "Assessment":
         """A copy with no other student columns than `named_columns` and these."""
@@ -386,27 +384,24 @@ class Assessment(Summarised):
         return data
 
     def _summary(self) -> Summary:
-        answered = np.concatenate([(part >= 0).sum(axis=1) for part in chunks(self.responses)])
-        silent = int((answered == 0).sum())
-        graded = int((self.max_scores > 1).sum())
+        n_responses = sum(np.count_nonzero(chunk >= 0) for chunk in chunks(self.responses))
+        silent, graded = np.sum(~self.answered), np.sum(self.max_scores > 1)
         facts = {
-            "students": f"{self.n_students:,}" + f" ({silent:,} with no responses)" * (silent > 0),
-            "items": f"{self.n_items:,}" + f" ({graded} with partial credit)" * (graded > 0),
-            "responses": f"{answered.sum():,} ({answered.mean() / self.n_items:.0%} of cells)",
+            "students": f"{self.n_students:,}" + f" ({silent:,} with no responses)" * bool(silent),
+            "items": f"{self.n_items:,}" + f" ({graded} with partial credit)" * bool(graded),
+            "responses": f"{n_responses:,} ({n_responses / self.responses.size:.0%} of cells)",
             **self.scoring,
         }
         if self.area is not None:
             sizes = self.area_respondents[self.area_respondents > 0]
+            by_time = f"{self.n_sites:,} × {self.n_times} times = " if self.time else ""
             facts["areas"] = (
-                f"{self.n_areas:,} in {self.area!r}: {len(sizes):,} sampled, "
+                f"{by_time}{self.n_areas:,} in {self.area!r}: {len(sizes):,} sampled, "
                 f"with {sizes.min():,} to {sizes.max():,} students"
             )
+        if len(absent := np.array(self.area_labels)[~self.exists]):
+            facts["not in existence"] = f"{len(absent):,} of those: {listing(absent)}"
         if self.times is not None:
-            if self.area is not None:
-                facts["areas"] = f"{self.n_sites:,} × {self.n_times} times = {facts['areas']}"
-            if not self.exists.all():
-                absent = np.array(self.area_labels)[~self.exists]
-                facts["not in existence"] = f"{len(absent):,} of those: {listing(absent)}"
             counts = zip(self.times.labels, np.bincount(self.time_index), strict=True)
             facts["times"] = ", ".join(f"{label} ({n:,} students)" for label, n in counts)
         if self.cluster_labels is not None:
@@ -414,9 +409,3 @@ class Assessment(Summarised):
         if self.weight is not None:
             facts["weights"] = f"{self.weight!r}, summing to {self.weights.sum():,.0f}"
         return Summary("Assessment", facts)
-
-
-def _shortfall(size: float, sampled: int) -> str:
-    if np.isnan(size):
-        return "missing"
-    return f"{size:g} < {sampled}" if size < sampled else f"{size:g}"

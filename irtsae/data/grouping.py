@@ -14,8 +14,7 @@ from irtsae.data.files.labels import Labels, match_labels, sort_labels
 from irtsae.data.files.names import absent, find
 from irtsae.data.files.tables import Table
 from irtsae.data.responses.layouts import constant_within
-from irtsae.data.screening.declarations import NONE_LISTED, RealValues
-from irtsae.data.screening.units import check_labels, check_rows
+from irtsae.data.screening import NONE_LISTED, RealValues, check_labels, check_rows
 from irtsae.errors import IrtsaeError, listing, warn
 from irtsae.limits import check_size
 
@@ -34,7 +33,6 @@ def index_areas(
         return Table(name, pd.DataFrame({"area": ["all"]})), ["all"], index, True
     by_student = students.labels(area)
     listed = pd.unique(by_student) if areas is None else areas.labels(area, unique=True)
-    check_size(areas=len(listed))
     labels = sort_labels(listed)
     if areas is None:
         check_labels(labels, area, students.name, "areas", real)
@@ -64,7 +62,8 @@ def area_table(
             raise IrtsaeError(
                 f"Column {name!r} of {students.name} varies within the areas "
                 f"{listing(labels[d] for d in np.unique(index[varies]))}, so it cannot describe "
-                "them. Give its value per area in the areas table, or use it as a student covariate."
+                "them. Give its value per area in the areas table, or use it as a student "
+                "covariate."
             )
         # What is known of how the column was written comes along.
         table.doubts |= {name: students.doubts[name]} if name in students.doubts else {}

@@ -12,7 +12,7 @@ from irtsae.data.area_times import at_time
 from irtsae.data.assessment import Assessment
 from irtsae.data.files.labels import as_label
 from irtsae.data.files.names import split
-from irtsae.data.files.tables import own_column
+from irtsae.data.files.tables import original_column
 
 
 def with_area_ids(frame: pd.DataFrame, data: Assessment) -> pd.DataFrame:
@@ -22,11 +22,11 @@ def with_area_ids(frame: pd.DataFrame, data: Assessment) -> pd.DataFrame:
     here, so this is where it loses the rows of those that do not exist.
     """
     if data.times is not None:
-        areas = pd.Index(data.area_labels).get_indexer(frame["area"])
-        frame = frame[data.exists[areas]].reset_index(drop=True)
-        site, time = np.divmod(areas[data.exists[areas]], data.n_times)
-        frame = frame.assign(area=pd.Index(data.site_labels)[site])
-        frame.insert(frame.columns.get_loc("area") + 1, "time", pd.Index(data.times.labels)[time])
+        grid = data.area_times
+        entry = pd.Index(data.area_labels).get_indexer(frame["area"])
+        frame = frame.assign(area=grid.sites[grid.site[entry]])
+        frame.insert(frame.columns.get_loc("area") + 1, "time", grid.times[grid.time[entry]])
+        frame = frame[data.exists[entry]].reset_index(drop=True)
     return with_time_ids(with_site_ids(frame, data), data)
 
 
@@ -36,16 +36,18 @@ def for_all_areas(table: pd.DataFrame, data: Assessment) -> pd.DataFrame:
 
 
 def with_site_ids(frame: pd.DataFrame, data: Assessment) -> pd.DataFrame:
+    """A table with the labels of sites in `area`, and the user's ids of those last."""
     if data.area is None:
         return frame
-    columns = own_column(data.students, data.area), own_column(data.areas, data.area)
+    columns = original_column(data.students, data.area), original_column(data.areas, data.area)
     return with_ids(frame, ids_of(frame["area"], *columns))
 
 
 def with_time_ids(frame: pd.DataFrame, data: Assessment) -> pd.DataFrame:
+    """A table with labels in `time`, and the user's column of times last."""
     if data.time is None:
         return frame
-    return with_ids(frame, ids_of(frame["time"], own_column(data.areas, data.time)), "time_id")
+    return with_ids(frame, ids_of(frame["time"], original_column(data.areas, data.time)), "time_id")
 
 
 def area_names(table: pd.DataFrame) -> pd.Series:
@@ -69,7 +71,7 @@ def named(table: pd.DataFrame, names: Mapping[str, str]) -> pd.DataFrame:
 
 def with_cluster_ids(frame: pd.DataFrame, data: Assessment) -> pd.DataFrame:
     """A table with labels in `area` and `cluster`, and the user's ids of both last."""
-    ids = ids_of(frame["cluster"], own_column(data.students, str(data.cluster)))
+    ids = ids_of(frame["cluster"], original_column(data.students, str(data.cluster)))
     return with_ids(with_area_ids(frame, data), ids, "cluster_id")
 
 
@@ -108,7 +110,7 @@ def with_student_ids(frame: pd.DataFrame, data: Assessment) -> pd.DataFrame:
     rest = result = frame.iloc[:, 1:]
     names = split(data.student_id, data.students.header)
     for name in names:
-        ids = own_column(data.students, name)
+        ids = original_column(data.students, name)
         if ids.name in rest and ids.name != data.area:
             ids = ids.rename("student")
         result = with_ids(result, ids)

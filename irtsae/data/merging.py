@@ -13,7 +13,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from irtsae.data.assessment import Assessment, Merge
+from irtsae.data.assessment import Assessment
 from irtsae.data.files.names import find, find_one
 from irtsae.data.files.tables import Table
 from irtsae.data.responses.agencies import JOINED, paper_twins
@@ -68,7 +68,9 @@ def regrouped(
     result.item_names = [data.item_names[item] for item in remaining]
     merges = {}
     for parts in sets:
-        name = "+".join(data.item_names[item] for item in parts)
+        place = np.searchsorted(remaining, parts[0])
+        names = [data.item_names[item] for item in parts]
+        name = result.item_names[place] = "+".join(names)
         totals = _sum_of_parts(data.responses[:, parts], name, data.students.name)
         sums = np.unique(totals[totals >= 0])
         if not 2 <= len(sums) <= MAX_SCORE + 1:
@@ -77,22 +79,17 @@ def regrouped(
                 f"different sums, and an item needs 2 to {MAX_SCORE + 1}. Merge other items, or "
                 "keep one of these and leave the rest out."
             )
-        place = np.searchsorted(remaining, parts[0])
-        result.item_names[place] = name
         result.responses[:, place] = np.where(totals >= 0, np.searchsorted(sums, totals), -1)
-        merges[name] = Merge(
-            parts=[data.item_names[item] for item in parts],
-            tops=data.max_scores[parts].tolist(),
-            sums=sums.tolist(),
-        )
+        merges[name] = {
+            "parts": names,
+            "tops": data.max_scores[parts].tolist(),
+            "sums": sums.tolist(),
+        }
     result.merges = (data.merges or {}) | merges or None
     if data.item_models:  # a merged item has that of its first part
         models = (data.item_models[data.item_names[item]] for item in remaining)
         result.item_models = dict(zip(result.item_names, models, strict=True))
-    facts = {
-        "items left out": [data.item_names[item] for item in dropped],
-        "items merged": list(merges),
-    }
+    facts = {"items left out": [data.item_names[i] for i in dropped], "items merged": [*merges]}
     result.scoring = data.scoring | {
         fact: ", ".join(filter(None, [data.scoring.get(fact), *items]))
         for fact, items in facts.items()

@@ -1,8 +1,10 @@
 """The tables of Téllez-Piñerez, Trujillo, Gutiérrez-Rojas and Sosa (arXiv:2211.01457)."""
 
-from importlib.resources import files
+from pathlib import Path
 
 import pandas as pd
+
+_FOLDER = Path(__file__).parent / "paper"
 
 
 def pisa2015() -> pd.DataFrame:
@@ -22,7 +24,7 @@ def pisa2015() -> pd.DataFrame:
         is added here: the two-decimal standard error, whose square the paper computed with and
         then rounded to `variance`.
     """
-    table = _read("pisa2015_math.csv")
+    table = pd.read_csv(_FOLDER / "pisa2015_math.csv")
     return table.assign(se=(table["variance"] ** 0.5).round(2))
 
 
@@ -37,9 +39,4 @@ def paper_simulation() -> pd.DataFrame:
         mean relative standard errors `eerp_direct`, `eerp_calibration`, `eerp_composite` and
         `eerp_eblup`, and the mean relative bias `sbr_eblup`.
     """
-    return _read("simulation_tables.csv")
-
-
-def _read(name: str) -> pd.DataFrame:
-    with (files("irtsae.data") / "paper" / name).open("rb") as file:
-        return pd.read_csv(file)
+    return pd.read_csv(_FOLDER / "simulation_tables.csv")

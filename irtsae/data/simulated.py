@@ -1,4 +1,12 @@
-"""Simulated assessments whose truth is known."""
+"""Simulated assessments whose truth is known.
+
+Student j of school k in area d has the ability
+
+    θ = γ_d + β_female (female − its area's mean) + β_ses (ses − its area's mean) + v_k + e_j,
+
+with γ_d = β_spending spending_d + β_ses (mean ses)_d + u_d and normal u, v and e. Abilities are
+then rescaled to the mean 0 and the SD 1 over all areas, and the answers drawn from the items.
+"""
 
 from dataclasses import dataclass
 
@@ -39,10 +47,15 @@ class Simulation(Summarised):
         """The tables as an `Assessment`, with schools and weights if there are any."""
         two_stage = "school" in self.students
         return Assessment(
-            self.students, items="M*", area="area", areas=self.areas, student_id="student",
+            self.students,
+            items="M*",
+            area="area",
+            areas=self.areas,
+            student_id="student",
             codes={2: 2} if (self.items["model"] == "gpcm").any() else None,
-            weight="weight" if two_stage else None, cluster="school" if two_stage else None,
-        )  # fmt: skip
+            weight="weight" if two_stage else None,
+            cluster="school" if two_stage else None,
+        )
 
     def _summary(self) -> Summary:
         sizes = {name: f"{len(getattr(self, name)):,}" for name in ("students", "areas", "items")}
@@ -93,12 +106,12 @@ def simulate(
     sampled = np.sort(rng.choice(areas, n_sampled, replace=False))
     group = np.sort(np.r_[np.arange(n_groups), rng.integers(n_groups, size=students - n_groups)])
     area = sampled[group // (schools_per_area or 1)]
-    own = area_table.iloc[area].reset_index(drop=True)
-    table = pd.DataFrame({"student": np.arange(1, students + 1), "area": own["area"]})
-    table["female"] = (rng.random(students) < own["female"]).astype(int)
-    table["ses"] = own["ses"] + rng.normal(size=students)
-    ability = own["true_mean"] + _RESIDUAL_SD * rng.normal(size=students)
-    ability += _FEMALE * (table["female"] - own["female"]) + _SES * (table["ses"] - own["ses"])
+    home = area_table.iloc[area].reset_index(drop=True)
+    table = pd.DataFrame({"student": np.arange(1, students + 1), "area": home["area"]})
+    table["female"] = (rng.random(students) < home["female"]).astype(int)
+    table["ses"] = home["ses"] + rng.normal(size=students)
+    ability = home["true_mean"] + _RESIDUAL_SD * rng.normal(size=students)
+    ability += _FEMALE * (table["female"] - home["female"]) + _SES * (table["ses"] - home["ses"])
     within = _RESIDUAL_SD**2 + _SES**2 + _FEMALE**2 * area_table.eval("female * (1 - female)")
     if schools_per_area:
         effect, weight = _schools(n_groups, rng)
@@ -163,9 +176,9 @@ def simulate_responses(
     responses = np.empty((len(theta), len(items)), np.int8)
     steps = items.filter(regex=r"^d\d+$").to_numpy()
     for i, (a, b, c) in enumerate(items[["a", "b", "c"]].to_numpy()):
-        own = steps[i][~np.isnan(steps[i])]
-        if len(own):
-            logits = np.cumsum([0 * theta, *(a * (theta - b + d) for d in own)], axis=0)
+        offsets = steps[i][~np.isnan(steps[i])]
+        if len(offsets):
+            logits = np.cumsum([0 * theta, *(a * (theta - b + d) for d in offsets)], axis=0)
             responses[:, i] = (logits + rng.gumbel(size=logits.shape)).argmax(axis=0)
         else:
             responses[:, i] = rng.random(len(theta)) < c + (1 - c) / (1 + np.exp(a * (b - theta)))

@@ -13,9 +13,13 @@ from irtsae.data.assessment import Assessment
 from irtsae.data.files.labels import as_label, match_labels, sort_labels
 from irtsae.data.files.names import Patterns, find, require_patterns
 from irtsae.data.files.tables import Source, Table, read_table
-from irtsae.data.screening.declarations import NONE_LISTED, RealValues
-from irtsae.data.screening.numbers import checked_numbers
-from irtsae.data.screening.units import refuse_twins, refuse_unit_codes
+from irtsae.data.screening import (
+    NONE_LISTED,
+    RealValues,
+    checked_numbers,
+    refuse_twins,
+    refuse_unit_codes,
+)
 from irtsae.errors import IrtsaeError, counted, listing, warn
 
 MISSING = "(missing)"

@@ -18,9 +18,7 @@ from irtsae.data.covariates.formulas import INTERCEPT, ParsedFormula, parse_form
 from irtsae.data.files import cells
 from irtsae.data.files.labels import Labels, as_label, sort_labels
 from irtsae.data.files.tables import Table
-from irtsae.data.screening.declarations import NONE_LISTED, RealValues
-from irtsae.data.screening.numbers import refuse_codes
-from irtsae.data.screening.units import refuse_twins
+from irtsae.data.screening import NONE_LISTED, RealValues, refuse_codes, refuse_twins
 from irtsae.errors import IrtsaeError, IrtsaeWarning, listing, warn
 from irtsae.limits import require_memory
 
@@ -91,10 +89,7 @@ def design_matrix(
                 "Remove it from the formula."
             )
         if missing == "error":
-            remedy = (
-                f"Fill in those values, remove those rows, or remove it from the formula.{offer}"
-            )
-            _refuse_gaps(column, table, row_labels, remedy)
+            _refuse_gaps(column, table, row_labels, f" Or remove it from the formula.{offer}")
     values, gaps = _evaluate(parsed, inputs, table, row_labels, real, intercept=intercept)
     indicators = _indicators(gaps) if missing == "indicator" else {}
     values = values.assign(**indicators)
@@ -125,8 +120,7 @@ def coded_like(
         _joined(fitted, new, name, i in parsed.categorical) for i, name in enumerate(parsed.columns)
     ]
     for column in inputs if required_for is not None else []:
-        remedy = "Fill in those values, or remove those rows."
-        _refuse_gaps(column.iloc[n_fitted:], new, required_for, remedy)
+        _refuse_gaps(column.iloc[n_fitted:], new, required_for)
     # formulaic only warns of a new level of a computed category, such as C(x > 5).
     with warnings.catch_warnings(action="error", category=DataMismatchWarning):
         values, gaps = _evaluate(parsed, inputs, new, required_for, real, n_fitted)
@@ -144,8 +138,9 @@ def coded_like(
             f"The formula {formula!r} does not give the covariates that were fitted, so the saved "
             "fit or its data have been changed. Restore it from a copy, or fit again."
         )
+    notes = {name: ", with its missing indicator" for name in gaps if f"{name}[missing]" in marks}
     if counts := [
-        f"{name} ({gap[n_fitted:].sum():,}{', with its missing indicator' * (f'{name}[missing]' in marks)})"
+        f"{name} ({gap[n_fitted:].sum():,}{notes.get(name, '')})"
         for name, gap in gaps.items()
         if gap[n_fitted:].any()
     ]:
@@ -189,20 +184,14 @@ def _joined(fitted: Table, new: Table, name: str, categorical: bool) -> pd.Serie
     with warnings.catch_warnings(action="ignore", category=IrtsaeWarning):  # given at the fit
         old = _covariate(fitted, name, categorical)
     name = new.column(str(old.name))
-    column = new.values(name)
-    if isinstance(old.dtype, pd.CategoricalDtype):
-        levels = [as_label(level) for level in old.cat.categories]
-        labels = column.astype(object).map(as_label, na_action="ignore")
-        require_levels(labels, levels, name, new.name)
-        codes = np.r_[
-            old.cat.codes, pd.Index(levels, dtype=object).get_indexer(labels.astype(object))
-        ]
-        return pd.Series(pd.Categorical.from_codes(codes, dtype=old.dtype), name=old.name)
-    numbers = new.parse(name, column)
-    if categorical:
-        labels = pd.Series(numbers).dropna().drop_duplicates().map(as_label)
-        require_levels(labels, sort_labels(map(as_label, old.dropna().unique())), name, new.name)
-    return pd.Series(np.r_[old, numbers], name=old.name)
+    numeric = old.dtype.kind == "f"
+    added = pd.Series(new.parse(name, new.values(name))) if numeric else new.values(name)
+    if categorical or not numeric:
+        levels = {as_label(level): level for level in old.dropna().unique()}
+        labels = added.astype("category").map(as_label, na_action="ignore").astype(object)
+        require_levels(labels, sort_labels(levels), name, new.name)
+        added = labels.map(levels).astype(old.dtype)
+    return pd.concat([old, added], ignore_index=True).rename(old.name)
 
 
 def require_levels(labels: pd.Series, levels: list[str], name: str, source: str) -> None:
@@ -220,11 +209,12 @@ def _rows(mask: np.ndarray, labels: Labels | None) -> str:
     return listing(np.asarray(labels, dtype=object)[mask])
 
 
-def _refuse_gaps(column: pd.Series, table: Table, labels: Labels | None, remedy: str) -> None:
+def _refuse_gaps(column: pd.Series, table: Table, labels: Labels | None, offer: str = "") -> None:
     if column.hasnans:
-        rows = _rows(column.isna().to_numpy(), labels)
         raise IrtsaeError(
-            f"Covariate {column.name!r} of {table.name} is missing for {rows}. {remedy}"
+            f"Covariate {column.name!r} of {table.name} is missing for "
+            f"{_rows(column.isna().to_numpy(), labels)}. Fill in those values, or remove those "
+            f"rows.{offer}"
         )
 
 
@@ -243,25 +233,17 @@ def _evaluate(
     the latter are checked, and only those of the fit set the coding.
     """
     n_rows = n_fitted + len(table.frame)
-    complete = []
-    for position, column in enumerate(inputs):
-        categorical = position in parsed.categorical or column.dtype.kind != "f"
-        if not categorical:
-            fitted, new = np.split(column.to_numpy(), [n_fitted])
-            refuse_codes(
-                new[:, None],
-                [str(column.name)],
-                table.name,
-                "covariate",
-                real,
-                fitted=fitted,
-                logged=parsed.is_logged(position),
-            )
-        column = _with_stand_ins(column, n_fitted or n_rows)
-        complete.append(_checked_levels(column) if categorical else column)
-    values, sources = parsed.evaluate(complete, n_rows, n_fitted or n_rows, intercept)
-    gaps = {}
+    values, sources = parsed.evaluate(
+        [
+            _screened(parsed, k, column, n_fitted, table.name, real)
+            for k, column in enumerate(inputs)
+        ],
+        n_rows,
+        n_fitted or n_rows,
+        intercept,
+    )
     filled = np.zeros(values.shape, dtype=bool)
+    gaps = {}
     for position, column in enumerate(inputs):
         if column.hasnans and any(using := [position in source for source in sources]):
             gaps[str(column.name)] = column.isna().to_numpy()
@@ -275,29 +257,48 @@ def _evaluate(
     return values.mask(filled) if gaps else values, gaps
 
 
-def _with_stand_ins(column: pd.Series, n_fitted: int) -> pd.Series:
-    """Fill gaps with an observed value, so that transforms run and no category is added."""
-    if not column.hasnans:
-        return column
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.fillna(column.cat.categories[0])
-    return column.fillna(column.iloc[:n_fitted].quantile(0.5, interpolation="higher"))
+def _screened(
+    parsed: ParsedFormula,
+    position: int,
+    column: pd.Series,
+    n_fitted: int,
+    source: str,
+    real: RealValues,
+) -> pd.Series:
+    """A column as formulaic can take it: numbers without codes, or a few categories.
 
-
-def _checked_levels(column: pd.Series) -> pd.Series:
-    """A column of two or more categories, few enough to code, with whole numbers as integers."""
-    n_levels = column.nunique()
+    Its gaps get an observed value as a stand-in, so that transforms run and no category is added.
+    """
+    numeric = column.dtype.kind == "f"
+    stand_in = (
+        column.iloc[: n_fitted or None].quantile(0.5, interpolation="higher")
+        if numeric
+        else column.cat.categories[0]
+    )
+    if numeric and position not in parsed.categorical:
+        fitted, new = np.split(column.to_numpy(), [n_fitted])
+        refuse_codes(
+            new[:, None],
+            [str(column.name)],
+            source,
+            "covariate",
+            real,
+            fitted=fitted,
+            logged=parsed.is_logged(position),
+        )
+        return column.fillna(stand_in)
+    column, n_levels = column.fillna(stand_in), column.nunique()
     if n_levels == 1:
         raise IrtsaeError(
-            f"Covariate {column.name!r} is constant ({column.iloc[0]}). Remove it from the formula."
+            f"Covariate {column.name!r} is constant ({stand_in}). Remove it from the formula."
         )
     require_memory(
         32 * n_levels * len(column),
         f"coding the {n_levels:,} categories of {column.name!r}",
         "Group them, or remove it from the formula.",
     )
-    whole = column.dtype.kind == "f" and (column % 1 == 0).all()
-    return column.astype(np.int64) if whole else column  # "C(x)[T.2]" from every file format
+    # Whole numbers give the name "C(x)[T.2]" from every file format.
+    return column.astype(np.int64) if numeric and (column % 1 == 0).all() else column
 
 
 def _indicators(gaps: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

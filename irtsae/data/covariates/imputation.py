@@ -14,7 +14,7 @@ import pandas as pd
 from irtsae.data.covariates.design import design_matrix
 from irtsae.data.files.labels import Labels
 from irtsae.data.files.tables import Table
-from irtsae.data.screening.declarations import NONE_LISTED, RealValues
+from irtsae.data.screening import NONE_LISTED, RealValues
 from irtsae.errors import IrtsaeError, listing, warn
 
 type Cells = tuple[np.ndarray, np.ndarray]  # each row's positions among the sites and the times

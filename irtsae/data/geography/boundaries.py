@@ -9,7 +9,6 @@ geopandas belongs to the extra `maps`, and is imported only when boundaries are 
 
 import gzip
 import importlib
-import io
 import os
 import zipfile
 from collections.abc import Sequence
@@ -109,8 +108,9 @@ def _geometries(source: object, geopandas: ModuleType) -> tuple["GeoSeries", Tab
             raise IrtsaeError(f"There is no file {file}. Give the path of your boundaries.")
         read = geopandas.read_parquet if file.suffix.lower() == ".parquet" else geopandas.read_file
         try:
-            packed = file.suffix.lower() == ".gz"
-            source = read(io.BytesIO(gzip.decompress(file.read_bytes())) if packed else file)
+            source = read(
+                gzip.decompress(file.read_bytes()) if file.suffix.lower() == ".gz" else file
+            )
         except (RuntimeError, ValueError, OSError, EOFError) as error:
             raise IrtsaeError(
                 f"Cannot read boundaries from {file}: {error} Give a {_FORMATS}."

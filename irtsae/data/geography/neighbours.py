@@ -9,13 +9,13 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from irtsae.data.files.frames import is_frame
+from irtsae.data.files.formats import is_frame
 from irtsae.data.files.labels import Labels, as_label, fold, match_labels, sort_labels
 from irtsae.data.files.tables import ReadOptions, Source, Table, read_table
 from irtsae.data.geography.boundaries import (
@@ -26,8 +26,7 @@ from irtsae.data.geography.boundaries import (
     touching_graph,
 )
 from irtsae.data.geography.graph import NeighbourGraph
-from irtsae.data.screening.declarations import NONE_LISTED, RealValues
-from irtsae.data.screening.numbers import checked_numbers
+from irtsae.data.screening import NONE_LISTED, RealValues, checked_numbers
 from irtsae.errors import IrtsaeError, listing, warn
 
 # Also a GeoDataFrame, a list of pairs, lists of neighbours by area, or weights from libpysal.
@@ -44,34 +43,25 @@ _FORMS = "a table of pairs of areas, an adjacency matrix, a .gal file, or bounda
 _WIDEST_PAIRS = 3  # columns of a table of pairs: two areas and a weight
 
 
-class _Pairs(NamedTuple):
-    """Labels of neighbours. `listed` are all that the source holds, with neighbours or without."""
-
-    source: str
-    first: Labels
-    second: Labels
-    weights: np.ndarray
-    listed: Labels = ()
+# A source's name, and the first label, the second label and the weight of each of its pairs. A
+# label with no neighbour is paired with itself at the weight 0, so that it is checked as well.
+type _Pairs = tuple[str, Labels, Labels, np.ndarray]
 
 
 def read_neighbours(
     source: Neighbours, areas: Areas, real: RealValues = NONE_LISTED, **options: Unpack[ReadOptions]
 ) -> NeighbourGraph:
     """The graph among `areas`. Any other label is an error, and an area in no pair is an island."""
-    name, first, second, weights, listed = _read_pairs(source, areas, real, options)
+    name, first, second, weights = _read_pairs(source, areas, real, options)
     labels = np.array(areas.labels, dtype=object)
-    index = match_labels(
-        [*first, *second, *listed], labels, what="area", source=name, target=areas.source
-    )
-    pairs = pd.DataFrame(index[: 2 * len(first)].reshape(2, -1).T, columns=["first", "second"])
-    pairs = pairs.assign(weight=weights)[weights > 0].drop_duplicates()
-    if (loops := pairs["first"] == pairs["second"]).any():
+    ends = match_labels([*first, *second], labels, what="area", source=name, target=areas.source)
+    pairs = pd.DataFrame({"a": ends[: len(first)], "b": ends[len(first) :], "weight": weights})
+    if len(loops := pairs.query("weight > 0 and a == b")["a"].unique()):
         warn(
-            f"In {name}, {listing(labels[pairs['first'][loops].unique()])} are their own "
-            "neighbours. Those pairs are not used."
+            f"In {name}, {listing(labels[loops])} are their own neighbours. "
+            "Those pairs are not used."
         )
-    weights = pairs.pop("weight")[~loops].to_numpy()
-    pairs = pairs[~loops]
+    pairs = pairs.query("weight > 0 and a != b").drop_duplicates().set_index("weight")
     if len(repeated := labels[pairs[pairs.duplicated()]]):
         raise IrtsaeError(
             f"{name} gives different weights to the same pairs: "
@@ -81,7 +71,7 @@ def read_neighbours(
         raise IrtsaeError(
             f"No two areas are neighbours in {name}. Give {_FORMS} whose polygons touch."
         )
-    graph = NeighbourGraph.of(len(labels), pairs.to_numpy(), weights)
+    graph = NeighbourGraph.of(len(labels), pairs.to_numpy(), pairs.index.to_numpy())
     if len(graph.islands):
         warn(
             f"The areas {listing(labels[graph.islands])} have no neighbour in {name}. As islands "
@@ -150,7 +140,7 @@ def _from_table(table: Table, real: RealValues) -> _Pairs:
             f"Column {weight!r} of {table.name} has the negative weights "
             f"{listing(np.unique(weights[weights < 0]))}. Correct them, or remove those pairs."
         )
-    return _Pairs(table.name, table.labels(ends[0]), table.labels(ends[1]), weights)
+    return table.name, table.labels(ends[0]), table.labels(ends[1]), weights
 
 
 def _from_square_table(table: Table, index: pd.Index | None, areas: Areas) -> _Pairs | None:
@@ -228,15 +218,20 @@ def _from_matrix(
                 f"{areas.source}, or the sorted labels ({listing(rows, 3)}). {remedy}"
             )
     first, second = np.array([rows or columns, columns or rows], dtype=object)
-    return _Pairs(source, first[weights.row], second[weights.col], weights.data, [*first, *second])
+    return (
+        source,
+        [*first[weights.row], *first, *second],
+        [*second[weights.col], *first, *second],
+        np.pad(weights.data, (0, 2 * len(first))),
+    )
 
 
 def _from_lists(name: str, lists: Mapping[Any, Any], weights: Mapping[Any, Any] | None) -> _Pairs:
     """Each area's neighbours, and perhaps their weights, as libpysal holds them."""
-    first = [as_label(area) for area, others in lists.items() for _ in others]
-    second = [as_label(other) for others in lists.values() for other in others]
-    values = [w for area in lists for w in weights[area]] if weights else np.ones(len(first))
-    return _Pairs(name, first, second, np.array(values, float), [as_label(area) for area in lists])
+    first = [as_label(area) for area in lists for _ in [area, *lists[area]]]
+    second = [as_label(other) for area in lists for other in [area, *lists[area]]]
+    weights = weights or {area: [1] * len(lists[area]) for area in lists}
+    return name, first, second, np.array([w for area in lists for w in [0, *weights[area]]], float)
 
 
 def _from_gal(file: Path) -> _Pairs:
@@ -275,4 +270,4 @@ def _from_boundaries(source: object, areas: Areas) -> _Pairs:
         )
     pairs, weights = touching_graph(shapes, codes, areas.labels).pairs()
     first, second = np.array(areas.labels, dtype=object)[pairs.T]
-    return _Pairs(name, first, second, weights)
+    return name, first, second, weights

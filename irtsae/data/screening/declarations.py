@@ -1,4 +1,4 @@
-"""What the user declares about values that look wrong: that they are missing, or that they are real.
+"""What the user declares about values that look wrong: that they are missing, or are real.
 
 The keyword `missing` names codes that stand for an empty cell, in columns that are no items.
 `empty_codes` empties them before anything else reads the tables. The keyword `real_values` names
@@ -75,15 +75,18 @@ def empty_codes(
     headers = dict.fromkeys([*table.header, *(areas.header if areas else [])])
     columns = [name for name in headers if name not in items]
     for patterns, codes in _clauses(missing):
-        for pattern in split(patterns, columns):
-            if pattern.startswith("!") or select([pattern], columns):
-                continue
-            if select([pattern], list(items)):
-                raise IrtsaeError(
-                    f"missing names the items {pattern!r}. Say what their codes mean with codes=, "
-                    "as in '9=omitted,7=not_given'."
-                )
-            raise absent(pattern, columns, table.name + (f" or {areas.name}" if areas else ""))
+        unmatched = [
+            pattern
+            for pattern in split(patterns, columns)
+            if not (pattern.startswith("!") or select([pattern], columns))
+        ]
+        if unmatched and select(unmatched[:1], list(items)):
+            raise IrtsaeError(
+                f"missing names the items {unmatched[0]!r}. Say what their codes mean with codes=, "
+                "as in '9=omitted,7=not_given'."
+            )
+        if unmatched:
+            raise absent(unmatched[0], columns, " or ".join(t.name for t in (table, areas) if t))
         if strays := [code for code in codes if code in columns]:
             raise IrtsaeError(f"missing has the column {listing(strays)} among its codes. {_FORMS}")
         for name in select(patterns, columns):

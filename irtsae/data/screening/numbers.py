@@ -1,4 +1,4 @@
-"""Refusing numbers that cannot be meant: undeclared codes for missing, and slips of the decimal point.
+"""Refusing numbers that cannot be meant: undeclared codes for missing, and lost decimal points.
 
 One rule finds most of them. Take each value's distance from the middle of the column, whose square
 is its influence on a variance or a slope. The farthest values *dominate* if a gap parts them from
@@ -61,7 +61,7 @@ def refuse_codes(
     kind: Kind,
     real: RealValues,
     *,
-    fitted: np.ndarray | None = None,
+    fitted: np.ndarray | tuple[()] = (),
     logged: bool = False,
 ) -> None:
     """Stop at codes in `values`, whose columns `names` are all on one scale.
@@ -69,32 +69,24 @@ def refuse_codes(
     New values are judged beside the `fitted` ones, which are real. A covariate that is `logged`
     has only the influence of its logarithm.
     """
-    fitted = np.zeros(0) if fitted is None else fitted
     judged = np.r_[fitted, values.ravel()]
-    suspects = (
-        [] if all(name in real for name in names) else find_codes(judged, kind, logged=logged)
-    )
-    codes = [c for c in np.setdiff1d(suspects, fitted) if not (c in real or _written(c) in real)]
-    if not codes:
+    suspects = np.setdiff1d(find_codes(judged, kind, logged=logged), fitted)
+    codes = [code for code in suspects if not (code in real or _written(code) in real)]
+    if not codes or all(name in real for name in names):
         return
     coded = np.isin(values, codes)
     columns = np.array(names)[coded.any(axis=0)]
     rest = judged[~np.isin(judged, codes)]
-    shown = ",".join(map(as_label, codes))
-    remedy = (
-        "Correct those cells, or remove the rows."
-        if kind == "size"
-        else "Correct or empty those cells."
-    )
+    shown = ",".join(map(as_label, codes) if len(codes) <= 10 else names)
+    remedy = ", or remove the rows" if kind == "size" else ", or empty them"
     if kind != "size" and not len(fitted) and len(codes) <= 10:
-        declared = f"{','.join(columns)}={shown}"
-        remedy = f"Correct those cells, or declare the codes with missing={declared!r} (--missing)."
+        remedy = f", or declare the codes with missing='{','.join(columns)}={shown}' (--missing)"
     raise IrtsaeError(
         f"{source} has {listing(map(_written, codes))} in column{'s' * (len(columns) > 1)} "
         f"{listing(columns)}, in {coded.any(axis=1).sum():,} row(s), where the other values run "
         f"from {np.nanmin(rest):.6g} to {np.nanmax(rest):.6g}. That looks like a code for missing "
-        f"or a typing error, and would distort the estimates. {remedy} "
-        + how_to_vouch(shown if len(codes) <= 10 else ",".join(names))
+        f"or a typing error, and would distort the estimates. Correct those cells{remedy}. "
+        + how_to_vouch(shown)
     )
 
 
@@ -135,14 +127,13 @@ def _written(value: float) -> float:
 def spelled_as_codes(values: np.ndarray) -> np.ndarray:
     """Which of a few distinct `values` are written as codes are, with either sign."""
     sizes = np.abs(values)
-    texts = (as_label(size) if size % 1 == 0 else f"{size:.7g}" for size in sizes)
-    spelled = np.array([re.fullmatch(CODE, text) is not None for text in texts], dtype=bool)
+    spelled = np.array([re.fullmatch(CODE, as_label(_written(size))) for size in sizes], dtype=bool)
     # 7 and 8 are common numbers, and are codes only in a series with 9.
     return spelled | (np.isin(sizes, (7, 8)) & (9 in sizes))
 
 
 def find_codes(values: np.ndarray, kind: Kind, *, logged: bool = False) -> list[float]:
-    """The distinct values that dominate `values`, which may hold NaN, and the codes that lie nearer."""
+    """The distinct values that dominate, and the codes that lie nearer. `values` may hold NaN."""
     codes = next((outer for outer, excess in gaps(values, kind) if excess > 1), np.zeros(0))
     if logged and len(codes) and np.nanmin(values) >= 0 and codes.min() > 0:
         codes = codes[_remain_far_in_logs(codes, values[(values >= 0) & ~np.isin(values, codes)])]
@@ -217,7 +208,7 @@ def _reach(
 
 
 def _tail_reach(inner: np.ndarray, middle: float, origins: list[float], chance: float) -> float:
-    """How many times as far from the `middle` as all of `inner` one more value is with this `chance`.
+    """How many times as far from `middle` as all of `inner` one more value is, with this `chance`.
 
     Let the k largest distances exceed the next by S in all, in logarithms: S / k is Hill's (1975)
     estimate of a Pareto tail. One more value is then r times as far out as the largest with the

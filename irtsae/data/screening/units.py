@@ -79,10 +79,14 @@ def check_rows(
     """
     labels = pd.Index(labels)
     worded = [*_trailing_notes(table.frame, labels), *_worded_as_totals(labels)] if named else []
-    totals = dict(_named_as_totals(table.frame, labels, real)) | dict.fromkeys(worded, "")
-    totals |= {} if means is None else _mean_of_the_rest(*means)
-    totals |= dict(_sums_of_the_rest(table.frame, labels))
-    _refuse_totals(labels, totals, table.name, "areas", real)
+    # Where a row shows several signs, the last is given as the reason.
+    signs = [
+        *_named_as_totals(table.frame, labels, real),
+        *((row, "") for row in worded),
+        *(_mean_of_the_rest(*means) if means else []),
+        *_sums_of_the_rest(table.frame, labels),
+    ]
+    _refuse_totals(labels, dict(signs), table.name, "areas", real)
     if column is not None:
         refuse_unit_codes(labels, column, table.name, "areas", real)
         refuse_twins(labels if named else [], column, "areas", real)
@@ -171,19 +175,18 @@ def _subtotals(values: np.ndarray) -> list[int]:
     """
     rows = np.arange(len(values))
     for order in (rows, rows[1:], rows[::-1], rows[-2::-1]):  # a grand total may come first
-        before = np.cumsum(values[order]) - values[order]
-        opened = np.where(values[order] >= _LEAST_SUM, before - values[order], np.nan)
+        before = np.r_[0, np.cumsum(values[order])]
+        opened = np.where(values[order] >= _LEAST_SUM, before[:-1] - values[order], np.nan)
         starts = [0]
-        while starts[-1] + 2 < len(order) and (
-            (closes := opened[starts[-1] + 2 :] == before[starts[-1]]).any()
-        ):
+        # A block has two rows or more before its subtotal.
+        while (closes := opened[starts[-1] + 2 :] == before[starts[-1]]).any():
             starts.append(starts[-1] + int(closes.argmax()) + 3)
         if len(starts) > 2 and starts[-1] - 1 >= len(values) / 2:
             return [int(order[start - 1]) for start in starts[1:]]
     return []
 
 
-def _mean_of_the_rest(estimates: np.ndarray, variances: np.ndarray) -> dict[int, str]:
+def _mean_of_the_rest(estimates: np.ndarray, variances: np.ndarray) -> Iterator[tuple[int, str]]:
     """The most precise row, if its estimate and variance are those of a mean of the others.
 
     A mean with the shares w has the variance Σ w²ψ. Equal shares and those of precision are tried.
@@ -195,8 +198,7 @@ def _mean_of_the_rest(estimates: np.ndarray, variances: np.ndarray) -> dict[int,
         for shares in (np.full(len(y), 1 / len(y)), 1 / psi / np.sum(1 / psi)):
             same_mean = abs(estimates[row] - shares @ y) < 0.02 * y.std()
             if same_mean and 0.8 < variances[row] / (shares**2 @ psi) < 1.25:
-                return {row: "is the mean of the other rows, with the variance of that mean"}
-    return {}
+                yield row, "is the mean of the other rows, with the variance of that mean"
 
 
 def refuse_unit_codes(
@@ -266,7 +268,10 @@ def _stands_apart(code: float, rest: np.ndarray) -> bool:
 
 
 def refuse_twins(labels: Labels, column: str, what: str, real: RealValues) -> None:
-    """Stop at distinct labels that are probably one, spelled in two ways."""
+    """Stop at distinct labels that are probably one, spelled in two ways.
+
+    Two labels are twins if they have one `loose_forms`, once the marks beside letters are gone.
+    """
     marks = " .,'’_-"
     bare = forms = loose_forms(labels)
     for mark in marks:  # a first look, several times as fast as the regular expression
@@ -275,10 +280,8 @@ def refuse_twins(labels: Labels, column: str, what: str, real: RealValues) -> No
         return
     # Marks stay between digits and at the end, as 1-11 is not 11-1, and the grade A- is not A.
     forms = pc.replace_substring_regex(forms, rf"(\pL)[{marks}]+(.)|[{marks}]+(\pL)", r"\1\2\3")
-    spellings = pd.DataFrame({"label": list(labels), "form": forms.to_pandas()})
-    groups = spellings[spellings.duplicated("form", keep=False)].groupby("form", sort=False)[
-        "label"
-    ]
+    spellings = pd.Series(list(labels), forms.to_pandas())
+    groups = spellings[spellings.index.duplicated(keep=False)].groupby(level=0, sort=False)
     if twins := [list(group) for _, group in groups if not any(label in real for label in group)]:
         raise IrtsaeError(
             f"Labels in {column!r} that differ only in case, accents, spacing or leading zeros, "

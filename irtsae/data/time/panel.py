@@ -17,8 +17,7 @@ from irtsae.data.files.labels import Labels, match_labels, sort_labels
 from irtsae.data.files.names import find
 from irtsae.data.files.tables import Table
 from irtsae.data.responses.checks import chunks
-from irtsae.data.responses.layouts import constant_within
-from irtsae.data.screening.declarations import RealValues
+from irtsae.data.screening import RealValues
 from irtsae.errors import IrtsaeError, listing, warn
 
 _TABLE = "an areas table with a row for each area at each {!r} at which it exists"
@@ -42,19 +41,16 @@ def on_grid(table: Table, area: str, time: pd.Series, grid: AreaTimes) -> tuple[
     site = grid.sites.get_indexer(table.labels(area))
     if columns := find(str(time.name), list(table.frame)):
         when = _time_positions(table, columns[0], grid.times.tolist())
-        rows = table.frame[when >= 0].drop(columns=columns[0])
-        entries = pd.Index(grid.entry(site, when)[when >= 0])
-        if len(repeated := entries[entries.duplicated()].unique()):
+        rows = table.frame.drop(columns=columns[0]).set_axis(grid.entry(site, when))[when >= 0]
+        if len(repeated := rows.index[rows.index.duplicated()].unique()):
             raise IrtsaeError(
                 f"{table.name} must have one row for each {area!r} and {columns[0]!r}, but repeats "
                 f"{listing(grid.labels[k] for k in repeated)}. Remove the repeated rows."
             )
-        frame = rows.set_axis(entries).reindex(range(len(grid.labels)))
-        listed = frame.index.isin(entries)
-        for name in [] if listed.all() else rows:
-            values = _at_every_time(rows[name], entries.to_numpy(), grid)
-            if values is not None:  # a cell that the user left empty stays so
-                frame[name] = values.mask(listed & frame[name].isna())
+        frame = rows.reindex(range(len(grid.labels)))
+        listed = frame.index.isin(rows.index)
+        for name in [] if listed.all() else rows:  # a cell that the user left empty stays so
+            frame[name] = _at_every_time(rows[name], grid).mask(listed & frame[name].isna())
     else:
         frame = table.frame.iloc[np.argsort(site)[grid.site]].reset_index(drop=True)
         listed = np.ones(len(frame), bool)
@@ -77,20 +73,18 @@ def _time_positions(table: Table, column: str, times: list[str]) -> np.ndarray:
     return pd.Index(times).get_indexer(by_row)
 
 
-def _at_every_time(column: pd.Series, entries: np.ndarray, grid: AreaTimes) -> pd.Series | None:
-    """A column of some `entries` for the whole grid, if it depends only on the site or the time.
+def _at_every_time(column: pd.Series, grid: AreaTimes) -> pd.Series:
+    """A column of some entries on the whole grid: filled, if it depends only on the site or time.
 
     Where sites do not recur, every column depends on the site. One that also follows the time, in
     more rows than there are times, belongs to the time.
     """
     time_first = column.nunique() > 1 and column.count() > len(grid.times)
     for group in (grid.time, grid.site) if time_first else (grid.site, grid.time):
-        values, varies = constant_within(
-            column.reset_index(drop=True), group[entries], group.max() + 1
-        )
-        if not varies.any():
-            return values[group].reset_index(drop=True)
-    return None
+        by_group = column.groupby(group[column.index])
+        if (by_group.nunique() <= 1).all():
+            return by_group.first().reindex(group).reset_index(drop=True)
+    return column.reindex(range(len(grid.labels)))
 
 
 def completed(
@@ -101,10 +95,7 @@ def completed(
     The columns `from_students` are empty where a site has no sample, and are filled if they do not
     change. Areas that do not exist get stand-ins, only so that formulas can be evaluated there.
     """
-    frame = table.frame.copy(deep=False)
-    for name in from_students:
-        values = _at_every_time(frame[name], np.arange(len(frame)), grid)
-        frame[name] = frame[name] if values is None else values
+    frame = table.frame.assign(**{n: _at_every_time(table.frame[n], grid) for n in from_students})
     if not exists.all():
         stand_ins = frame.groupby(grid.site).ffill().groupby(grid.site).bfill().ffill().bfill()
         frame = frame.where(pd.Series(exists, frame.index), stand_ins, axis=0)
@@ -119,7 +110,7 @@ def known_existence(
     With no table, a site is known to exist only from its first sample to its last.
     """
     if areas is None:
-        return np.logical_and(*_begun_and_going_on(grid.unstack(sampled))).ravel()
+        return grid.stack(np.logical_and(*_begun_and_going_on(grid.unstack(sampled))))
     if len(absent := grid.times[~grid.unstack(listed).any(axis=0)]):
         raise IrtsaeError(
             f"{areas.name} has no row for the times {listing(absent)} in {time!r}. Add one for "
@@ -134,23 +125,26 @@ def settled_existence(
     areas: Table | None,
     time: str,
     grid: AreaTimes,
-    levels: np.ndarray,
-    weights: np.ndarray,
     *,
-    sized: bool,
+    levels: np.ndarray,
+    sample_weights: np.ndarray,
+    sizes: np.ndarray | None,
 ) -> np.ndarray:
     """Decide the times before a site's first sample and after its last, if no table has times.
 
     Such a site is taken to last, unless the means over areas depend on it. `exists` is what is
-    known, `levels` are the `score_levels`, and the `weights` are population sizes if `sized`.
+    known, and `levels` are the `score_levels`. An area counts in the means by its population's
+    `sizes` or, without those, by its `sample_weights`.
     """
     begun, goes_on = _begun_and_going_on(~np.isnan(levels))
-    doubtful = np.array(grid.labels)[(begun ^ goes_on).ravel()]
+    doubtful = np.array(grid.labels)[grid.stack(begun ^ goes_on)]
     if not len(doubtful) or (areas is not None and find(time, list(areas.frame))):
         return exists
-    matters = _moves_means(begun, goes_on, levels, grid.unstack(weights))
+    matters = _moves_means(
+        begun, goes_on, levels, grid.unstack(sample_weights if sizes is None else sizes)
+    )
     # With no table, nothing gives a size at the other times, or shows that any site lasts.
-    if areas is None and (matters or sized or exists.sum() == len(grid.sites)):
+    if areas is None and (matters or sizes is not None or exists.sum() == len(grid.sites)):
         _warn_of_nonexistent(doubtful, time)
         return exists
     if areas is not None and matters:
@@ -186,14 +180,9 @@ def score_levels(responses: np.ndarray, area: np.ndarray, grid: AreaTimes) -> np
     """
     given = sum((chunk >= 0).sum(axis=0) for chunk in chunks(responses))
     means = sum(chunk.clip(min=0).sum(axis=0) for chunk in chunks(responses)) / np.maximum(given, 1)
-    scores = pd.Series(
-        np.concatenate(
-            [
-                np.sum(chunk - means, axis=1, where=chunk >= 0) / (chunk >= 0).sum(axis=1).clip(1)
-                for chunk in chunks(responses)
-            ]
-        )
-    )
+    sums = [np.sum(chunk - means, axis=1, where=chunk >= 0) for chunk in chunks(responses)]
+    counts = [(chunk >= 0).sum(axis=1) for chunk in chunks(responses)]
+    scores = pd.Series(np.concatenate(sums) / np.concatenate(counts).clip(1))
     scores -= scores.groupby(grid.time[area]).transform("mean")
     levels = scores.groupby(area).mean() / (scores.std(ddof=0) or 1)
     return grid.unstack(levels.reindex(range(len(grid.labels))).to_numpy())

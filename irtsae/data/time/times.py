@@ -92,7 +92,7 @@ def read_times(
             "one, or give each its own position with times= (--times)."
         )
     times = Times([labels[k] for k in at.argsort()], np.sort(at).tolist())
-    return times, match_labels(by_row, times.labels, what="time", source=where, target=where)
+    return times, pd.Index(times.labels).get_indexer(by_row)
 
 
 def in_order(times: Iterable[str]) -> list[str]:
