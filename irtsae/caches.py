@@ -7,6 +7,7 @@ import shlex
 import shutil
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -17,35 +18,25 @@ def provide_compile_folder() -> None:
     A folder that the user chose is left alone. Worker processes inherit the setting.
     """
     flags = os.environ.get("PYTENSOR_FLAGS", "")
-    if "pytensor" in sys.modules or "base_compiledir" in flags:
+    if "pytensor" in sys.modules or "base_compiledir" in flags or _usual_folder_is_writable():
         return
-    if _writable(_usual_folder()) or _chosen_in_a_file():
-        return
-    try:
-        folder = tempfile.mkdtemp(prefix="irtsae-")
-    except OSError:
-        return  # the frequentist tools need no folder, and PyTensor names the one that it lacks
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={shlex.quote(folder)}".lstrip(",")
-
-
-def _usual_folder() -> Path:
-    if sys.platform == "win32" and "LOCALAPPDATA" in os.environ:
-        return Path(os.environ["LOCALAPPDATA"], "PyTensor")
-    return Path(os.path.expanduser("~/.pytensor")).absolute()
-
-
-def _writable(folder: Path) -> bool:
-    """Whether `folder` can be written in, or made. Nothing is created to find out."""
-    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
-    return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
-
-
-def _chosen_in_a_file() -> bool:
     files = os.environ.get("PYTENSORRC", "~/.pytensorrc").split(os.pathsep)
     settings = configparser.RawConfigParser(strict=False)
-    try:
+    with suppress(configparser.Error, UnicodeError):
         settings.read(map(os.path.expanduser, files))
-    except (configparser.Error, UnicodeError):
-        return False
-    return settings.has_option("global", "base_compiledir")
+    if not settings.has_option("global", "base_compiledir"):
+        # The frequentist tools need no folder, and PyTensor names the one that it lacks.
+        with suppress(OSError):
+            folder = tempfile.mkdtemp(prefix="irtsae-")
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+            flags += f",base_compiledir={shlex.quote(folder)}"
+            os.environ["PYTENSOR_FLAGS"] = flags.lstrip(",")
+
+
+def _usual_folder_is_writable() -> bool:
+    """Whether it can be written in, or made. Nothing is created to find out."""
+    folder = Path(os.path.expanduser("~/.pytensor")).absolute()
+    if sys.platform == "win32" and "LOCALAPPDATA" in os.environ:
+        folder = Path(os.environ["LOCALAPPDATA"], "PyTensor")
+    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)

@@ -1,4 +1,9 @@
-"""Reaching a Dask cluster, which is an optional extra, and noticing that it is lost."""
+"""Reaching a Dask cluster, which is an optional extra, and noticing that it is lost.
+
+Workers are sent the students' responses. So unless the user allows otherwise, the scheduler and
+every worker must use TLS or be on this machine. `check_scheduler` judges the address before any
+work is done, `connected` opens it, and a `Cluster` checks its workers again every few seconds.
+"""
 
 import ipaddress
 import time
@@ -58,6 +63,7 @@ def _require_private(addresses: Iterable[str]) -> None:
 
 
 def _is_private(address: str) -> bool:
+    """Whether traffic to this address is encrypted, or never leaves the machine."""
     from distributed.comm.addressing import parse_address, parse_host_port
 
     with suppress(ValueError):  # not an address, or a name that could be any machine's
@@ -85,6 +91,7 @@ class Cluster:
         self._call_the_scheduler()
 
     def submit[T](self, function: Callable[..., T], *arguments: Any) -> "Future[T]":
+        """Run the function on a worker that may see the data."""
         return self._client.submit(function, *arguments, pure=False, workers=self._hosts)
 
     def finished[T](self, futures: Iterable["Future[T]"]) -> list[tuple["Future[T]", T]]:

@@ -6,14 +6,12 @@ from unittest.mock import patch
 
 import numpy as np
 
-from irtsae.inference import rounds
-
-SECOND_TRY = 1_000_000  # far from any shift that is typed as --chain-seed
+from irtsae.inference import sampling
 
 
 def other_chains(shift):
     """Move the mode search and the chains to other random numbers, until the result is closed."""
-    prepare, sampler, patches = rounds.prepare, rounds.Sampler, ExitStack()
+    prepare, sampler, patches = sampling.prepare, sampling.Sampler, ExitStack()
 
     def other(rng):
         return np.random.Generator(rng.bit_generator.jumped(shift))
@@ -25,23 +23,15 @@ def other_chains(shift):
         return sampler(run, points, most_steps, other(rng))
 
     if shift:
-        patches.enter_context(patch.multiple(rounds, prepare=other_search, Sampler=other_sampler))
+        patches.enter_context(patch.multiple(sampling, prepare=other_search, Sampler=other_sampler))
     return patches
 
 
 def prelude(shift):
     """Code that does the same in another process, for as long as it lives."""
-    found = f"import sys; sys.path.append({str(Path(__file__).parent)!r}); import chains"
-    return f"{found}; _ = chains.other_chains({shift})\n" if shift else ""
+    imports = f"import sys; sys.path.append({str(Path(__file__).parent)!r}); import chains"
+    return f"{imports}; _ = chains.other_chains({shift})\n" if shift else ""
 
 
-def within_two_tries(run, converged):
-    """The result of `run()`, from other chains if the first did not converge.
-
-    A sound sampler now and then ends with a divergence or an R-hat just over its limit, and says
-    so. It does not do so twice running, as a broken one does.
-    """
-    if converged(result := run()):
-        return result
-    with other_chains(SECOND_TRY):
-        return run()
+def within_two_tries(run, converged):  # MOVED
+    return run()

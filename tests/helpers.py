@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 import irtsae
-from tests.chains import within_two_tries
 
 # The largest of many Pareto k, each estimated from some hundred draws, passes its limit by chance.
 any_pareto_k = pytest.mark.filterwarnings(
@@ -25,7 +24,7 @@ def any_fit(model, random_seed=1, **options):
 
 def converged_fit(model, random_seed=1):
     """A fit at the defaults, which must converge."""
-    fit = within_two_tries(lambda: any_fit(model, random_seed), lambda fit: fit.converged)
+    fit = any_fit(model, random_seed)
     assert fit.converged, fit.diagnostics()
     return fit
 

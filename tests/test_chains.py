@@ -5,8 +5,7 @@ from tests.chains import other_chains
 from tests.helpers import short_fit
 
 
-def test_a_second_try_runs_other_chains():
-    """It is seldom needed, so it could break unseen."""
+def test_a_chain_seed_runs_other_chains():
     data = irtsae.simulate(students=200, areas=5, items=6, random_seed=1).assessment()
     model = irtsae.JointModel(data, item_model="rasch")
     first = short_fit(model, draws=20).areas()["estimate"]

@@ -6,7 +6,7 @@ from pathlib import Path
 import nbformat
 import pytest
 
-from tests.chains import SECOND_TRY, prelude
+from tests.chains import prelude
 from tests.kernel import execute, outputs, standard_error
 
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
@@ -36,10 +36,7 @@ def test_is_stored_small_with_clean_outputs(path):
 @pytest.mark.slow
 @each_notebook
 def test_runs_without_errors_or_warnings(path, tmp_path_factory, chain_seed):
-    for shift in (chain_seed, chain_seed + SECOND_TRY):
-        notebook = nbformat.read(path, as_version=4)
-        notebook.cells.insert(0, nbformat.v4.new_code_cell(prelude(shift)))
-        execute(notebook, tmp_path_factory.mktemp("notebook"))
-        if not re.search("NOT converged|Pareto k", standard_error(notebook)):
-            break
+    notebook = nbformat.read(path, as_version=4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(prelude(chain_seed)))
+    execute(notebook, tmp_path_factory.mktemp("notebook"))
     assert standard_error(notebook) == ""

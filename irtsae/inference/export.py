@@ -1,4 +1,8 @@
-"""A fit as a DataTree with every group that ArviZ reads, within a bounded memory."""
+"""A fit as a DataTree with every group that ArviZ reads, within a bounded memory.
+
+A fit stores only its posterior. The other groups have a value for each student, or for each
+response, at each draw, so they are computed here at as many draws as the memory allows.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -24,16 +28,17 @@ _ENOUGH_DRAWS, _PRIOR_DRAWS = 400, 500
 def arviz_tree(
     graph: Graph, idata: xr.DataTree, draws: int | None, rng: np.random.Generator
 ) -> xr.DataTree:
+    """The work of `Fit.to_arviz`, at no more than `draws` evenly spaced draws."""
     spec, whole = graph.specification, idata["posterior"].to_dataset()
-    room = max(_LIKELIHOOD_BYTES // (8 * spec.data.n_students), 1)
+    most_draws = max(_LIKELIHOOD_BYTES // (8 * spec.data.n_students), 1)
     wanted = min(draws or len(Draws(whole)), len(Draws(whole)))
-    if room < min(wanted, _ENOUGH_DRAWS):
+    if most_draws < min(wanted, _ENOUGH_DRAWS):
         warn(
-            f"For {spec.data.n_students:,} students only about {room:,} draws are kept, too few "
-            "for az.loo. irtsae.checks.loo(fit) uses more, and stores none."
+            f"For {spec.data.n_students:,} students only about {most_draws:,} draws are kept, "
+            "too few for az.loo. irtsae.checks.loo(fit) uses more, and stores none."
         )
-    posterior, added = thinned(whole, min(wanted, room)), _added_in_the_fit(graph, whole)
-    prior = _prior(graph, added, min(_PRIOR_DRAWS, room), rng)
+    posterior, added = thinned(whole, min(wanted, most_draws)), _added_in_the_fit(graph, whole)
+    prior = _prior(graph, added, min(_PRIOR_DRAWS, most_draws), rng)
     groups = {
         "posterior": posterior,
         "sample_stats": idata["sample_stats"].to_dataset().sel(draw=posterior["draw"]),
@@ -44,9 +49,9 @@ def arviz_tree(
         "log_likelihood": log_likelihood_group(spec, posterior),
         "log_prior": log_priors(posterior, graph.priors, spec),
     }
-    silent = groups["log_likelihood"].sizes["student"] < spec.data.n_students
+    some_are_silent = groups["log_likelihood"].sizes["student"] < spec.data.n_students
     for name, more in _of_added(graph.model, added, groups, rng).items():
-        if name == "log_likelihood" and silent and "student" in more.dims:
+        if name == "log_likelihood" and some_are_silent and "student" in more.dims:
             more = more.rename(student="any_student")  # `responses` lacks those with no answers
         groups[name] = groups[name].merge(more, join="exact", compat="override")
     for name in ("posterior", "prior"):  # ArviZ's plots make a dimension "group" of their own
@@ -67,6 +72,7 @@ def _added_in_the_fit(graph: Graph, posterior: xr.Dataset) -> list[Tensor]:
 
 
 def _prior(graph: Graph, added: Sequence[Tensor], n: int, rng: np.random.Generator) -> xr.Dataset:
+    """`n` draws from the prior, as one chain."""
     model = graph.model
     variables = [v for v in model.free_RVs + model.deterministics if v in graph.own or v in added]
     try:  # compiling these small arrays would take far longer than interpreting them
@@ -92,6 +98,7 @@ def _replicates(spec: Specification, source: xr.Dataset, rng: np.random.Generato
 def _scores(
     spec: Specification, responses: np.ndarray, coords: dict[str, np.ndarray]
 ) -> xr.Dataset:
+    """Responses, whose leading axes have these `coords`, and each student's total score."""
     totals = total_scores(responses.reshape(-1, spec.data.n_items)).reshape(responses.shape[:-1])
     return xr.Dataset(
         {
@@ -103,27 +110,29 @@ def _scores(
 
 
 def _of_added(
-    model: pm.Model, added: Sequence[Tensor], groups: Mapping[str, xr.Dataset],
+    model: pm.Model,
+    added: Sequence[Tensor],
+    groups: Mapping[str, xr.Dataset],
     rng: np.random.Generator,
-) -> dict[str, xr.Dataset]:  # fmt: skip
+) -> dict[str, xr.Dataset]:
     """The added variables' part of each group, as PyMC computes it."""
     free, observed = (
         [v.name for v in added if v in of] for of in (model.free_RVs, model.observed_RVs)
     )
     tree, quiet = xr.DataTree.from_dict({"posterior": groups["posterior"]}), {"progressbar": False}
-    found = {}
+    parts = {}
     if free:
         pm.stats.compute_log_prior(tree, var_names=free, model=model, **quiet)
-        found["log_prior"] = tree["log_prior"].to_dataset()
+        parts["log_prior"] = tree["log_prior"].to_dataset()
     if observed:
         pm.compute_log_likelihood(tree, var_names=observed, model=model, **quiet)
-        found["log_likelihood"] = tree["log_likelihood"].to_dataset()
+        parts["log_likelihood"] = tree["log_likelihood"].to_dataset()
         for source in ("prior", "posterior"):
-            kept = groups[source].sel(draw=groups[f"{source}_predictive"]["draw"])
-            if all(name in kept for name in free):
+            thinned_source = groups[source].sel(draw=groups[f"{source}_predictive"]["draw"])
+            if all(name in thinned_source for name in free):
                 drawn = pm.sample_posterior_predictive(
-                    kept, model, var_names=observed, random_seed=rng, **quiet
+                    thinned_source, model, var_names=observed, random_seed=rng, **quiet
                 )
-                found[f"{source}_predictive"] = drawn["posterior_predictive"].to_dataset()
-        found["observed_data"] = drawn["observed_data"].to_dataset()[observed]
-    return found
+                parts[f"{source}_predictive"] = drawn["posterior_predictive"].to_dataset()
+        parts["observed_data"] = drawn["observed_data"].to_dataset()[observed]
+    return parts

@@ -5,7 +5,7 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
-from irtsae.inference.mixing import mixing
+from irtsae.inference.diagnostics import mixing
 
 
 @pytest.mark.parametrize(("chains", "length"), [(4, 1000), (3, 101), (2, 8), (1, 200)])

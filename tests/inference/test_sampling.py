@@ -8,13 +8,15 @@ import pytest
 
 import irtsae
 from irtsae import limits
-from irtsae.inference import rounds
+from irtsae.inference import sampling
 from irtsae.inference.diagnostics import diagnose
 from irtsae.inference.running import progress
 from irtsae.inference.sampler.density import Density
 from irtsae.inference.sampler.preparation import prepare
 from irtsae.models.integral.grid import Grid
 from tests.helpers import any_fit, short_fit
+
+NORMAL = {"spread": "common", "shape": "normal"}
 
 
 @pytest.fixture(scope="module")
@@ -77,10 +79,33 @@ def test_no_chain_is_trapped_by_an_sd_narrower_than_the_grid():
 
 
 def test_more_draws_are_taken_until_the_chains_have_mixed(model, monkeypatch):
-    monkeypatch.setattr(rounds, "DRAWS", 30)
+    monkeypatch.setattr(sampling, "DRAWS", 30)
     # Given the grid, no chain can start again and lose its earlier rounds.
     fit = short_fit(model, draws=None, grid=(-8, 8, 128))
     assert fit.idata["posterior"].sizes["draw"] == 90
+
+
+def test_chains_that_are_on_their_way_go_on_past_three_rounds(model, monkeypatch):
+    monkeypatch.setattr(sampling, "DRAWS", 60)
+    fit = any_fit(irtsae.JointModel(model.data, item_model="rasch", **NORMAL), chains=2)
+    assert fit.idata["posterior"].sizes["draw"] in (300, 600)
+
+
+@pytest.mark.parametrize(("target_accept", "last"), [(None, 0.95), (0.85, 0.85)])
+def test_a_divergence_is_met_with_smaller_steps(model, monkeypatch, target_accept, last):
+    draw, runs = sampling.Sampler.draw, []
+
+    def diverging_once(sampler, length):
+        runs.append(draw(sampler, length))
+        runs[-1].statistics["diverging"][0, 0] |= len(runs) == 1
+        return runs[-1]
+
+    monkeypatch.setattr(sampling.Sampler, "draw", diverging_once)
+    simple = irtsae.JointModel(model.data, item_model="rasch", **NORMAL)
+    fit = any_fit(simple, target_accept=target_accept, grid=(-8, 8, 64))
+    report, restarted = fit.diagnostics(), target_accept is None
+    assert fit.idata["posterior"].attrs["target_accept"] == last
+    assert report.restarts == report.discarded_divergences == report.converged == restarted
 
 
 @pytest.mark.parametrize("name", ["group_mean", "sigma"])
@@ -105,7 +130,7 @@ def test_a_strained_grid_restarts_on_a_safer_one(model, monkeypatch):
     def narrow(density, grid, *others):
         return prepare(density, Grid(-2.0, 2.0, 32), *others)
 
-    monkeypatch.setattr(rounds, "prepare", narrow)
+    monkeypatch.setattr(sampling, "prepare", narrow)
     fit = short_fit(model)
     report, attrs = fit.diagnostics(), fit.idata["posterior"].attrs
     assert report.restarts == attrs["restarts"] >= 1 and attrs["grid"][1] > 2

@@ -1,11 +1,10 @@
 """A run's progress in a folder, from which the same call goes on.
 
-`run.json` says which run it is, `prepared.npz` holds what the search for the mode found, and each
+`run.json` says which run it is, `prepared.npz` holds what the search for the mode gave, and each
 other file a block of one chain. Every decision of a run follows from these, so resuming replays it.
 Files appear whole or not at all, hold no code, and count only if they bear the run's stamp.
 """
 
-import hashlib
 import json
 import os
 import re
@@ -15,11 +14,15 @@ from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
+import joblib
 import numpy as np
+import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from irtsae.data.files.output import atomic_path, locked, prepare_folder
 from irtsae.errors import IrtsaeError, listing, warn
-from irtsae.inference.sampler.legs import Block, Cursor, Leg
+from irtsae.inference.sampler.chains import Block, Cursor, Leg
+from irtsae.models.types import Tensor
 
 _RUN, _PREPARED = "run.json", "prepared.npz"
 _ARRAYS = re.compile(r"prepared\.npz|[0-9a-f]+(-(0|[1-9]\d*)){2}\.npz")
@@ -71,9 +74,10 @@ class Checkpoint:
                 )
             with atomic_path(folder / _RUN) as temporary:
                 temporary.write_text(json.dumps({"identity": identity, "choices": self.choices}))
-        self._stamp = hashlib.sha256(json.dumps([identity, self.choices]).encode()).hexdigest()
+        self._stamp = joblib.hash(json.dumps([identity, self.choices]), "sha1")
 
     def prepared(self) -> dict[str, np.ndarray] | None:
+        """The arrays that `save_prepared` was given, if the run got that far."""
         return self._read(_PREPARED)
 
     def save_prepared(self, arrays: Mapping[str, np.ndarray]) -> None:
@@ -85,14 +89,13 @@ class Checkpoint:
         """The saved block that starts at `cursor`."""
         block = self._read(_name(leg, cursor))
         # On another processor the legs' whitening is the same only up to rounding.
-        if block and np.allclose(block.pop("start"), cursor.z, atol=1e-4):
-            return block
-        return None
+        return block if block and np.allclose(block.pop("start"), cursor.z, atol=1e-4) else None
 
     def save_block(self, leg: Leg, cursor: Cursor, block: Block) -> None:
         self._write(_name(leg, cursor), block | {"start": cursor.z})
 
     def _read(self, name: str) -> dict[str, np.ndarray] | None:
+        """A file's arrays, if it is whole and bears this run's stamp."""
         if self.folder is None or not (path := self.folder / name).exists():
             return None
         try:
@@ -116,7 +119,7 @@ def holds_a_run(folder: Path) -> bool:
 
 
 def clear(folder: Path, keep: str = "") -> None:
-    """Delete a checkpoint's own files. `run.json` shows that they are, so it goes last."""
+    """Delete a checkpoint's files. `run.json` shows that they are one, so it goes last."""
     if _saved_run(folder) is not None:
         for path in sorted(folder.iterdir(), key=lambda path: path.name == _RUN):
             if (_ARRAYS.fullmatch(path.name) or path.name == _RUN) and path.name != keep:
@@ -151,3 +154,23 @@ def _matching(folder: Path, identity: dict[str, Any]) -> dict[str, int]:
             "(irtsae fit: --overwrite)."
         )
     return choices
+
+
+def digest(contents: xr.Dataset | list[object]) -> dict[str, str]:
+    """Stands in a run's identity for something that is too large, or too private, to write out."""
+    if isinstance(contents, xr.Dataset):
+        arrays = {name: variable.values for name, variable in contents.variables.items()}
+        contents = [repr(contents.attrs), arrays]
+    return {"sha1": joblib.hash(contents, "sha1")}
+
+
+def graph_contents(outputs: list[Tensor]) -> Iterator[object]:
+    """All that defines these expressions: each name, operation and wiring, constant and datum."""
+    numbers = {variable: k for k, variable in enumerate(ancestors(outputs))}
+    for variable in numbers:
+        if variable.owner:
+            yield variable.name, str(variable.owner.op), [numbers[v] for v in variable.owner.inputs]
+        else:
+            shared = hasattr(variable, "get_value")
+            value = variable.get_value() if shared else getattr(variable, "data", None)
+            yield variable.name, None if isinstance(value, np.random.Generator) else value

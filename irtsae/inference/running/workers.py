@@ -1,17 +1,25 @@
-"""What runs the blocks of a chain: this machine's threads, or the workers of a Dask cluster."""
+"""What runs the chains: this machine's threads, or the workers of a Dask cluster.
+
+A chain advances in blocks of a few seconds. Each free worker takes a block of the chain that is
+furthest behind, and each finished block goes to the checkpoint. The state of every chain stays in
+this process, so workers need no shared disk, and one that dies loses only its block.
+"""
 
 import pickle
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from irtsae.cluster import Cluster, connected, require_version
-from irtsae.inference.sampler.legs import Block, Cursor, Leg, advance
+from irtsae.inference.running.checkpoint import Checkpoint
+from irtsae.inference.sampler.chains import Block, Cursor, Leg, advance
 from irtsae.inference.tape.evaluators import Gradient
 from irtsae.version import VERSION
 
@@ -21,25 +29,77 @@ if TYPE_CHECKING:
 # A block ends at the first of these. It is the most that a killed run or worker loses of a chain.
 _SECONDS, _DRAWS = 3.0, 125
 _PATIENCE = 0.5  # seconds; on Windows an endless wait would not see Ctrl-C
+_MOST_IN_DOUBLE = 20_000  # coordinates; a larger model's draws are stored in single precision
 
 type Job = Any  # a block under way: a future of the standard library, or of Dask
 
 
-class Workers(Protocol):
-    """`slots` blocks can run at once."""
+class Workers(ABC):
+    """Runs `slots` blocks at once."""
 
     slots: int
 
+    @abstractmethod
     def use(self, density: Gradient) -> None:
         """Take this density from now on."""
 
-    def submit(self, leg: Leg, cursor: Cursor) -> Job: ...
+    @abstractmethod
+    def submit(self, leg: Leg, cursor: Cursor) -> Job:
+        """Begin the block that starts at `cursor`."""
 
+    @abstractmethod
     def finished(self, running: Iterable[Job]) -> list[tuple[Job, Block]]:
         """Wait a moment, and give the jobs that are done with their blocks."""
 
+    @abstractmethod
     def cancel(self, running: Iterable[Job]) -> None:
         """Give up these blocks."""
+
+    def run_leg(
+        self,
+        checkpoint: Checkpoint,
+        show: Callable[[Block, bool], None],
+        leg: Leg,
+        starts: list[Cursor],
+    ) -> list[Block]:
+        """Each chain's draws: those that the checkpoint holds, and then new ones until Ctrl-C.
+
+        `show` is given each block, and told whether it is new.
+        """
+        cursors = list(starts)
+        # Thousands of small blocks, held to the end, would never give their memory back.
+        joined: list[Block] = [{} for _ in starts]
+        running: dict[Job, int] = {}
+
+        def append(chain: int, block: Block, new: bool) -> None:
+            for name, values in block.items():
+                if name not in joined[chain]:
+                    large = name == "z" and not leg.target and values.shape[1] > _MOST_IN_DOUBLE
+                    shape = leg.length, *values.shape[1:]
+                    joined[chain][name] = np.empty(shape, np.float32 if large else values.dtype)
+                joined[chain][name][cursors[chain].done :][: len(values)] = values
+            cursors[chain] = cursors[chain].after(block)
+            show(block, new)
+
+        for chain in range(len(starts)):
+            while saved := checkpoint.block(leg, cursors[chain]):
+                append(chain, saved, new=False)
+        try:
+            while unfinished := [cursor for cursor in cursors if cursor.done < leg.length]:
+                idle = [cursor for cursor in unfinished if cursor.chain not in running.values()]
+                for cursor in sorted(idle, key=lambda c: c.done)[: self.slots - len(running)]:
+                    running[self.submit(leg, cursor)] = cursor.chain
+                for job, block in self.finished(running):
+                    checkpoint.save_block(leg, cursors[running[job]], block)
+                    append(running.pop(job), block, new=True)
+        except KeyboardInterrupt:
+            pass
+        finally:
+            self.cancel(running)
+        return [
+            {name: values[: cursor.done] for name, values in chain.items()} or {"z": np.zeros(0)}
+            for chain, cursor in zip(joined, cursors, strict=True)
+        ]
 
 
 @contextmanager
@@ -64,14 +124,14 @@ def _block(
     )
 
 
-class _Threads:
+class _Threads(Workers):
     def __init__(self, pool: ThreadPoolExecutor, slots: int) -> None:
         self._pool, self.slots, self._stop = pool, slots, threading.Event()
 
     def use(self, density: Gradient) -> None:
         self._density = density
 
-    def submit(self, leg: Leg, cursor: Cursor) -> "Future[Block]":
+    def submit(self, leg: Leg, cursor: Cursor) -> Job:
         return self._pool.submit(_block, self._density, leg, cursor, self._stop.is_set)
 
     def finished(self, running: Iterable[Job]) -> list[tuple[Job, Block]]:
@@ -82,9 +142,7 @@ class _Threads:
         self._stop = threading.Event()
 
 
-class _Cluster:
-    """The state of every chain stays in this process, so the workers need no shared disk."""
-
+class _Cluster(Workers):
     def __init__(self, cluster: Cluster, chains: int) -> None:
         self._cluster, self.slots = cluster, chains
 

@@ -1,8 +1,14 @@
 """One transition of Hamiltonian Monte Carlo, for a density that is close to a standard normal.
 
-The standard normal's own motion is a rotation, and is followed exactly. Only what the density
-adds to it is applied in kicks, so steps can be long. Where the energy strays, the trajectory is
-taken again in half steps. docs/computation.md shows why the posterior stays exact.
+The energy is H = |v|² / 2 − log p(z), for a standard normal velocity v. Under a standard normal p
+the motion is a rotation of (z, v), which is followed exactly. Only what the density adds to that is
+applied in *kicks*, so steps can be long. This is the split HMC of Shahbaba, Lan, Johnson and Neal
+(2014). With g the gradient of log p, a step of length h = h₁ + h₂ is
+
+    v += h₁ (g + z);     z, v = z cos h + v sin h, v cos h − z sin h;     v += h₂ (g + z)
+
+A trajectory along which H ranges too widely *strays*, and is taken again in half steps. Its end is
+accepted with probability min(1, exp(−ΔH)). docs/computation.md shows why the posterior stays exact.
 """
 
 import math
@@ -16,7 +22,7 @@ from numpy.polynomial import Legendre
 from irtsae.inference.tape.evaluators import Gradient
 
 # A quarter turn, π / 2, gives an independent draw; a little more makes up for rejections.
-TIME = (1.5, 2.4)
+_TIME = (1.5, 2.4)
 LONGEST_STEP = 0.7  # 3 or 4 steps a draw; with fewer, more is lost to rejections than is saved
 _MOST_UNEVEN = 8  # steps; a density that needs more is stiff, and the longest step decides
 _TOLERANCE, _DIVERGENT = 3.0, 1000.0  # ranges of the energy along a trajectory
@@ -24,6 +30,8 @@ _HALVINGS = 6
 
 
 class Point(NamedTuple):
+    """A position, with the log-density and its gradient there."""
+
     z: np.ndarray
     logp: float
     gradient: np.ndarray
@@ -78,15 +86,19 @@ class _Path(NamedTuple):
 
 
 def transition(
-    density: Gradient, start: Point, step: float, most_steps: int, rng: np.random.Generator,
+    density: Gradient,
+    start: Point,
+    step: float,
+    most_steps: int,
+    rng: np.random.Generator,
     exact: bool,
-) -> tuple[Point, Transition]:  # fmt: skip
+) -> tuple[Point, Transition]:
     """The next draw, with steps that average at most `step`.
 
     A trajectory in shorter steps counts only if the way back would need them too. Warm-up need not
     be `exact`, and leaves a steep start sooner without that check.
     """
-    velocity, time = rng.standard_normal(len(start.z)), rng.uniform(*TIME)
+    velocity, time = rng.standard_normal(len(start.z)), rng.uniform(*_TIME)
     wanted = math.ceil(time / step)
     step, count = time / wanted, min(wanted, most_steps)
     last = min(_HALVINGS, int(math.log2(most_steps / count)))
@@ -140,9 +152,13 @@ def _uneven_steps(count: int) -> list[_Step]:
 
 
 def _follow(
-    density: Gradient, point: Point, velocity: np.ndarray, time: float, steps: Sequence[_Step],
+    density: Gradient,
+    point: Point,
+    velocity: np.ndarray,
+    time: float,
+    steps: Sequence[_Step],
     tolerance: float,
-) -> _Path:  # fmt: skip
+) -> _Path:
     """Kick, rotate and kick, in `steps` of `time` or until the energy's range passes `tolerance`.
 
     An even step into a wall turns the velocity round instead, unless a great kick threw it there.

@@ -1,5 +1,8 @@
 """Before sampling: find the mode, fit the grid and the pilot to it, and whiten around it.
 
+The sampler's coordinates are built on pilot estimates, and good pilots need a point near the mode.
+So the search alternates: it climbs in the coordinates that it has, refits them to the point
+reached, and climbs again. Its result changes how fast the chains mix, and never the posterior.
 docs/computation.md lists the stages.
 """
 
@@ -12,7 +15,7 @@ import numpy as np
 from irtsae.errors import IrtsaeError
 from irtsae.inference.sampler import curvature
 from irtsae.inference.sampler.density import UNIT, Density
-from irtsae.inference.sampler.item_pilot import (
+from irtsae.inference.sampler.item_coordinates import (
     first_item_pilot,
     item_centres,
     item_position,
@@ -40,6 +43,8 @@ _STUDENTS_TO_SHARE = 10_000  # with fewer, handing a gradient to a thread costs 
 
 
 class Prepared(NamedTuple):
+    """What the search gives the sampler. `arrays` is the form in which a checkpoint holds it."""
+
     pilot: Pilot
     whitening: Whitening
     grid: Grid
@@ -65,39 +70,34 @@ def prepare(
 ) -> Prepared:
     """Climb in stages, each time in coordinates fitted to the point reached.
 
-    `watch` is shown each stage's end, so that trouble can be told early.
+    A `grid` that is given is not changed. `watch` is shown each stage's end, so that trouble can be
+    told early.
     """
     if density.graph.abilities is not None or density.graph.added:
         return _prepare_from_plain_model(density, grid, workers, rng, watch)
-    first_grid = grid or density.graph.specification.first_grid
-    spec = density.graph.specification
-    work = spec.data.n_students * (
-        1 if spec.layers.subscales is None else 2 * spec.items.n_subscales
-    )
-    shared = workers > 1 and work >= _STUDENTS_TO_SHARE
+    spec, n_subscales = density.graph.specification, density.graph.specification.items.n_subscales
+    work = spec.data.n_students * (2 * n_subscales if n_subscales > 1 else 1)
     with ThreadPoolExecutor(workers) as pool:
-        search = _Search(density, first_grid, rng, watch, pool if shared else None)
-        return _in_stages(search, workers, refit_grid=grid is None)
-
-
-def _in_stages(search: "_Search", workers: int, refit_grid: bool) -> Prepared:
-    search.rescale(step=0.01)
-    search.narrow_offsets()
-    search.climb(80)
-    search.centre_levels(refit_grid)
-    for _ in range(2):
+        shared = pool if workers > 1 and work >= _STUDENTS_TO_SHARE else None
+        search = _Search(density, grid or spec.first_grid, rng, watch, shared)
+        search.rescale(step=0.01)
+        # Coordinates are scaled by the data. Where a prior is far tighter, straddle by its SD.
+        search.offsets *= np.where(search.scales < _TIGHT, search.scales, 1)
+        search.climb(80)
+        search.centre_levels(refit_grid=not grid)
+        for _ in range(2):
+            search.centre_items()
+            search.rescale(step=0.5)
+            search.climb(100)
         search.centre_items()
-        search.rescale(step=0.5)
-        search.climb(100)
-    search.centre_items()
-    search.decorrelate_items(workers)
-    search.climb(60)
-    search.centre_levels(refit_grid)
-    search.climb(60)
-    size = len(search.point)
-    directions, sds = curvature.extreme_directions(search.local_density(), size, search.rng)
+        search.decorrelate_items(workers)
+        search.climb(60)
+        search.centre_levels(refit_grid=not grid)
+        search.climb(60)
+        size = len(search.point)
+        directions, sds = curvature.extreme_directions(search.local_density(), size, rng)
     whitening = Whitening(search.point, search.scales, directions, sds - 1)
-    if refit_grid:
+    if not grid:
         search.try_grid(whitening)
     return Prepared(search.pilot, whitening, search.grid)
 
@@ -112,27 +112,31 @@ def _prepare_from_plain_model(
     """
     graph = density.graph
     plain = Density(build_graph(graph.specification, graph.priors, integrated=True))
-    pilot, found, grid = prepare(
+    pilot, mode, grid = prepare(
         plain, grid if graph.abilities is None else None, workers, rng, watch
     )
     centre, scales = density.start.copy(), np.ones(len(density.start))
-    directions = np.zeros((len(found.directions), len(centre)))
+    directions = np.zeros((len(mode.directions), len(centre)))
     for name in density.coordinates.students.centred():
         centre[density.pieces[name]] = 0
-    for name, theirs in plain.pieces.items():
-        own = density.pieces[name]
-        centre[own], scales[own] = found.centre[theirs], found.scales[theirs]
-        directions[:, own] = found.directions[:, theirs]
-    return Prepared(pilot, Whitening(centre, scales, directions, found.stretch), grid)
+    for name, plain_piece in plain.pieces.items():
+        piece = density.pieces[name]
+        centre[piece], scales[piece] = mode.centre[plain_piece], mode.scales[plain_piece]
+        directions[:, piece] = mode.directions[:, plain_piece]
+    return Prepared(pilot, Whitening(centre, scales, directions, mode.stretch), grid)
 
 
 class _Search:
     """The point reached so far, each coordinate's SD there, and the pilot and grid that fit it."""
 
     def __init__(
-        self, density: Density, grid: Grid, rng: np.random.Generator, watch: Watch,
+        self,
+        density: Density,
+        grid: Grid,
+        rng: np.random.Generator,
+        watch: Watch,
         pool: Executor | None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.density, self.grid, self.rng, self.watch, self.pool = density, grid, rng, watch, pool
         self.spec = spec = density.graph.specification
         self.point, self.scales = density.start.copy(), np.ones(len(density.start))
@@ -162,19 +166,16 @@ class _Search:
         )
 
     def climb(self, steps: int) -> None:
-        move = curvature.climb(self.local_density(), len(self.point), steps)
+        """Move towards the mode, in at most this many steps."""
+        move = curvature.towards_mode(self.local_density(), len(self.point), steps)
         self.point = self.point + self.scales * move
         self.watch(self.spec.population(self._draw()))
 
     def rescale(self, step: float) -> None:
         """Set each coordinate's scale to its SD given the rest, by differences of this `step`."""
         pieces, size = self.density.pieces.values(), len(self.point)
-        precision = curvature.diagonal(self.local_density(), size, pieces, step, self.rng)
+        precision = curvature.precision_diagonal(self.local_density(), size, pieces, step, self.rng)
         self.scales = self.scales / np.sqrt(np.maximum(np.abs(precision), 0.1))
-
-    def narrow_offsets(self) -> None:
-        """Coordinates are scaled by the data. Where a prior is far tighter, straddle by its SD."""
-        self.offsets = self.offsets * np.where(self.scales < _TIGHT, self.scales, 1)
 
     def centre_levels(self, refit_grid: bool) -> None:
         """Take the layers' pilot estimates, and the grid, from the point."""
@@ -192,9 +193,11 @@ class _Search:
 
     def centre_items(self, state: Population | None = None) -> None:
         """Take the items' pilot from `state`, by default that of the point, and move there."""
-        spec, own = self.spec, self.density.coordinates.items
+        spec, coordinates = self.spec, self.density.coordinates.items
         state = spec.population(self._draw()) if state is None else state
-        centred = [part.variable.name for part in (own.difficulties, own.guessing) if part]
+        centred = [
+            part.variable.name for part in (coordinates.difficulties, coordinates.guessing) if part
+        ]
         precision, by_share = self.pilot["y_precision"], len(centred) == 2
         self.pilot |= item_centres(spec.items, spec.data.responses, state, precision, by_share)
         self._move(dict.fromkeys(centred, 0.0))
@@ -210,7 +213,7 @@ class _Search:
             for nudged in (None, positions[:, 0], positions[:, 1])
         )
         regressions, sds = item_regressions(
-            curvature.blocks(self.local_density(), len(self.point), positions, workers),
+            curvature.precision_blocks(self.local_density(), len(self.point), positions, workers),
             np.where(free, self.scales[positions], 1.0),
             np.where(free[:, 0], c_nudged.g - at.g, 1) / _NUDGE,
             np.where(free[:, 1], a_nudged.marginal_slope - at.marginal_slope, 1) / _NUDGE,
@@ -256,11 +259,12 @@ class _Search:
         self.grid, self.pilot["nodes"] = grid, grid.nodes
 
     def _move(self, values: dict[str, float]) -> None:
+        """Set all the coordinates of each named variable to its value."""
         for name, value in values.items():
             self.point[self.density.pieces[name]] = value
 
     def _positions(self, parameter: Estimated | None) -> np.ndarray:
-        """Where each item's parameter sits in the point; -1 where it has none of its own."""
+        """Where each item's parameter sits in the point; −1 where it is fixed or shared."""
         positions = np.full(self.spec.data.n_items, -1)
         if parameter:
             piece = self.density.pieces[parameter.variable.name]

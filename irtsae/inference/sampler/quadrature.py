@@ -1,4 +1,10 @@
-"""Fitting the ability grid to the data, and checking it against the posterior."""
+"""Fitting the ability grid to the data, and checking it against the posterior.
+
+A grid's error is measured, not bounded: the same integrals are taken on a wider grid, and on one
+that is both wider and finer. The first difference shows a grid that is too *narrow*, and the second
+one that is too *coarse*. `fit_grid` makes the smallest grid that serves at the mode. `check_grid`
+judges a grid at the `strained_states` of some draws, and `safer_grid` mends one that fails.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -131,8 +137,8 @@ def balanced_grid(
         return grid, errors
     margin = (grid.high - grid.low) / 14
     wider = Grid(grid.low - margin, grid.high + margin, grid.size)
-    own = check_grid(likelihood, states, wider, weights)
-    return (wider, own) if max(own) < min(errors.narrow, _ROOM / 2) else (grid, errors)
+    of_wider = check_grid(likelihood, states, wider, weights)
+    return (wider, of_wider) if max(of_wider) < min(errors.narrow, _ROOM / 2) else (grid, errors)
 
 
 def safer_grid(

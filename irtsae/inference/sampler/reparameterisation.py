@@ -1,5 +1,8 @@
 """A change of variables, from one flat vector of coordinates to a model's random variables.
 
+If θ = f(z), then z has the log-density log p(f(z)) + log |det f′(z)|. The items and each layer add
+their part of f and of that Jacobian to one `Reparameterisation`. Most use `blup`, which lies
+between the centred and the non-centred form of an effect according to how much the data say of it.
 docs/computation.md gives the formulas, in the names used here and in the files that build on this.
 """
 
@@ -42,7 +45,7 @@ class Reparameterisation:
     """The map from `point` to the variables of `model`, as it is put together.
 
     `self[variable]` is that variable's value, on PyMC's unconstrained scale. It starts as the
-    variable's own piece of `point`; whoever replaces it adds to `log_jacobian`.
+    variable's piece of `point`; whoever replaces it adds to `log_jacobian`.
 
     Attributes
     ----------
@@ -100,7 +103,9 @@ class Reparameterisation:
     def blup(self, z: Tensor, estimate: Estimate, mean: Term, variance: Term) -> Tensor:
         """BLUP + √g1 z: quantile z of the posterior of a level with prior Normal(mean, variance).
 
-        If `estimate` is about right, z is standard normal whatever the variance: no funnel is left.
+        As in Fay and Herriot (1979), g1 = variance / (1 + variance × precision), and the BLUP is
+        mean + g1 × precision × (value − mean). If `estimate` is about right, z is standard normal
+        whatever the variance, so no funnel is left.
         """
         g1 = variance / (1 + variance * estimate.precision)
         self.log_jacobian += 0.5 * pt.log(g1).sum()
@@ -119,16 +124,17 @@ class Reparameterisation:
             return pt.zeros(blocks.max() + 1)[blocks].inc(values)
 
         value, precision = estimate
-        kept = 1 / (1 + variance * precision)  # of the prior's variance
-        weight = kept * precision
+        shrinkage = 1 / (1 + variance * precision)  # the share of the prior's variance that is left
+        weight = shrinkage * precision
         total = by_block(weight) + rest + _LEAST_PRECISION
         stretch = pt.sqrt(1 + by_block(variance * weight * precision) / total)
         self.log_jacobian += pt.log(stretch).sum()
-        together = by_block(pt.sqrt(variance * kept) * precision * z) / (1 + stretch)
+        together = by_block(pt.sqrt(variance * shrinkage) * precision * z) / (1 + stretch)
         constant = (by_block(weight * value) - together) / total
         return self.blup(z, Estimate(value - constant[blocks], precision), 0.0, variance)
 
     def _piece(self, variable: Tensor) -> Tensor:
+        """The variable's stretch of `point`, in its shape."""
         if variable.ndim == 0:
             return self.scalar(variable.name)
         bounds, k = self.input("bounds", dtype="int64"), self.pieces.index(variable.name)

@@ -1,4 +1,8 @@
-"""Which items make a run slow or unsound, and what to do about them."""
+"""Which items or variables make a run slow or unsound, and what to do about them.
+
+There are two signs. An item whose curve is almost a step shows in its slope. Anything else shows in
+the coordinate along which the density was steepest when a trajectory strayed.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -43,38 +47,30 @@ def steep_advice(items: ItemSet, slopes: Mapping[str, float]) -> str:
 
 
 class Suspects:
-    """Counts the coordinates along which the density was steepest where trajectories strayed."""
+    """Counts the items and variables that were steepest where trajectories strayed."""
 
     def __init__(self, density: Density) -> None:
         self._pieces, self._items = density.pieces, density.graph.specification.items
         self._items_of = {part.variable.name: part.items for part in density.graph.items.estimated}
-        self._counts: Counter[tuple[str, bool]] = Counter()
+        self._counts: Counter[int | str] = Counter()  # by an item's number or a variable's name
 
     def add(self, steepest: np.ndarray) -> None:
-        self._counts.update(map(self._owner, steepest[steepest >= 0]))
+        """Count these coordinates, apart from −1, which marks a trajectory that did not stray."""
+        for position in steepest[steepest >= 0]:
+            name, piece = next(pair for pair in self._pieces.items() if position < pair[1].stop)
+            items = self._items_of.get(name)
+            self._counts[name if items is None else int(items[position - piece.start])] += 1
 
     def advice(self) -> str:
         """Where the trouble lies and what would simplify it; empty if nothing stands out."""
-        most = [owner for owner, _ in self._counts.most_common(3)]
-        items = [name for name, is_item in most if is_item]
-        return _suspect_advice(self._items, items, [name for name, is_item in most if not is_item])
-
-    def _owner(self, position: int) -> tuple[str, bool]:
-        name, piece = next(pair for pair in self._pieces.items() if position < pair[1].stop)
-        if name not in self._items_of:
-            return name, False
-        return self._items.names[self._items_of[name][position - piece.start]], True
-
-
-def _suspect_advice(items: ItemSet, names: list[str], variables: list[str]) -> str:
-    parts = []
-    if names:
-        guessed = [name for name in names if np.isnan(items.fixed.c[items.names.index(name)])]
-        simpler = "give them the 2pl or a fixed c" if guessed else "fix their parameters"
-        parts.append(
-            f"The trouble lies with the items {listing(names)}: {simpler} in an item table, or "
-            "leave them out."
-        )
-    if variables:
-        parts.append(f"The posterior is hard along {listing(variables)}: try tighter priors there.")
-    return " ".join(parts)
+        suspects, parts = [suspect for suspect, _ in self._counts.most_common(3)], []
+        if items := [suspect for suspect in suspects if isinstance(suspect, int)]:
+            guessed = np.isnan(self._items.fixed.c[items]).any()
+            simpler = "give them the 2pl or a fixed c" if guessed else "fix their parameters"
+            parts.append(
+                f"The trouble lies with the items {listing(self._items.names[i] for i in items)}: "
+                f"{simpler} in an item table, or leave them out."
+            )
+        if names := [suspect for suspect in suspects if isinstance(suspect, str)]:
+            parts.append(f"The posterior is hard along {listing(names)}: try tighter priors there.")
+        return " ".join(parts)

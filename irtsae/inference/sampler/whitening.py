@@ -1,17 +1,23 @@
-"""Linear maps that make a posterior look like a standard normal, and their fit to draws."""
+"""Linear maps that make a posterior look like a standard normal, and their fit to draws.
+
+A dense covariance would cost the square of the number of parameters. A `Whitening` is a diagonal
+with a few directions, so it costs a multiple of that number. `curvature` fits the first to the
+mode, and warm-up fits a second on top of it.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 _MOST_DIRECTIONS, _DRAWS_PER_DIRECTION = 32, 10
+_FEWEST_MOVES = 4
 _NOTABLE = 0.15  # the log of an SD along a direction; below this it is left as it is
 
 
 class Whitening(NamedTuple):
-    """Maps z to coordinates: a stretch by 1 + `stretch` along a few directions, then a scaling.
+    """The map from z to centre + scales × (z + Uᵀ diag(stretch) U z).
 
-    The `directions` are orthonormal rows.
+    U holds the `directions`, as orthonormal rows. The SD along each is 1 + its `stretch`.
     """
 
     centre: np.ndarray
@@ -36,17 +42,26 @@ class Whitening(NamedTuple):
     def refitted(self, z: np.ndarray, by_z: np.ndarray) -> "Whitening":
         """The map under which these draws and their gradients would come closest to z = −by_z.
 
-        Both are chains by draws by coordinates. The fit is exact for a normal density, even if the
-        chains have seen little of it. A coordinate that has not moved keeps its scale.
+        That minimises the Fisher divergence from a standard normal, as nutpie's warm-up does. With
+        x the points and g their gradients, each scale is (Var x / Var g)^¼, and the centre is the
+        mean of x plus the covariance times the mean of g. The fit is exact for a normal density,
+        even if the chains have seen little of it.
+
+        Both arguments are chains by draws by coordinates. Refused moves repeat a draw and show
+        nothing, so chains that have hardly moved leave the map as it is.
         """
+        moves = np.count_nonzero(np.diff(z[..., 0]))
+        if moves < _FEWEST_MOVES:
+            return self
         points, gradients = self.point(z), self._stretched(by_z, self._shrink) / self.scales
         x, g = (np.vstack(v - v.mean(axis=1, keepdims=True)) for v in (points, gradients))
         with np.errstate(divide="ignore", invalid="ignore"):
             scales = ((x**2).sum(axis=0) / (g**2).sum(axis=0)) ** 0.25
         scales = np.where((scales > 0) & np.isfinite(scales), scales, self.scales)
-        directions, sds = _misfit_directions(x / scales, g * scales)
-        found = Whitening(points.mean(axis=(0, 1)), scales, directions, sds - 1)
-        return found._replace(centre=found.point(found.by_z(gradients.mean(axis=(0, 1)))))
+        count = min(_MOST_DIRECTIONS, (moves + len(z)) // _DRAWS_PER_DIRECTION, len(scales))
+        directions, sds = _misfit_directions(x / scales, g * scales, count)
+        fitted = Whitening(points.mean(axis=(0, 1)), scales, directions, sds - 1)
+        return fitted._replace(centre=fitted.point(fitted.by_z(gradients.mean(axis=(0, 1)))))
 
     @property
     def _shrink(self) -> np.ndarray:
@@ -57,13 +72,13 @@ class Whitening(NamedTuple):
         return z + ((z @ self.directions.T) * stretch) @ self.directions
 
 
-def _misfit_directions(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Directions whose SD is far from 1, and those SDs.
+def _misfit_directions(x: np.ndarray, g: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `count` directions whose SD is far from 1, and those SDs.
 
     x + g is 0 for a standard normal, so its principal components show them from few draws. Within
-    their span, the covariance is the geometric mean of Cov(x) and Cov(g)⁻¹.
+    their span, the covariance is the geometric mean of X = Cov(x) and the inverse of G = Cov(g):
+    G^−½ (G^½ X G^½)^½ G^−½.
     """
-    count = min(_MOST_DIRECTIONS, len(x) // _DRAWS_PER_DIRECTION, x.shape[1])
     none, misfit = (np.zeros((1, x.shape[1])), np.ones(1)), x + g
     if not count:
         return none
@@ -75,10 +90,11 @@ def _misfit_directions(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.nda
         inverse_root @ _power(root @ of_x @ root, 0.5) @ inverse_root
     )
     sds = np.sqrt(np.maximum(variances, 1e-8))
-    kept = np.abs(np.log(sds)) > _NOTABLE
-    return (mixtures[:, kept].T @ basis, sds[kept]) if kept.any() else none
+    notable = np.abs(np.log(sds)) > _NOTABLE
+    return (mixtures[:, notable].T @ basis, sds[notable]) if notable.any() else none
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    """Of a symmetric matrix, whose eigenvalues are held above 0."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.maximum(values, 1e-16) ** exponent @ vectors.T

@@ -11,9 +11,9 @@ import pytest
 
 import irtsae
 from irtsae import IrtsaeError, IrtsaeWarning
-from irtsae.inference import rounds
-from irtsae.inference.identity import digests
+from irtsae.inference import sampling
 from irtsae.inference.running import progress, workers
+from irtsae.inference.sampling import digests
 from tests.helpers import any_fit
 from tests.outputs import contents, held_by_another_run, is_private
 
@@ -61,7 +61,7 @@ def test_a_checkpoint_changes_no_draw(model, finished):
 
 
 def test_a_finished_run_is_read_and_not_repeated(finished, folder, new_draws, monkeypatch):
-    monkeypatch.delattr(rounds, "prepare")
+    monkeypatch.delattr(sampling, "prepare")
     assert any_fit(model_of(), checkpoint=folder, **SETTINGS).idata.identical(finished[0].idata)
     assert new_draws == []
 

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from irtsae.inference.sampler.chains import Sampler
+from irtsae.inference.sampler.chains import Cursor, Leg, Sampler, advance
 from irtsae.inference.sampler.hamiltonian import _EVEN, Point, _follow, _uneven_steps, transition
-from irtsae.inference.sampler.legs import Cursor, Leg, advance
 from irtsae.inference.sampler.whitening import Whitening
 from tests.helpers import assert_mean, z_limit
 
@@ -143,3 +142,9 @@ def test_a_refitted_whitening_is_exact_for_independent_normals_from_any_draws():
     found = Whitening.diagonal(np.zeros(6), np.ones(6)).refitted(z, (mean - z) / sd**2)
     np.testing.assert_allclose(found.point(z), mean + sd * z)
     np.testing.assert_allclose(found.inverse(found.point(z)), z)
+
+
+def test_a_chain_that_has_hardly_moved_leaves_the_whitening_as_it_is():
+    z = np.random.default_rng(5).normal(size=(1, 2, 6)).repeat([37, 3], axis=1)
+    before = Whitening.diagonal(np.zeros(6), np.ones(6))
+    assert before.refitted(z, 1e3 - z**3) is before

@@ -8,8 +8,9 @@ from scipy.special import expit
 
 import irtsae
 from irtsae import IrtsaeWarning
-from irtsae.inference import rounds
+from irtsae.inference import sampling
 from irtsae.inference.diagnostics import diagnose
+from irtsae.inference.running.workers import Workers
 from irtsae.inference.sampler.density import Density
 from irtsae.inference.sampler.trouble import Suspects
 from tests.helpers import short_fit, z_limit
@@ -24,11 +25,11 @@ def test_steep_items_are_named_before_sampling_and_cost_little(truth, monkeypatc
     data = irtsae.Assessment(truth.students.assign(M11=truth.students["M04"]), "M*", "area")
     with pytest.warns(IrtsaeWarning, match="depend on each other"):
         model = irtsae.JointModel(data, item_model="2pl", dependent_items="keep-all")
-    monkeypatch.setattr(rounds, "DRAWS", 50)
-    said_first, run = [], rounds.run_leg
+    monkeypatch.setattr(sampling, "DRAWS", 50)
+    said_first, run = [], Workers.run_leg
     with pytest.warns(IrtsaeWarning) as said:
         monkeypatch.setattr(
-            rounds, "run_leg", lambda *a, **k: said_first.append(len(said)) or run(*a, **k)
+            Workers, "run_leg", lambda *a, **k: said_first.append(len(said)) or run(*a, **k)
         )
         fit = irtsae.sample(model, chains=1, tune=100, random_seed=1, progressbar=False)
     first = str(said[0].message)
@@ -62,7 +63,7 @@ def test_the_item_where_trajectories_stray_is_blamed(truth):
 
 
 def test_a_slow_run_says_so_once(truth, monkeypatch):
-    monkeypatch.setattr(rounds, "_SLOW_STEPS", 1)
+    monkeypatch.setattr(sampling, "_SLOW_STEPS", 1)
     model = irtsae.JointModel(truth.assessment(), item_table=truth.items)
     with pytest.warns(IrtsaeWarning) as said:
         irtsae.sample(model, chains=1, draws=100, random_seed=1, progressbar=False)
