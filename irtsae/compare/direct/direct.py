@@ -12,18 +12,19 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
-from irtsae.compare.direct import estimators, result, stages
+from irtsae.compare.direct import estimators, result
+from irtsae.compare.direct.design import describe, read_design
 from irtsae.compare.direct.result import DirectResult
-from irtsae.compare.direct.sample import Sample, has_column
+from irtsae.compare.direct.sample import Sample, has_column, refuse_first
 from irtsae.compare.direct.subgroups import subgroup_tables
 from irtsae.compare.direct.survey import SurveyDesign, ratio
-from irtsae.data.covariates import check_rank, design_matrix, formula_columns
-from irtsae.data.declared_codes import Declared
+from irtsae.data.covariates.design import check_rank, design_matrix
+from irtsae.data.covariates.formulas import formula_columns
 from irtsae.data.disclosure import checked_min_cell, small_cells
 from irtsae.data.files.names import Patterns, Scoped, require_columns, require_patterns, split
 from irtsae.data.files.tables import Source
-from irtsae.data.missing_codes import refuse_coded_means
-from irtsae.data.real_values import Listed
+from irtsae.data.screening.declarations import Declared, Listed
+from irtsae.data.screening.numbers import refuse_coded_means
 from irtsae.data.subgroups import partitions
 from irtsae.errors import IrtsaeError, listing, number, require_choice
 from irtsae.limits import MIN_CELL
@@ -66,7 +67,7 @@ def direct(
     real_values: Listed = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    sheet: str | None = None,
+    sheet: str | int | None = None,
 ) -> DirectResult:
     """Estimate area means from plausible values and the survey design.
 
@@ -139,8 +140,8 @@ def direct(
         The code page of a text file that is not Unicode, such as "cp1250".
     decimal : {".", ","}, optional
         The decimal mark, for a file whose numbers leave it unclear.
-    sheet : str, optional
-        The students' worksheet, or their data frame in an R file.
+    sheet : str or int, optional
+        The students' worksheet, or data frame in an R file, by name or by number from 1.
 
     Returns
     -------
@@ -152,7 +153,7 @@ def direct(
     if variance == "students":
         vars(options).update(dict.fromkeys(_IGNORED_FOR_STUDENTS))
     sample = Sample(options)
-    design = stages.read_design(sample)
+    design = read_design(sample)
     if population_size is None:
         per_value, synthetic = _weighted_means(sample, design)
     else:
@@ -173,7 +174,7 @@ def direct(
         table,
         _by_value(sample, per_value),
         estimator,
-        stages.describe(design, sample),
+        describe(design, sample),
         None if table is joined else table.columns[-1],
         *(sample.with_area_ids(frame.assign(**marks)) for frame in by_subgroup),
     )
@@ -196,7 +197,7 @@ def _check_options(options: SimpleNamespace) -> None:
     given = {name for name, value in vars(options).items() if value is not None}
     replicated = given & {"replicate_weights", "jackknife"}
     covariates = formula_columns(options.formula)
-    faults = [
+    refuse_first(
         (
             "plausible_values" not in given,
             "Give plausible_values: the score columns, such as 'PV*MATH'.",
@@ -265,16 +266,13 @@ def _check_options(options: SimpleNamespace) -> None:
             "variance='students' ignores clusters and strata, so fpc cannot count their "
             "units. Leave out fpc, or give the students in each area and no cluster or strata.",
         ),
-    ]
-    for applies, message in faults:
-        if applies:
-            raise IrtsaeError(message)
+    )
 
 
 def _weighted_means(sample: Sample, design: SurveyDesign) -> tuple[estimators.PerValue, np.ndarray]:
     """Hájek or, with covariates, calibrated means; and the synthetic estimates."""
     values, formula, areas = sample.values, sample.options.formula, sample.areas
-    if areas is None or not formula_columns(formula):
+    if not formula_columns(formula):
         overall = np.average(values.mean(axis=1), weights=design.weights)
         return estimators.hajek(design, values), np.full(design.n_areas, overall)
     rows = np.flatnonzero(sample.included) + 1

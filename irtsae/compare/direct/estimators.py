@@ -112,10 +112,8 @@ def synthetic(
 ) -> np.ndarray:
     """The regression-synthetic estimates ȳ + (X̄_d − x̄)ᵀb, from one fit to all students."""
     shares = design.weights / design.weights.sum()
-    y = values @ np.full(values.shape[1], 1 / values.shape[1])
-    centred = x - shares @ x
-    weighted = centred.T * shares
-    slope = _generalised_inverse(weighted @ centred) @ (weighted @ y)
+    y, centred = values.mean(axis=1), x - shares @ x
+    slope = _generalised_inverse(centred.T * shares @ centred) @ (shares * y @ centred)
     return shares @ y + (population_means - shares @ x) @ slope
 
 

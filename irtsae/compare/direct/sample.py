@@ -10,15 +10,14 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
-from irtsae.data.covariates import formula_columns
-from irtsae.data.declared_codes import empty_codes
-from irtsae.data.files.labels import match_labels, sort_labels
+from irtsae.data.covariates.formulas import formula_columns
 from irtsae.data.files.names import Patterns, Scoped, caught_by_glob, families, find, without
-from irtsae.data.files.tables import Table, own_column, read_table
+from irtsae.data.files.tables import Table, original_column, read_table
+from irtsae.data.grouping import index_areas
 from irtsae.data.ids import ids_of, with_ids
-from irtsae.data.missing_codes import checked_numbers, refuse_codes, refuse_dominant_weights
-from irtsae.data.real_values import RealValues
-from irtsae.data.totals import check_labels, check_rows
+from irtsae.data.screening.declarations import RealValues, empty_codes
+from irtsae.data.screening.numbers import checked_numbers, refuse_codes, refuse_dominant_weights
+from irtsae.data.screening.units import check_labels
 from irtsae.errors import IrtsaeError, listing, warn
 
 _LEAST_JUDGED, _MOST_JUDGED = 20, 20_000  # students on whom the columns are compared
@@ -36,42 +35,47 @@ class Sample:
         The students who have an area, a positive weight and scores.
     labels : list of str
         The areas, in natural order.
-    areas : Table or None
-        The user's table of areas, in that order.
+    areas : Table
+        One row for each area, in that order: the user's table, or else just the labels.
     area, weights, values : ndarray
         For each included student: the position in `labels`, the weight, and the plausible values.
     """
 
     def __init__(self, options: SimpleNamespace) -> None:
         self.options, self.real = options, RealValues(options.real_values)
-        self.students, self.areas = students, _ = _read_tables(options)
-        values = _read_scores(students, options.plausible_values, self.real)
-        weights = np.ones(len(values))
-        if options.weight is not None:
-            weights = self.read_weights(options.weight)
-            refuse_codes(weights[:, None], [options.weight], students.name, "size", self.real)
+        self.students, areas = _read_tables(options)
+        values = _read_scores(self.students, options.plausible_values, self.real)
+        weights = (
+            np.ones(len(values))
+            if options.weight is None
+            else self.read_weights([options.weight])[0]
+        )
         self.included = self._include(values, weights)
         self.weights, self.values = weights[self.included], values[self.included]
-        self.labels, self.area = self._index_areas(options.area)
+        placed = self.columns([] if options.area is None else [options.area])
+        self.areas, self.labels, self.area, _ = index_areas(placed, options.area, areas, self.real)
+        if options.area is None and areas is not None:  # its one row describes everyone
+            self.areas = areas
         if options.weight is not None:
             refuse_dominant_weights(
-                self.weights, self.area, self.labels, options.weight, students.name, self.real
+                self.weights, self.area, self.labels, options.weight, placed.name, self.real
             )
 
     def columns(self, names: list[str]) -> Table:
-        """A table of the included students that has these columns."""
-        if self.included.all():
-            return self.students
+        """These columns of the included students."""
         frame = self.students.frame[list(dict.fromkeys(map(self.students.column, names)))]
         return self.students.with_frame(frame[self.included].reset_index(drop=True))
 
-    def read_weights(self, name: str) -> np.ndarray:
-        weights = self.students.numbers(name)
+    def read_weights(self, names: list[str]) -> np.ndarray:
+        """Columns of weights on one scale, as columns by students."""
+        weights = np.array([self.students.numbers(name) for name in names])
         if (negative := weights < 0).any():
             raise IrtsaeError(
-                f"Column {name!r} of {self.students.name} has negative weights: "
-                f"{listing(np.unique(weights[negative]))}. Correct them or remove those rows."
+                f"Column {names[negative.any(axis=1).argmax()]!r} of {self.students.name} has "
+                f"negative weights: {listing(np.unique(weights[negative]))}. Correct them or "
+                "remove those rows."
             )
+        refuse_codes(weights.T, names, self.students.name, "size", self.real)
         return weights
 
     def read_codes(self, name: str, what: str) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +86,7 @@ class Sample:
 
     def read_sizes(self, name: str, group: np.ndarray, n_groups: int, unit: str) -> np.ndarray:
         """The one size that each `group` has in a column of either table; NaN if it is empty."""
-        if self.areas is not None and has_column(self.areas, name):
+        if has_column(self.areas, name):
             values = checked_numbers(self.areas, name, "size", self.real, positive=True)[self.area]
         else:
             values = checked_numbers(self.columns([name]), name, "size", self.real, positive=True)
@@ -97,9 +101,9 @@ class Sample:
 
     def with_area_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A table with a row for each area, joined by the columns of the user's."""
-        if self.areas is None:
+        if self.options.areas is None:
             return frame
-        key = [] if self.options.area is None else self._area_key(self.areas)
+        key = [] if self.options.area is None else self.areas.column(self.options.area)
         extra = self.areas.frame.drop(columns=key)
         if taken := [name for name in extra.columns if name in frame.columns]:
             warn(
@@ -109,11 +113,11 @@ class Sample:
         return frame.join(extra.rename(columns={name: f"areas_{name}" for name in taken}))
 
     def with_area_ids(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A table with labels in `area`, and the user's ids of those areas last."""
         if self.options.area is None:
             return frame
-        listed = [] if self.areas is None else [own_column(self.areas, self._area_key(self.areas))]
-        ids = ids_of(frame["area"], own_column(self.students, self.options.area), *listed)
-        return with_ids(frame, ids)
+        ids = (original_column(table, self.options.area) for table in (self.students, self.areas))
+        return with_ids(frame, ids_of(frame["area"], *ids))
 
     def _include(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         included, source = np.ones(len(values), dtype=bool), self.students.name
@@ -128,31 +132,12 @@ class Sample:
             included &= ~rows
         return included
 
-    def _index_areas(self, column: str | None) -> tuple[list[str], np.ndarray]:
-        """The labels and each student's position in them. It also sorts the table of areas."""
-        areas, source = self.areas, self.students.name
-        if column is None:
-            if areas is not None and len(areas.frame) != 1:
-                raise IrtsaeError(f"Give area, the column that joins {areas.name} to the students.")
-            return ["all"], np.zeros(len(self.weights), dtype=np.intp)
-        codes, sampled = pd.factorize(self.columns([column]).labels(column))
-        listed = sampled if areas is None else areas.labels(self._area_key(areas), unique=True)
-        labels = sort_labels(listed)
-        if areas is None:
-            check_labels(labels, column, source, "areas", self.real)
-        else:
-            check_rows(areas, listed, self.real, column=self._area_key(areas))
-            order = pd.Index(listed).get_indexer(pd.Index(labels))
-            self.areas = areas.with_frame(areas.frame.iloc[order].reset_index(drop=True))
-        target = source if areas is None else areas.name
-        return labels, match_labels(sampled, labels, what="area", source=source, target=target)[
-            codes
-        ]
 
-    def _area_key(self, areas: Table) -> str:
-        # The areas' labels are named as in the students' table, or else `area`.
-        is_generic = has_column(areas, "area") and not has_column(areas, self.options.area)
-        return areas.column("area" if is_generic else self.options.area)
+def refuse_first(*faults: tuple[object, str]) -> None:
+    """Of pairs of a condition and a message, raise the first message whose condition holds."""
+    for applies, message in faults:
+        if applies:
+            raise IrtsaeError(message)
 
 
 def has_column(table: Table, name: str) -> bool:
@@ -181,7 +166,14 @@ def _read_tables(options: SimpleNamespace) -> tuple[Table, Table | None]:
     students = read_table(
         options.students, role="students", columns=wanted, sheet=options.sheet, **notation
     )
-    return empty_codes(options.missing, students, areas, decimal=options.decimal)
+    students, areas = empty_codes(options.missing, students, areas, decimal=options.decimal)
+    key = options.area
+    if areas and key is None and len(areas.frame) != 1:
+        raise IrtsaeError(f"Give area, the column that joins {areas.name} to the students.")
+    if areas and key is not None and has_column(areas, "area") and not has_column(areas, key):
+        # The areas' labels are named as in the students' table, or else `area`.
+        areas = areas.with_frame(areas.frame.rename(columns={areas.column("area"): str(key)}))
+    return students, areas
 
 
 def _read_scores(students: Table, pattern: Patterns, real: RealValues) -> np.ndarray:
@@ -197,12 +189,18 @@ def _read_scores(students: Table, pattern: Patterns, real: RealValues) -> np.nda
         raise IrtsaeError(f"{error} The pattern matches several kinds. {remedy}") from error
     scored = values[~np.isnan(values[:, 0])]
     judged = pd.DataFrame(scored[:: len(scored) // _MOST_JUDGED + 1], columns=names)
+    unlike, reason = _unlike_columns(judged) if len(judged) >= _LEAST_JUDGED else ([], "")
     if len(kinds) > 1:
-        _check_kinds(judged, kinds, pattern, students.name)
+        _check_kinds(judged, kinds, pattern, students.name, differ=bool(unlike))
     refuse_codes(values, names, students.name, "score", real)
+    strays = [name for name in unlike if name not in real]
     # Indicators of a rare event differ by chance alone.
-    if len(kinds) == 1 and len(judged) >= _LEAST_JUDGED and not np.isin(judged, [0, 1, 100]).all():
-        _check_exchangeable(judged, pattern, students.name, real)
+    if strays and not np.isin(judged, [0, 1, 100]).all():
+        raise IrtsaeError(
+            f"Columns {listing(strays)} of {students.name} are not like the plausible values "
+            f"{listing(name for name in names if name not in strays)}: they {reason}. "
+            f"{without(pattern, strays, names)} If they do belong, name them in real_values."
+        )
     return values
 
 
@@ -219,7 +217,7 @@ def _complete_rows(students: Table, names: list[str]) -> np.ndarray:
 
 
 def _check_kinds(
-    scores: pd.DataFrame, kinds: list[list[str]], pattern: Patterns, source: str
+    scores: pd.DataFrame, kinds: list[list[str]], pattern: Patterns, source: str, *, differ: bool
 ) -> None:
     """Columns whose names differ in more than their digits are refused if their values differ too.
 
@@ -232,39 +230,23 @@ def _check_kinds(
         f"plausible_values={pattern!r} matches columns of several kinds in {source}, such as "
         f"{listing(sorted(kind[0] for kind in kinds))}"
     )
-    if len(scores) >= _LEAST_JUDGED and _unlike_columns(scores)[0]:
+    if differ:
         raise IrtsaeError(f"{problem}, and their values show that they are not one score. {remedy}")
     warn(f"{problem}, and all are averaged. Are they values of one subject? {remedy}")
-
-
-def _check_exchangeable(
-    scores: pd.DataFrame, pattern: Patterns, source: str, real: RealValues
-) -> None:
-    """Columns named alike, or listed one by one, are judged by their values alone."""
-    names = list(scores)
-    spread = scores.sub(scores.mean(axis=1), axis=0).var()
-    if len(names) >= 3 and spread.min() < 0.01 * np.sort(spread)[1]:
-        mean = names[spread.argmin()]
-        raise IrtsaeError(
-            f"Column {mean!r} of {source} is the mean of the other plausible values, and "
-            f"would shrink the variance between them. {without(pattern, [mean], names)}"
-        )
-    unlike, reason = _unlike_columns(scores)
-    if strays := [name for name in unlike if name not in real]:
-        raise IrtsaeError(
-            f"Columns {listing(strays)} of {source} are not like the plausible values "
-            f"{listing(name for name in names if name not in strays)}: they {reason}. "
-            f"{without(pattern, strays, names)} If they do belong, name them in real_values."
-        )
 
 
 def _unlike_columns(scores: pd.DataFrame) -> tuple[list[str], str]:
     """The columns that are not draws of the same score as the others, and why not."""
     values = scores.to_numpy()
+    spread = (values - values.mean(axis=1, keepdims=True)).var(axis=0)
+    if len(spread) >= 3 and spread.min() < 0.01 * np.sort(spread)[1]:
+        reason = "hold the mean of the other values, and would shrink the variance between them"
+        return [scores.columns[spread.argmin()]], reason
     means, sds = values.mean(axis=0), values.std(axis=0)
     typical = np.argsort(sds)[len(sds) // 2]
     shifted = (np.abs(means - means[typical]) > 2 * sds[typical]) & (sds[typical] > 0)
-    if (off_scale := shifted | (sds < sds[typical] / 3) | (sds > 3 * sds[typical])).any():
+    off_scale = shifted | (sds < sds[typical] / 3) | (sds > 3 * sds[typical])
+    if off_scale.any():
         return list(scores.columns[off_scale]), "are on another scale"
     distant = _farther_apart(values - means)
     return list(scores.columns[distant]), "agree less with them than they do together"
@@ -276,9 +258,8 @@ def _farther_apart(centred: np.ndarray) -> np.ndarray:
     Every pair of exchangeable columns has the same mean squared difference. Another subject or a
     subscale has a larger one, even when its mean and SD are the same.
     """
-    covariance = centred.T @ centred / len(centred)
-    variances = np.diag(covariance)
-    distances = variances[:, None] + variances - 2 * covariance
+    variances = centred.var(axis=0)
+    distances = variances[:, None] + variances - 2 * centred.T @ centred / len(centred)
     # A column that repeats another says nothing of how far apart two draws are.
     distances[distances <= 1e-9 * variances.max()] = np.inf
     first, second = np.unravel_index(distances.argmin(), distances.shape)

@@ -194,6 +194,6 @@ def _partition_tables(
     )
     gaps = keys.assign(reference=labels[0]).join(gaps).assign(suppressed=small | small[reference])
     shown = (domains.cell_subgroup < partition.n_named) | (cells.sizes > 0)
-    return means.assign(suppressed=small).set_axis(area)[shown], gaps.set_axis(area)[
-        domains.compared
-    ]
+    # Indexed by area, so that the tables of several columns can be sorted together.
+    means, gaps = means.assign(suppressed=small).set_axis(area), gaps.set_axis(area)
+    return means[shown], gaps[domains.compared]

@@ -78,13 +78,17 @@ def jackknife_replicates(
 
 
 class Units(NamedTuple):
-    """First-stage units cut at area borders, grouped into blocks of one area and one stratum."""
+    """First-stage units cut at area borders, grouped into blocks of one area and one stratum.
+
+    A block has the n_h (`block_units`) and the f₁ (`block_fraction`) of its whole stratum.
+    """
 
     of_student: np.ndarray | None  # None when each student is a unit
     area: np.ndarray
     block: np.ndarray
     block_area: np.ndarray
-    block_stratum: np.ndarray
+    block_units: np.ndarray
+    block_fraction: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -141,11 +145,18 @@ class SurveyDesign:
 
     @cached_property
     def units(self) -> Units:
-        block, block_area, block_stratum = cross(self.area, self.strata)
-        if self.cluster is None:
-            return Units(None, self.area, block, block_area, block_stratum)
-        of_student, block, _ = cross(block, self.cluster)
-        return Units(of_student, block_area[block], block, block_area, block_stratum)
+        block, block_area, stratum = cross(self.area, self.strata)
+        of_student, counts, fraction = None, self.stratum_units, self.sampled_fraction
+        if self.cluster is not None:
+            of_student, block, _ = cross(block, self.cluster)
+        return Units(
+            of_student,
+            block_area[block],
+            block,
+            block_area,
+            (count_units(self.strata, self.cluster) if counts is None else counts)[stratum],
+            np.zeros(len(stratum)) if fraction is None else fraction[stratum],
+        )
 
     @cached_property
     def unit_shares(self) -> np.ndarray:
@@ -162,14 +173,8 @@ class SurveyDesign:
         return self.unit_totals(np.bincount(school)[school]) / self.unit_sizes
 
     @cached_property
-    def block_fractions(self) -> np.ndarray:
-        if self.sampled_fraction is None:
-            return np.zeros(len(self.units.block_area))
-        return self.sampled_fraction[self.units.block_stratum]
-
-    @cached_property
     def unit_fractions(self) -> np.ndarray:
-        return self.block_fractions[self.units.block]
+        return self.units.block_fraction[self.units.block]
 
     @cached_property
     def second_stage(self) -> np.ndarray:
@@ -185,12 +190,10 @@ class SurveyDesign:
     @cached_property
     def unsampled_fraction(self) -> np.ndarray:
         """The first stage's correction 1 − f₁ in each area: a mean over its strata."""
-        squares = np.bincount(self.units.block, self.unit_shares**2)
-        corrected, total = (
-            np.bincount(self.units.block_area, terms, self.n_areas)
-            for terms in (squares * (1 - self.block_fractions), squares)
+        squares = self.unit_shares**2
+        return ratio(
+            self.area_totals(squares * (1 - self.unit_fractions)), self.area_totals(squares)
         )
-        return ratio(corrected, total)
 
     @cached_property
     def degenerate(self) -> np.ndarray:
@@ -238,13 +241,14 @@ class SurveyDesign:
         totals, units = self.unit_totals(influence), self.units
         squares = group_sums(totals**2, units.block, len(units.block_area))
         sums = group_sums(totals, units.block, len(units.block_area))
-        first = (1 - self.block_fractions[:, None]) * self._between_units(squares, sums**2)
+        first = (1 - self.units.block_fraction[:, None]) * self._between_units(squares, sums**2)
         variance = group_sums(first, units.block_area, self.n_areas)
         if self.second_stage.any():
             m = self.cluster_sizes[:, None]
             within = np.maximum(m * self.unit_totals(influence**2) - totals**2, 0)
-            within = np.where(m > 1, within / np.maximum(m - 1, 1), 0)
-            variance += self.area_totals(self.second_stage[:, None] * within)
+            variance += self.area_totals(
+                self.second_stage[:, None] * np.nan_to_num(ratio(within, m - 1))
+            )
         return np.where(self.sizes[:, None] > 0, variance, np.nan)
 
     def borrowed_variance(self, influence: np.ndarray) -> np.ndarray:
@@ -290,21 +294,13 @@ class SurveyDesign:
         A stratum's only unit is centred on zero, as under `survey.lonely.psu = "adjust"` in R.
         With `average_lonely` it adds nothing, and the area's other strata make up for it.
         """
-        n, area = self._block_units[:, None], self.units.block_area
-        centred = np.maximum(n * squares - squared_sums, 0) / np.maximum(n - 1, 1)
-        spread = np.where(n > 1, centred, squares)
+        n, area = self.units.block_units[:, None], self.units.block_area
+        spread = np.where(n > 1, ratio(np.maximum(n * squares - squared_sums, 0), n - 1), squares)
         if not self.average_lonely:
             return spread
-        lonely = (self._block_units == 1) & (self.block_fractions < 1)
+        lonely = (self.units.block_units == 1) & (self.units.block_fraction < 1)
         inflation = ratio(np.bincount(area), np.bincount(area, ~lonely))[area]
         return spread * np.where(lonely, 0.0, inflation)[:, None]
-
-    @cached_property
-    def _block_units(self) -> np.ndarray:
-        counts = self.stratum_units
-        if counts is None:
-            counts = count_units(self.strata, self.cluster)
-        return counts[self.units.block_stratum]
 
 
 def count_units(stratum: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:

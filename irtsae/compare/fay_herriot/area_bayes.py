@@ -1,1 +1,3 @@
-from irtsae.compare.fay_herriot.bayes import MINIMUM_DF, area_posterior  # noqa: F401  # MOVED
+from irtsae.compare.fay_herriot.eblup import LEAST_DF, area_posterior  # noqa: F401  # MOVED
+
+MINIMUM_DF = LEAST_DF["bayes"]  # MOVED

@@ -17,22 +17,22 @@ from irtsae.compare.direct.result import (
     shrinking_conditioning,
     variance_remedy,
 )
-from irtsae.compare.direct.sample import has_column
-from irtsae.compare.fay_herriot.bayes import MINIMUM_DF
+from irtsae.compare.direct.sample import has_column, refuse_first
+from irtsae.compare.fay_herriot.eblup import LEAST_DF
 from irtsae.compare.fay_herriot.finite_population import finite_variance
 from irtsae.compare.fay_herriot.structure import Rows, Structure
-from irtsae.data.area_covariates import area_covariates
-from irtsae.data.boundaries import Areas
-from irtsae.data.covariates import check_rank
-from irtsae.data.declared_codes import empty_codes
+from irtsae.data.area_times import at_time
+from irtsae.data.covariates.design import check_rank
+from irtsae.data.covariates.imputation import area_covariates
 from irtsae.data.files.labels import as_label, fold
 from irtsae.data.files.tables import Table, read_table
-from irtsae.data.missing_codes import checked_numbers, refuse_codes
-from irtsae.data.neighbours import read_neighbours
-from irtsae.data.real_values import RealValues
-from irtsae.data.regions import read_regions
-from irtsae.data.times import at_time, read_times
-from irtsae.data.totals import check_labels, check_rows
+from irtsae.data.geography.boundaries import Areas
+from irtsae.data.geography.neighbours import read_neighbours
+from irtsae.data.grouping import read_regions
+from irtsae.data.screening.declarations import RealValues, empty_codes
+from irtsae.data.screening.numbers import checked_numbers, refuse_codes
+from irtsae.data.screening.units import check_labels, check_rows
+from irtsae.data.time.times import read_times
 from irtsae.errors import IrtsaeError, listing, warn
 
 WHOLES = {"arcsine": 1, "arcsine-percent": 100}
@@ -72,11 +72,12 @@ class AreaTable:
         self.names = (
             rows.areas if rows.times is None else pd.Index(map(at_time, *rows.labels().values()))
         )
-        if rows.times is not None and (again := self.names.duplicated()).any():
+        if rows.times is not None and self.names.has_duplicates:
             raise IrtsaeError(
                 f"{table.name} must have one row for each {options.area or 'area'!r} and "
-                f"{options.time!r}, but repeats {listing(self.names[again].unique())}. Remove the "
-                "repeated rows."
+                f"{options.time!r}, but repeats "
+                f"{listing(self.names[self.names.duplicated()].unique())}. Remove the repeated "
+                "rows."
             )
         self.y = table.numbers(options.direct, allow_missing=True)
         self.whole = _whole(self.y, options.transformation)
@@ -95,6 +96,8 @@ class AreaTable:
         )
         self.structure = structure if self.facts or self.covariates.imputed is not None else None
         self._check_identified()
+        if self.structure is not None:
+            self._check_structure(self.structure)
 
     def refuse(self, rows: np.ndarray, problem: str, remedy: str) -> None:
         if rows.any():
@@ -183,34 +186,40 @@ class AreaTable:
 
     def _refuse_marked(self) -> None:
         """Stop at what `irtsae.direct` has marked as shrunk, corrected or unusable."""
-        frame, source = self.table.frame, self.table.name
-        if shrunk := shrinking_conditioning(frame):
-            raise IrtsaeError(
+        frame = self.table.frame
+        shrunk = shrinking_conditioning(frame)
+        flags = frame["variance_flag"] if self.from_direct else pd.Series(["ok"])
+        unusable = ~np.isnan(self.y) & flags.isin(UNUSABLE).to_numpy()
+        refuse_first(
+            (
+                shrunk,
                 f"{self.describe('conditioning')} is {shrunk!r}: its means come from plausible "
                 "values that a model has already shrunk, and shrinking them again gives intervals "
                 "that are far too narrow. A fit with these areas has their estimates in areas.csv "
                 "and their EBLUP in comparison.csv. For another formula, run direct on that fit's "
-                "irtsae.load('fit.nc').plausible_values(20, conditioning='areas')."
-            )
-        if not self.from_direct:
-            return
-        if "fpc_factor" in frame and self.options.population_size is not None:
-            raise IrtsaeError(
+                "irtsae.load('fit.nc').plausible_values(20, conditioning='areas').",
+            ),
+            (
+                self.from_direct
+                and "fpc_factor" in frame
+                and self.options.population_size is not None,
                 f"{self.describe('fpc_factor')} shows that its variances already have a "
                 "finite-population correction, and population_size would apply it twice. Run "
-                "direct again without fpc."
-            )
-        if (flags := frame["variance_flag"]).isin(["composite"]).any():
-            raise IrtsaeError(
-                f"{source} holds composite estimates, which are already shrunk. Run direct with "
-                "estimator='hajek' or 'greg'."
-            )
-        if (bad := ~np.isnan(self.y) & flags.isin(UNUSABLE).to_numpy()).any():
-            raise IrtsaeError(
-                f"{self.describe('variance_flag')} shows that areas {listing(self.names[bad])} "
-                "have one student or one cluster. Their variances are far too small, and the model "
-                f"would take their means as exact. Run direct again. {variance_remedy(flags)}"
-            )
+                "direct again without fpc.",
+            ),
+            (
+                flags.isin(["composite"]).any(),
+                f"{self.table.name} holds composite estimates, which are already shrunk. Run "
+                "direct with estimator='hajek' or 'greg'.",
+            ),
+            (
+                unusable.any(),
+                f"{self.describe('variance_flag')} shows that areas "
+                f"{listing(self.names[unusable])} have one student or one cluster. Their variances "
+                "are far too small, and the model would take their means as exact. Run direct "
+                f"again. {variance_remedy(flags)}",
+            ),
+        )
 
     def _read_variances(self) -> np.ndarray:
         table, y, real = self.table, self.y, self.real
@@ -276,11 +285,10 @@ class AreaTable:
         return Structure(len(rows.areas), lags, region, graph, options.spatial), facts
 
     def _check_identified(self) -> None:
-        """Refuse a model whose parts the direct estimates cannot tell apart."""
+        """Refuse more coefficients and variances than the direct estimates can tell apart."""
         options, source, structure = self.options, self.table.name, self.structure
         x, sampled = self.covariates.values, ~np.isnan(self.y)
-        spare = {"bayes": MINIMUM_DF, "adjusted-reml": 3}.get(options.method, 1)
-        spare = spare if structure is None else len(structure.parameters)
+        spare = LEAST_DF.get(options.method, 1) if structure is None else len(structure.parameters)
         estimated = options.sigma2_u is None or options.bootstrap
         if sampled.sum() < (needed := max(1, x.shape[1] + (spare if estimated else 0))):
             raise IrtsaeError(
@@ -292,33 +300,36 @@ class AreaTable:
             check_rank(
                 x[sampled], what="covariates of the sampled areas", source=source, complete=True
             )
-        if structure is None:
-            return
-        observed, grid = ~np.isnan(self.rows.as_grid(self.y)), self.rows.as_grid(x.to_numpy(float))
-        if structure.lags is not None and observed.sum(axis=1).max() < 2:
-            raise IrtsaeError(
+
+    def _check_structure(self, structure: Structure) -> None:
+        """Refuse random effects that the sample, or the formula, leaves nothing to."""
+        source, regions = self.table.name, structure.regions
+        observed = ~np.isnan(self.rows.as_grid(self.y))
+        x = self.rows.as_grid(self.covariates.values.to_numpy(float))
+        counts = None if regions is None else np.bincount(regions[observed.any(axis=1)])
+        refuse_first(
+            (
+                structure.lags is not None and observed.sum(axis=1).max() < 2,
                 f"No area of {source} has direct estimates at two times, so lasting effects cannot "
-                "be told from passing ones. Leave `time` out, and fit each time on its own."
-            )
-        if absorbs(grid, observed, np.arange(structure.n_areas)):
-            raise IrtsaeError(
+                "be told from passing ones. Leave `time` out, and fit each time on its own.",
+            ),
+            (
+                absorbs(x, observed, np.arange(structure.n_areas)),
                 f"The formula gives each sampled area of {source} a level of its own, which leaves "
-                "nothing to the areas' random effects. Take the areas' indicators out of it."
-            )
-        if structure.regions is None:
-            return
-        counts = np.bincount(structure.regions[observed.any(axis=1)])
-        if counts.max() < 2 or np.count_nonzero(counts) < 2:
-            raise IrtsaeError(
+                "nothing to the areas' random effects. Take the areas' indicators out of it.",
+            ),
+            (
+                counts is not None and (counts.max() < 2 or np.count_nonzero(counts) < 2),
                 "`regions` needs direct estimates in two regions, and for two areas of one, and "
-                f"{source} lacks them. Use other regions, or leave them out."
-            )
-        if absorbs(grid, observed, structure.regions):
-            raise IrtsaeError(
+                f"{source} lacks them. Use other regions, or leave them out.",
+            ),
+            (
+                regions is not None and absorbs(x, observed, regions),
                 f"The formula already gives each sampled region of {source} a level of its own, so "
                 "the variance between regions cannot be estimated. Leave `regions` out, or take "
-                "the terms that are constant within regions out of the formula."
-            )
+                "the terms that are constant within regions out of the formula.",
+            ),
+        )
 
 
 def absorbs(x: np.ndarray, observed: np.ndarray, group: np.ndarray) -> bool:
@@ -367,13 +378,12 @@ def _distinct_labels(table: Table, name: str | None) -> pd.Index:
     they would cost more time than the fit.
     """
     column = pd.Series(np.arange(1, len(table.frame) + 1)) if name is None else table.frame[name]
-    is_text = (
+    is_plain = column.dtype.kind in "iu" or (
         isinstance(column.dtype, pd.StringDtype)
         and not column.str.contains(".0", regex=False).any()
     )
-    is_plain = (is_text or column.dtype.kind in "iu") and not column.hasnans
-    if name is not None and not (
-        is_plain and column.is_unique and not table.codebook.has_missing(name)
+    if name is not None and (
+        not is_plain or column.hasnans or not column.is_unique or table.codebook.has_missing(name)
     ):
         return pd.Index(table.labels(name, unique=True))
     return pd.Index(pa.array(column).cast(pa.large_string()).to_pandas())

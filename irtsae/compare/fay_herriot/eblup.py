@@ -1,4 +1,4 @@
-"""The plain model's EBLUP and its mean squared error, on arrays.
+"""The plain model on arrays: its EBLUP with the mean squared error, and its posterior.
 
 The direct estimates are independent with variances V = σ²_u + ψ, so everything is a sum over areas.
 Searches are bracketed by bounds from the data, so no tolerance or starting value depends on the
@@ -14,14 +14,22 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
 
 Z_95 = 1.959963984540054
 METHODS = ("reml", "ml", "prasad-rao", "fay-herriot", "adjusted-reml")
 CHOICES = ("mix", *METHODS, "bayes")
 
+# The sampled areas that a method needs beyond the coefficients, where that is more than 1. With
+# fewer, the adjusted likelihood has no peak, and σ²_u no posterior mean.
+LEAST_DF = {"adjusted-reml": 3, "bayes": 5}
+
 # Where the score is scanned, as shares of the upper bound: with very unequal sampling variances
 # the likelihood can have two peaks, and a search from one starting value may find the lower.
 _SCAN = 3.0 ** np.arange(-30, 0)
+_STEP = 0.08  # between the nodes of the posterior of σ²_u
+_REACH = 60.0  # in log σ²_u; the heaviest tail allowed has then fallen to exp(-30)
+_BLOCK = 4096  # areas at a time, which bounds the memory of the nodes × areas arrays
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,7 @@ def eblup(
     used = nominal = "reml" if method == "mix" else method
     if sigma2_u is None:
         sigma2_u = likelihood.estimate(used)
-        if method == "mix" and sigma2_u == 0 and likelihood.df > 2:  # or the adjustment has no peak
+        if method == "mix" and sigma2_u == 0 and likelihood.df >= LEAST_DF["adjusted-reml"]:
             used = "adjusted-reml"
             sigma2_u = likelihood.estimate(used)
     # MIX is unbiased to second order, as REML is, so it takes no correction for the adjustment.
@@ -127,6 +135,58 @@ def bootstrap_mse(
         distance += (refit.estimate - best) ** 2 / replicates
         mean_g1 += refit.g1 / replicates
     return np.maximum(2 * fit.g1 - mean_g1, 0) + distance
+
+
+def area_posterior(
+    direct: np.ndarray, variance: np.ndarray, x: np.ndarray, scatter: np.ndarray | None = None
+) -> AreaEstimates:
+    """Posterior means, variances and equal-tailed 95% intervals. Arguments are those of `eblup`.
+
+    β and σ²_u have flat priors (Rao and Molina, 2015, chapter 10). Given σ²_u everything is normal,
+    so each area's posterior is a mixture of normals over the nodes of a quadrature. The flat prior
+    on σ²_u has no scale to choose, and it is the one whose posterior variance matches
+    g1 + g2 + 2 g3 to second order under equal sampling variances.
+
+    By the law of total variance `mse` is g1 + g2 + g3: the posterior means of the first two
+    terms, and the posterior variance of the predictor given σ²_u. With `scatter`, the intervals
+    are for each area's mean plus independent normal noise of that variance.
+    """
+    likelihood = AreaLikelihood(direct, variance, x)
+    nodes, weights = _variance_posterior(likelihood)
+    betas, covariances = map(np.array, zip(*map(likelihood.beta, nodes), strict=True))
+    blocks = []
+    for rows in np.array_split(np.arange(len(direct)), len(direct) // _BLOCK + 1):
+        _, shrinkage, means = shrink(
+            direct[rows], variance[rows], betas @ x[rows].T, nodes[:, None]
+        )
+        g1, covariates = nodes[:, None] * shrinkage, x[rows]
+        g2 = shrinkage**2 * [synthetic_variance(covariates, each) for each in covariances]
+        centred = means - weights @ means
+        sds = np.sqrt(g1 + g2 + (0 if scatter is None else scatter[rows]))
+        ends = [_mixture_quantile(level, weights, centred, sds) for level in (0.025, 0.975)]
+        blocks.append([*(weights @ each for each in (shrinkage, means, g1, g2, centred**2)), *ends])
+    shrinkage, estimate, g1, g2, g3, lower, upper = np.concatenate(blocks, axis=1)
+    beta, sigma2_u = weights @ betas, float(weights @ nodes)
+    covariance = np.tensordot(weights, covariances, 1) + (betas - beta).T * weights @ (betas - beta)
+    return AreaEstimates(
+        method="bayes",
+        sigma2_u=sigma2_u,
+        sigma2_u_variance=weights @ (nodes - sigma2_u) ** 2 if likelihood.df > 6 else np.inf,
+        beta=beta,
+        beta_covariance=covariance,
+        synthetic=x @ beta,
+        shrinkage=shrinkage,
+        estimate=estimate,
+        g1=g1,
+        g2=g2,
+        g3=g3,
+        mse=g1 + g2 + g3,
+        lower=estimate + lower,
+        upper=estimate + upper,
+        residuals=standardised(
+            direct - x @ beta, variance + sigma2_u, synthetic_variance(x, covariance)
+        ),
+    )
 
 
 def shrink(
@@ -221,9 +281,8 @@ class AreaLikelihood:
         for low, high in pairwise([0.0, *(upper * _SCAN[upper * _SCAN > straight]), upper]):
             if score(low) > 0 >= score(high):
                 peaks.append(brentq(score, low, high, xtol=1e-15 * high, rtol=1e-12, maxiter=500))
-        if len(peaks) == 1:
-            return peaks[0]
-        return max(peaks, key=partial(self.log_likelihood, method=method))
+        likelihood = partial(self.log_likelihood, method=method)
+        return peaks[0] if len(peaks) == 1 else max(peaks, key=likelihood)
 
     def error(self, sigma2_u: float, method: str) -> tuple[float, float]:
         """The asymptotic variance and the bias of `method`'s estimate of σ²_u.
@@ -251,3 +310,45 @@ class AreaLikelihood:
         covariance = np.linalg.inv(weighted @ self.basis.T)
         residuals = self.ols_residuals - covariance @ (weighted @ self.ols_residuals) @ self.basis
         return weights, residuals, covariance, float(np.vdot(covariance, weighted @ weighted.T))
+
+
+def _variance_posterior(likelihood: AreaLikelihood) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes for σ²_u and their posterior probabilities.
+
+    The trapezoid rule in u, with log σ²_u = log mode + width · sinh u, is fine at the peak and
+    still reaches the polynomial tail (Takahasi and Mori, 1974). The density of log σ²_u is the
+    adjusted likelihood.
+    """
+    mode = likelihood.estimate("adjusted-reml")
+    width = min(1.0, np.sqrt(likelihood.error(mode, "reml")[0]) / mode)
+    half = np.ceil(np.arcsinh(_REACH / width) / _STEP)
+    u = _STEP * np.arange(-half, half + 1)
+    nodes = mode * np.exp(width * np.sinh(u))
+    log_density = np.array([likelihood.log_likelihood(node, "adjusted-reml") for node in nodes])
+    weights = np.exp(log_density - log_density.max()) * np.cosh(u)
+    matters = weights * np.maximum(1, nodes / mode) ** 2 > 1e-14
+    return nodes[matters], weights[matters] / weights[matters].sum()
+
+
+def _mixture_quantile(
+    level: float, weights: np.ndarray, means: np.ndarray, sds: np.ndarray
+) -> np.ndarray:
+    """A quantile of each column's normal mixture, by Newton steps kept inside a bracket.
+
+    The quantiles of the components give the first bracket. SciPy's `elementwise.find_root` takes no
+    derivative, and would make the whole fit 40% slower.
+    """
+    quantiles = means + ndtri(level) * sds
+    low, value, high = quantiles.min(axis=0), weights @ quantiles, quantiles.max(axis=0)
+    for _ in range(200):
+        z = (value - means) / sds
+        excess = weights @ ndtr(z) - level
+        done = (np.abs(excess) < 1e-10) | (high - low <= 4 * np.spacing(np.abs(value)))
+        if done.all():
+            break
+        low, high = np.where(excess < 0, value, low), np.where(excess < 0, high, value)
+        density = weights @ (np.exp(-(z**2) / 2) / sds) / np.sqrt(2 * np.pi)
+        with np.errstate(divide="ignore", over="ignore"):  # such a step leaves the bracket
+            step = value - excess / density
+        value = np.select([done, (low < step) & (step < high)], [value, step], (low + high) / 2)
+    return value

@@ -14,25 +14,35 @@ import pandas as pd
 from threadpoolctl import ThreadpoolController
 
 from irtsae.compare.direct.result import DirectResult
-from irtsae.compare.direct.sample import has_column
+from irtsae.compare.direct.sample import has_column, refuse_first
 from irtsae.compare.direct.survey import ratio
 from irtsae.compare.fay_herriot import shares
 from irtsae.compare.fay_herriot.areas import WHOLES, AreaTable
-from irtsae.compare.fay_herriot.bayes import area_posterior
-from irtsae.compare.fay_herriot.eblup import CHOICES, bootstrap_mse, eblup
+from irtsae.compare.fay_herriot.eblup import CHOICES, area_posterior, bootstrap_mse, eblup
 from irtsae.compare.fay_herriot.finite_population import finite_target, unshared
 from irtsae.compare.fay_herriot.mixed_eblup import METHODS, MixedFit
 from irtsae.compare.fay_herriot.result import FayHerriotResult, area_result, area_table
-from irtsae.data.declared_codes import Declared
 from irtsae.data.files.names import require_columns
-from irtsae.data.files.tables import Source, own_column
+from irtsae.data.files.tables import Source, original_column
+from irtsae.data.geography.neighbours import Neighbours
 from irtsae.data.ids import ids_of, with_ids
-from irtsae.data.missing_codes import checked_numbers
-from irtsae.data.neighbours import Neighbours
-from irtsae.data.real_values import Listed
-from irtsae.data.times import StatedTimes
+from irtsae.data.screening.declarations import Declared, Listed
+from irtsae.data.screening.numbers import checked_numbers
+from irtsae.data.time.times import StatedTimes
 from irtsae.errors import IrtsaeError, listing, require_choice
 
+_COLUMNS = (
+    "area",
+    "direct",
+    "variance",
+    "se",
+    "offset",
+    "time",
+    "population_size",
+    "sample_size",
+    "regions",
+    "effective_size",
+)
 _thread_pools = cache(ThreadpoolController)  # finding the libraries takes longer than a small fit
 
 
@@ -63,7 +73,7 @@ def fay_herriot(
     real_values: Listed = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    sheet: str | None = None,
+    sheet: str | int | None = None,
 ) -> FayHerriotResult:
     """Improve direct estimates with the Fay-Herriot model.
 
@@ -135,8 +145,8 @@ def fay_herriot(
         The code page of a text file that is not Unicode, such as "cp1250".
     decimal : {".", ","}, optional
         The decimal mark, for a file whose numbers leave it unclear.
-    sheet : str, optional
-        The areas' worksheet, or their data frame in an R file.
+    sheet : str or int, optional
+        The areas' worksheet, or data frame in an R file, by name or by number from 1.
 
     Returns
     -------
@@ -144,38 +154,34 @@ def fay_herriot(
     """
     transformation = "arcsine" if transformation is None and effective_size else transformation
     options = SimpleNamespace(**locals())
-    require_columns(area=area, direct=direct, variance=variance, se=se, offset=offset, time=time)
-    require_columns(population_size=population_size, sample_size=sample_size)
-    require_columns(regions=regions, effective_size=effective_size)
     _check_options(options)
     # The products are long and thin: on a busy machine, BLAS threads only slow them down.
     with _thread_pools().limit(limits=1 if neighbours is None else None, user_api="blas"):
         data = AreaTable(options)
         # A share of 0 or 1 with no variance has no linear fit.
-        if transformation not in WHOLES and not (data.psi == 0).any():
-            fit = _AreaFit(data, data.y, data.psi)
-            table = shares.within_range(data, fit.target)
-        else:
-            table = shares.within_range(data, None)
-        if table is not None:
-            return fit.result(table)
+        is_linear = transformation not in WHOLES and not (data.psi == 0).any()
+        linear = _AreaFit(data, data.y, data.psi) if is_linear else None
+        table = shares.within_range(data, None if linear is None else linear.target)
+        if linear is not None and table is not None:
+            return linear.result(table)
         whole = data.whole or 1
-        fit = _AreaFit(data, *shares.to_angles(data, whole))
-        table = shares.from_angles(data, whole, fit.model_means, fit.target, fit.finite)
-        return fit.result(table, whole)
+        angles = _AreaFit(data, *shares.to_angles(data, whole))
+        table = shares.from_angles(data, whole, angles.model_means, angles.target, angles.finite)
+        return angles.result(table, whole)
 
 
 def _check_options(options: SimpleNamespace) -> None:
     """Refuse what is wrong whatever the data."""
-    method, sigma2_u, bootstrap = options.method, options.sigma2_u, options.bootstrap
+    method, sigma2_u = options.method, options.sigma2_u
+    bootstrap, seed = options.bootstrap, options.random_seed
     given = {name for name, value in vars(options).items() if value is not None}
+    require_columns(**{name: getattr(options, name) for name in _COLUMNS})
     require_choice("method", method, CHOICES)
     require_choice("spatial", options.spatial, ["sar", "bym2"])
     if "transformation" in given:
         require_choice("transformation", options.transformation, [*WHOLES, "none"])
     is_count = isinstance(bootstrap, Integral) and not isinstance(bootstrap, bool)
-    seed = options.random_seed
-    faults = [
+    refuse_first(
         ({"variance", "se"} <= given, "Give variance or se, not both."),
         (
             "sigma2_u" in given
@@ -212,10 +218,7 @@ def _check_options(options: SimpleNamespace) -> None:
             options.spatial != "sar" and "neighbours" not in given,
             f"spatial={options.spatial!r} needs `neighbours`. Give them, or leave it out.",
         ),
-    ]
-    for applies, message in faults:
-        if applies:
-            raise IrtsaeError(message)
+    )
 
 
 class _AreaFit:
@@ -242,16 +245,17 @@ class _AreaFit:
             self.estimates = area_posterior(y - offset, psi, x, scatter)
         else:
             self.estimates = eblup(y - offset, psi, x, options.method, options.sigma2_u)
-        self.target = self.model_means = means = area_table(
-            areas.rows, y, psi, self.estimates, offset
-        )
+        self.model_means = means = area_table(areas.rows, y, psi, self.estimates, offset)
         if options.bootstrap:
             rng = np.random.default_rng(options.random_seed)
             means["bootstrap_mse"] = bootstrap_mse(
                 y, psi, x, self.estimates, options.bootstrap, rng
             )
-        if is_finite:
-            self.target = finite_target(means, self.finite).assign(finite_variance=self.finite)
+        self.target = (
+            finite_target(means, self.finite).assign(finite_variance=self.finite)
+            if is_finite
+            else means
+        )
         if is_finite and options.method == "bayes":  # its quantiles are for the part outside
             for end in ("lower", "upper"):
                 self.target[end] = self.target["eblup"] + left * (means[end] - means["eblup"])
@@ -283,11 +287,11 @@ class _AreaFit:
             table = table.assign(suppressed=suppressed)
         changes = self._changes(table, whole or np.inf)
         if has_column(source, areas.id_column):
-            ids = own_column(source, areas.id_column)
+            ids = original_column(source, areas.id_column)
             table = with_ids(table, ids)
             changes = None if changes is None else with_ids(changes, ids_of(changes["area"], ids))
         if areas.options.time is not None:
-            table = with_ids(table, own_column(source, areas.options.time), "time_id")
+            table = with_ids(table, original_column(source, areas.options.time), "time_id")
         estimated = areas.options.sigma2_u is None
         result = area_result(
             self.model_means, self.estimates, self.terms, facts, estimated=estimated

@@ -13,18 +13,21 @@ at its standard error instead, which adds that times hᵀC_k h. Nothing here che
 """
 
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from irtsae.compare.fay_herriot.eblup import AreaEstimates, normal_interval, standardised
+from irtsae.compare.fay_herriot.eblup import (
+    AreaEstimates,
+    AreaLikelihood,
+    normal_interval,
+    standardised,
+)
 from irtsae.compare.fay_herriot.finite_population import unshared
-from irtsae.compare.fay_herriot.maximise import maximise
-from irtsae.compare.fay_herriot.mixed_model import MixedModel, Panel, Precision, inner
+from irtsae.compare.fay_herriot.mixed_model import MixedModel, Panel, Precision, inner, maximise
 from irtsae.compare.fay_herriot.structure import SCALED_BY, Rows, Structure, Values
-from irtsae.data.area_covariates import AreaCovariates
+from irtsae.data.covariates.imputation import AreaCovariates
 
 METHODS = ("mix", "reml", "ml")
 _CELLS = 2**21  # of h at once
@@ -100,28 +103,23 @@ class MixedFit:
         and Lohr, 2008), so the fit is then repeated until β settles.
         """
         # Least-squares residuals and an orthonormal basis keep the sums well conditioned.
-        rows, sampled, imputed = self.rows, ~np.isnan(self.y), covariates.imputed
-        x = covariates.values.to_numpy(float)
-        to_beta = np.linalg.inv(np.linalg.qr(x[sampled], mode="r"))
-        basis = x @ to_beta
-        ols = self.y[sampled] @ basis[sampled]
+        rows, imputed, x = self.rows, covariates.imputed, covariates.values.to_numpy(float)
+        plain = AreaLikelihood(self.y, self.psi, x)
+        to_beta, ols, basis = plain.to_beta, plain.ols, x @ plain.to_beta
         panel = Panel(
             rows.as_grid(self.y - basis @ ols), rows.as_grid(self.psi), rows.as_grid(basis, 0.0)
         )
         assumed, last_move, values = to_beta @ ols, np.inf, None
         for _ in range(_IMPUTATION_ROUNDS):
             if imputed is not None:  # any means of the times come last, and are never imputed
-                sd = rows.as_grid(
-                    np.sqrt(imputed.variance(assumed[: imputed.errors.shape[1]])), 0.0
-                )
+                added = imputed.variance(assumed[: imputed.errors.shape[1]])
+                sd = rows.as_grid(np.sqrt(added), 0.0)
                 correlation = 1 if covariates.lasting else np.eye(structure.n_times)
                 panel = panel._replace(extra=sd[:, :, None] * sd[:, None] * correlation)
             values = maximise(structure, panel, restricted, values)
             model = MixedModel(structure, panel, values)
-            beta, covariance = (
-                to_beta @ (ols + model.beta),
-                to_beta @ model.beta_covariance @ to_beta.T,
-            )
+            beta = to_beta @ (ols + model.beta)
+            covariance = to_beta @ model.beta_covariance @ to_beta.T
             move = np.max(np.abs(beta - assumed) / np.sqrt(covariance.diagonal()), initial=0)
             if imputed is None or move < _IMPUTATION_TOLERANCE:
                 break
@@ -169,24 +167,29 @@ class MixedFit:
         variance Lφ, where φ is `finite`. After a transformation, each row's error is `slopes`
         times that on the model's scale.
         """
-        rows, tables = self.rows, []
-        labels = rows.times.labels if rows.times else []
-        estimates = rows.as_grid(estimates)
-        scale = rows.as_grid(slopes * unshared(self.psi, finite), 0.0)
-        independent, steps = scale * rows.as_grid(slopes * finite, 0.0), np.eye(len(labels))
-        for first, last in combinations(range(len(labels)), 2):
-            change, contrast = (
-                estimates[:, last] - estimates[:, first],
-                scale * (steps[last] - steps[first]),
-            )
-            mse = _mse(*np.einsum("dt,kdts,ds->kd", contrast, self.errors, contrast))
-            mse += independent[:, first] + independent[:, last]
-            keys = {"area": rows.areas, "from_time": labels[first], "to_time": labels[last]}
-            figures = {"estimate": change, "mse": mse, **normal_interval(change, mse)}
-            tables.append(pd.DataFrame(keys | figures | {"se": np.sqrt(mse)}))
-        return (
-            pd.concat(tables).sort_index(kind="stable").dropna(subset="estimate", ignore_index=True)
+        rows, labels = self.rows, np.array(self.rows.times.labels if self.rows.times else [])
+        first, last = np.triu_indices(len(labels), 1)
+        pairs = np.eye(len(labels))[last] - np.eye(len(labels))[first]
+        scale, grid = (
+            rows.as_grid(slopes * unshared(self.psi, finite), 0.0),
+            rows.as_grid(estimates),
         )
+        errors = self.errors * scale[:, :, None] * scale[:, None]
+        terms = np.einsum("pt,kdts,ps->kdp", pairs, errors, pairs, optimize=True)
+        independent = scale * rows.as_grid(slopes * finite, 0.0)
+        mse = (_mse(*terms) + independent[:, first] + independent[:, last]).ravel()
+        change = (grid[:, last] - grid[:, first]).ravel()
+        return pd.DataFrame(
+            {
+                "area": rows.areas.repeat(len(pairs)),
+                "from_time": np.tile(labels[first], len(rows.areas)),
+                "to_time": np.tile(labels[last], len(rows.areas)),
+                "estimate": change,
+                "mse": mse,
+                **normal_interval(change, mse),
+                "se": np.sqrt(mse),
+            }
+        ).dropna(subset="estimate", ignore_index=True)
 
 
 def lost_variances(values: Values) -> list[str]:

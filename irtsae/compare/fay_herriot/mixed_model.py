@@ -1,4 +1,4 @@
-"""The likelihood of y = Xβ + effects + errors, and its derivatives, for any `Structure`.
+"""The likelihood of y = Xβ + effects + errors for any `Structure`, and its maximum.
 
 Each area's times reduce to their GLS mean, with the weights p and the precision s, and to
 contrasts among them. G acts on the means alone, so the direct estimates have the precision
@@ -11,14 +11,20 @@ derivatives of the likelihood, by the parameters k and l of the covariance C, ar
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.optimize import lsq_linear, minimize
 
-from irtsae.compare.fay_herriot.structure import Batch, Covariance, Structure, Values
+from irtsae.compare.fay_herriot.structure import SCALED_BY, Batch, Covariance, Structure, Values
 
 _LARGE_BLOCK = 64  # areas, from which one Cholesky factor at a time beats NumPy's batched inverse
+_OTHER_RHOS = (-0.5, 0.9)  # where to look again if the variance that a correlation scales is 0
+_NEWTON_STEPS = 30
+_SETTLED, _NEGLIGIBLE = 1e-8, 0.2  # a step and a variance, in standard errors
+_ROUNDING = 1e-11  # of the deviance, for each direct estimate
 
 
 class Panel(NamedTuple):
@@ -185,3 +191,100 @@ class MixedModel:
 def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """leftᵀ right, summed over a batch's blocks, areas and times."""
     return np.tensordot(left, right, ([0, 1, 2], [0, 1, 2]))
+
+
+def maximise(
+    structure: Structure, panel: Panel, restricted: bool, start: Values | None = None
+) -> dict[str, float]:
+    """The variances and correlations by REML, if `restricted`, or ML. `panel.y` are residuals.
+
+    A large map makes each value of the likelihood dear, so Newton's method goes first, with the
+    average information as the curvature (Gilmour, Thompson and Cullis, 1995). Where few areas make
+    that a poor guide, L-BFGS finishes. Tolerances are in standard errors, so units do not matter.
+    """
+    bounds, search = structure.parameters, _Search(structure, panel, restricted)
+    default = np.where(search.is_rho, 0.4, 0.6 * search.units / (~search.is_rho).sum())
+    lowest, best = search.descend(start or dict(zip(bounds, default, strict=True)))
+    # A correlation has no gradient where its variance is 0, although another value might lift that.
+    correlations = {rho: variance for rho, variance in SCALED_BY.items() if rho in bounds}
+    for (rho, variance), trial in product(correlations.items(), _OTHER_RHOS):
+        if best[variance] == 0 and trial >= bounds[rho][0]:
+            value, other = search.descend(best | {rho: trial})
+            lowest, best = (value, other) if value < lowest else (lowest, best)
+    return best | {rho: 0.0 for rho, variance in correlations.items() if best[variance] == 0}
+
+
+class _Search:
+    """A descent within the bounds. `units` is the residuals' variance, or 1 for a correlation."""
+
+    def __init__(self, structure: Structure, panel: Panel, restricted: bool) -> None:
+        self.structure, self.panel, self.restricted = structure, panel, restricted
+        self.bounds = np.array(list(structure.parameters.values()))
+        self.is_rho = np.isin(list(structure.parameters), list(SCALED_BY))
+        observed = ~np.isnan(panel.y)
+        variance = max(np.mean(panel.y[observed] ** 2), 1e-3 * np.median(panel.variance[observed]))
+        self.units = np.where(self.is_rho, 1.0, variance)
+        self.rounding = _ROUNDING * observed.sum()
+
+    def descend(self, start: Values) -> tuple[float, dict[str, float]]:
+        """The least deviance near `start`, and where it is."""
+        point = np.array([start[name] for name in self.structure.parameters], float)
+        value, gradient, curvature = self._deviance(point)
+        for _ in range(_NEWTON_STEPS):
+            scale = np.sqrt(curvature.diagonal().clip(0)).clip(1e-3 / self.units)
+            trial = self._newton_step(point, gradient, curvature, scale)
+            if (np.abs(trial - point) * scale < _SETTLED).all():
+                return value, self._named(trial)
+            there = self._deviance(trial)
+            if there[0] > value + self.rounding:  # it overshot
+                trial = (point + trial) / 2
+                there = self._deviance(trial)
+            if there[0] > value + self.rounding:
+                break
+            point, (value, gradient, curvature) = trial, there
+        return self._lbfgs(point, scale)
+
+    def _newton_step(
+        self, point: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, scale: np.ndarray
+    ) -> np.ndarray:
+        """Where the deviance's quadratic model is least, within a box about the `point`.
+
+        With the curvature LLᵀ, the step s minimises |Lᵀs + L⁻¹ gradient|², which is bounded least
+        squares. `scale` is 1 over each parameter's error, given the others. The box stops a
+        variance three quarters of the way to 0, and a correlation as far towards ±1. Only a
+        variance that is already negligible goes straight to 0.
+        """
+        least_variance = np.where(point * scale < _NEGLIGIBLE, 0, point / 4)
+        low = np.where(self.is_rho, (point - 3) / 4, least_variance).clip(*self.bounds.T)
+        high = np.where(self.is_rho, (point + 3) / 4, np.inf).clip(*self.bounds.T)
+        sizes, axes = np.linalg.eigh(curvature / np.outer(scale, scale))
+        root = axes * np.sqrt(sizes.clip(1e-9))  # a correlation may have no effect at all
+        box = (low - point) * scale, (high - point) * scale
+        step = lsq_linear(root.T, -np.linalg.solve(root, gradient / scale), box, "bvls", tol=1e-14)
+        return np.choose(step.active_mask.astype(int) + 1, [low, point + step.x / scale, high])
+
+    def _lbfgs(self, point: np.ndarray, scale: np.ndarray) -> tuple[float, dict[str, float]]:
+        unit = 0.5 ** np.log2(scale.clip(1 / self.units)).round()  # powers of 2 keep bounds exact
+
+        def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+            model = MixedModel(self.structure, self.panel, self._named(unit * scaled))
+            value, gradient = model.deviance(self.restricted)
+            return value, unit * gradient
+
+        least = minimize(
+            objective,
+            point / unit,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=self.bounds / unit[:, None],
+            options={"ftol": 1e-15, "gtol": _SETTLED, "maxiter": 300, "maxcor": 20},
+        )
+        return least.fun, self._named(unit * least.x)
+
+    def _deviance(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Its value, gradient and curvature."""
+        model = MixedModel(self.structure, self.panel, self._named(point))
+        return *model.deviance(self.restricted), model.average_information()
+
+    def _named(self, point: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.structure.parameters, point.tolist(), strict=True))

@@ -13,7 +13,7 @@ from irtsae.compare.direct.survey import ratio
 from irtsae.compare.fay_herriot.areas import DIGITS, AreaTable, outside
 from irtsae.compare.fay_herriot.eblup import Z_95
 from irtsae.compare.fay_herriot.finite_population import unshared
-from irtsae.data.missing_codes import checked_numbers
+from irtsae.data.screening.numbers import checked_numbers
 from irtsae.errors import IrtsaeError, warn
 
 # Students added to each side of a share. With none, the angles of small counts are biased towards

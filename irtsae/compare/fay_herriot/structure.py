@@ -21,8 +21,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from irtsae.data.neighbour_graph import NeighbourGraph
-from irtsae.data.times import Times
+from irtsae.data.geography.graph import NeighbourGraph
+from irtsae.data.time.times import Times
 from irtsae.limits import require_memory
 
 SCALED_BY = {"rho_spatial": "sigma2_spatial", "rho_time": "sigma2_time"}  # for each correlation

@@ -3,8 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from irtsae.compare.fay_herriot.bayes import area_posterior
-from irtsae.compare.fay_herriot.eblup import eblup
+from irtsae.compare.fay_herriot.eblup import area_posterior, eblup
 
 
 def problem(n, sigma_u, seed=0):

@@ -12,13 +12,12 @@ from scipy.sparse.csgraph import laplacian
 from irtsae.compare.fay_herriot import mixed_eblup as module
 from irtsae.compare.fay_herriot import mixed_model
 from irtsae.compare.fay_herriot.eblup import eblup
-from irtsae.compare.fay_herriot.maximise import maximise
 from irtsae.compare.fay_herriot.mixed_eblup import MixedFit
-from irtsae.compare.fay_herriot.mixed_model import MixedModel, Panel
+from irtsae.compare.fay_herriot.mixed_model import MixedModel, Panel, maximise
 from irtsae.compare.fay_herriot.structure import Rows, Structure
-from irtsae.data.area_covariates import AreaCovariates
-from irtsae.data.neighbour_graph import NeighbourGraph
-from irtsae.data.times import Times
+from irtsae.data.covariates.imputation import AreaCovariates
+from irtsae.data.geography.graph import NeighbourGraph
+from irtsae.data.time.times import Times
 
 AREAS = 26
 # Two rings and a chain of two; the last two areas are islands.

@@ -3,7 +3,7 @@ import pytest
 
 import irtsae
 from benchmarks.datasets import erce_file
-from irtsae.compare.em.levels import fit_levels
+from irtsae.compare.em import fit_levels
 from irtsae.models.calibration.em import fit_em
 
 
