@@ -13,7 +13,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from irtsae.checks.result import LEVEL, Check, TooFewError, require_fit
+from irtsae.checks.result import (
+    LEVEL,
+    Check,
+    TooFewError,
+    check_of_fit,
+    verdict,
+)
 from irtsae.compare.comparison import Comparison, compare_with_eblup
 from irtsae.compare.fay_herriot.eblup import AreaEstimates, eblup
 from irtsae.compare.fay_herriot.result import FayHerriotResult
@@ -45,6 +51,7 @@ def eblup_of(fit: Fit, comparison: Comparison | None) -> FayHerriotResult:
     return replace(result, table=for_all_areas(result.table, data))
 
 
+@check_of_fit
 def area_layer(
     fit: Fit, comparison: Comparison | None = None, *, random_seed: int | None = None
 ) -> Check:
@@ -66,7 +73,6 @@ def area_layer(
         Its table has ``area, n, direct, synthetic, residual, flagged`` for the sampled areas.
         ``flagged`` marks outliers.
     """
-    require_fit(fit, "area_layer")
     result = eblup_of(fit, comparison)
     table = area_columns(fit.model.data).join(result.table[["direct", "synthetic", "residual"]])
     table = table[table["direct"].notna()].reset_index(drop=True)
@@ -88,13 +94,13 @@ def area_layer(
     return Check("Area layer", passed, message, table)
 
 
+@check_of_fit
 def context(fit: Fit, comparison: Comparison | None = None, *, min_share: float = 0.1) -> Check:
     """Test whether the model needs ``context=True``.
 
     The direct estimates, less what the sampling error of their covariates adds, are regressed on
-    the areas'
-    means of the student terms: the known ones, or else those that the samples predict. Without the
-    context, areas at either end of such a mean are shrunk towards the middle.
+    the areas' means of the student terms: the known ones, or else those that the samples predict.
+    Without the context, areas at either end of such a mean are shrunk towards the middle.
 
     Parameters
     ----------
@@ -110,7 +116,6 @@ def context(fit: Fit, comparison: Comparison | None = None, *, min_share: float 
         Its table has ``term, estimate, se, p_value, flagged``, in scores per unit of the area's
         mean.
     """
-    require_fit(fit, "context", min_share=min_share)
     model = context_regression(fit, comparison)
     count, first = len(model.scale), model.plain.shape[1]
     beta, covariance = model.full.beta[first:], model.full.beta_covariance[first:, first:]
@@ -120,7 +125,7 @@ def context(fit: Fit, comparison: Comparison | None = None, *, min_share: float 
     p_value = stats.f.sf(wald / count, count, df) if count else 1.0
     explained = np.var(model.residual_means @ beta)
     share = explained / (explained + model.full.sigma2_u) if explained else 0.0
-    needed = bool(p_value < LEVEL and share > min_share)
+    needed = p_value < LEVEL and share > min_share
     of_terms = 2 * stats.t.sf(np.abs(beta / se), df)
     table = pd.DataFrame(
         {
@@ -132,15 +137,18 @@ def context(fit: Fit, comparison: Comparison | None = None, *, min_share: float 
         }
     )
     effect = f"explain {share:.0%} of the variance between areas (p = {p_value:.2g})"
-    verdict = "add little" if share <= min_share else "are not shown to help"
-    message = (
-        f"The areas' means of {listing(table['term'][table['flagged']])} {effect}, and the model "
-        "does not use that. Areas at either end of those means are shrunk towards the middle, and "
-        "unsampled ones lose the most. Give context=True (--context)."
-        if needed
-        else f"The areas' means of the student terms {verdict}: they {effect}."
+    use = "add little" if share <= min_share else "are not shown to help"
+    return verdict(
+        "Context",
+        table,
+        (not needed, f"The areas' means of the student terms {use}: they {effect}."),
+        (
+            needed,
+            f"The areas' means of {listing(table['term'][table['flagged']])} {effect}, and the "
+            "model does not use that. Areas at either end of those means are shrunk towards the "
+            "middle, and unsampled ones lose the most. Give context=True (--context).",
+        ),
     )
-    return Check("Context", not needed, message, table)
 
 
 class ContextRegression(NamedTuple):
@@ -199,17 +207,19 @@ def with_context(fit: Fit) -> Design | None:
     return design if design.contextual.any() and len(answered) >= needed else None
 
 
+@check_of_fit
 def spatial_autocorrelation(
     fit: Fit,
-    neighbours: Neighbours | None = None,
+    neighbours: Neighbours | NeighbourGraph | None = None,
     comparison: Comparison | None = None,
     *,
     random_seed: int | None = None,
 ) -> Check:
     """Test the areas' residuals for positive spatial autocorrelation, by Moran's I.
 
-    The residuals are those of `area_layer`, summed over any times. They are judged against
-    permutations among the sampled areas.
+    The residuals are those of `area_layer`, summed over any times. For the n sampled areas'
+    centred residuals z and their weights W, I = n zᵀWz / (zᵀz Σ W) (Moran, 1950). It is judged
+    against permutations among those areas.
 
     Parameters
     ----------
@@ -223,21 +233,7 @@ def spatial_autocorrelation(
     Check
         Its table has one row: ``areas, pairs, morans_i, expected, p_value, flagged``.
     """
-    require_fit(fit, "spatial_autocorrelation")
-    modelled = fit.model.specification.design.structure.neighbours
-    graph = modelled if neighbours is None else site_graph(fit.model.data, neighbours)
-    if graph is None:
-        raise IrtsaeError(
-            "This fit has no neighbours. Give spatial_autocorrelation pairs of areas, a .gal file "
-            "or boundaries."
-        )
-    return moran_check(fit, graph, comparison, random_seed)
-
-
-def moran_check(
-    fit: Fit, graph: NeighbourGraph, comparison: Comparison | None, random_seed: int | None = None
-) -> Check:
-    """Moran's (1950) I = n zᵀWz / (zᵀz Σ W), for the n sampled sites' centred residuals z."""
+    graph = neighbour_graph(fit, neighbours)
     sums, counts = residuals_by_site(fit, eblup_of(fit, comparison).table)
     seen = np.flatnonzero(counts)
     weights = graph.symmetric[seen][:, seen]
@@ -248,20 +244,42 @@ def moran_check(
     orders = (z, *(rng.permutation(z) for _ in range(_PERMUTATIONS)))
     morans = np.array([v @ (weights @ v) for v in orders]) * len(z) / weights.sum() / (z @ z)
     p_value = (morans >= morans[0]).mean()
-    passed = bool(p_value > LEVEL)
     row = {"areas": len(z), "pairs": pairs, "morans_i": morans[0], "expected": -1 / (len(z) - 1)}
-    table = pd.DataFrame([row | {"p_value": p_value, "flagged": not passed}])
+    table = pd.DataFrame([row | {"p_value": p_value, "flagged": p_value <= LEVEL}])
     test = f"Moran's I is {morans[0]:.2f} over {pairs:,} pairs of sampled areas (p = {p_value:.2g})"
-    message = {  # by whether the check passed, and whether the model has neighbours
-        (True, True): f"Neighbours are no more alike than the model has them: {test}.",
-        (True, False): "Neighbours are no more alike than chance, so neighbours= would add "
-        f"little: {test}.",
-        (False, True): f"Neighbours are alike: {test}. Check that the model's neighbours are "
-        "these, or add a covariate or regions that follow the map.",
-        (False, False): f"Neighbours are alike: {test}. Give them to the model with neighbours= "
-        "(--neighbours), so that areas borrow.",
-    }[passed, fit.model.specification.layers.space is not None]
-    return Check("Spatial autocorrelation", passed, message, table)
+    alike, modelled = p_value <= LEVEL, fit.model.specification.layers.space is not None
+    return verdict(
+        "Spatial autocorrelation",
+        table,
+        (not alike and modelled, f"Neighbours are no more alike than the model has them: {test}."),
+        (
+            not alike and not modelled,
+            f"Neighbours are no more alike than chance, so neighbours= would add little: {test}.",
+        ),
+        (alike, f"Neighbours are alike: {test}."),
+        (
+            alike and modelled,
+            "Check that the model's neighbours are these, or add a covariate or regions that "
+            "follow the map.",
+        ),
+        (
+            alike and not modelled,
+            "Give them to the model with neighbours= (--neighbours), so that areas borrow.",
+        ),
+    )
+
+
+def neighbour_graph(fit: Fit, neighbours: Neighbours | NeighbourGraph | None) -> NeighbourGraph:
+    """The graph of the neighbours that are given, or else the model's."""
+    graph = (
+        fit.model.specification.design.structure.neighbours if neighbours is None else neighbours
+    )
+    if graph is None:
+        raise IrtsaeError(
+            "This fit has no neighbours. Give spatial_autocorrelation pairs of areas, a .gal file "
+            "or boundaries, and give impact the neighbours that the check was given."
+        )
+    return graph if isinstance(graph, NeighbourGraph) else site_graph(fit.model.data, graph)
 
 
 def residuals_by_site(fit: Fit, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,9 @@ from arviz_stats.utils import ELPDData, ELPDDataLOO
 from scipy.special import logsumexp, roots_legendre
 
 from irtsae.checks.replicates import mean_posteriors
-from irtsae.checks.result import one_thread, require_fit
+from irtsae.checks.result import (
+    check_of_fit,
+)
 from irtsae.errors import IrtsaeError, listing, warn
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.pointwise import (
@@ -38,6 +40,7 @@ _HARD_TO_PREDICT = {
 }
 
 
+@check_of_fit
 def loo(fit: Fit, *, draws: int | None = 1000) -> ELPDData:
     """Estimate how well the model predicts all the responses of one more student.
 
@@ -55,7 +58,6 @@ def loo(fit: Fit, *, draws: int | None = 1000) -> ELPDData:
     arviz.ELPDData
         With ``elpd_i`` and ``pareto_k`` by student, and without the importance weights.
     """
-    require_fit(fit, "loo", draws=draws)
     spec, posterior = fit.model.specification, thinned(fit.idata["posterior"].to_dataset(), draws)
     students, weights = answering(spec), spec.design.student_weights
     parts = [_leave_out(values, weights[rows]) for rows, values in by_student(spec, posterior)]
@@ -63,7 +65,7 @@ def loo(fit: Fit, *, draws: int | None = 1000) -> ELPDData:
     return _elpd_data(np.hstack(parts), weights[students], "student", ids, posterior)
 
 
-@one_thread()
+@check_of_fit
 def loo_areas(fit: Fit, *, draws: int | None = 1000) -> ELPDData:
     """Estimate how well the model predicts the level of an area that it has not seen.
 
@@ -82,7 +84,6 @@ def loo_areas(fit: Fit, *, draws: int | None = 1000) -> ELPDData:
     arviz.ELPDData
         With ``elpd_i`` and ``pareto_k`` by area, as log densities of scores.
     """
-    require_fit(fit, "loo_areas", draws=draws)
     if not fit.model.specification.design.has_area_layer:
         raise IrtsaeError("loo_areas needs several areas. Name their column with area=.")
     levels, posterior = _SampleLevels(fit), thinned(fit.idata["posterior"].to_dataset(), draws)
@@ -92,13 +93,13 @@ def loo_areas(fit: Fit, *, draws: int | None = 1000) -> ELPDData:
     return _elpd_data(pointwise, weights, "area", labels, posterior)
 
 
+@check_of_fit
 def log_likelihood(fit: Fit) -> xr.DataTree:
     """A copy of ``fit.idata`` with the group ``log_likelihood``, for ArviZ's other tools.
 
     Its variable ``responses`` holds the weighted log-likelihood, with ability integrated out, of
     each student who answered anything. It takes 8 bytes per draw and student; `loo` does not.
     """
-    require_fit(fit, "log_likelihood")
     spec, n_draws = fit.model.specification, len(fit.draws)
     require_memory(
         8 * n_draws * (n_students := len(answering(spec))),

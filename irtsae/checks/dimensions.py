@@ -9,7 +9,7 @@ Where no sets are given, the two that agree least are searched for. The search i
 each fold of students is judged under sets that were chosen from the other folds.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -18,15 +18,7 @@ import pandas as pd
 from scipy import linalg, stats
 
 from irtsae.checks.replicates import Replicator, Retest
-from irtsae.checks.result import (
-    LEAST_DRAWS,
-    LEVEL,
-    Check,
-    TooFewError,
-    one_thread,
-    require_fit,
-    require_options,
-)
+from irtsae.checks.result import LEAST_DRAWS, Check, TooFewError, check_of_fit, flagged, verdict
 from irtsae.data.files.labels import as_label, sort_labels
 from irtsae.data.responses.dependence import thinned
 from irtsae.errors import IrtsaeError, listing
@@ -39,7 +31,7 @@ _STARTS, _MOST_SWEEPS = 3, 10
 _LARGEST_EXCESS = 0.08  # in correlation; more is a tie between two items, not a second ability
 
 
-@one_thread()
+@check_of_fit
 def dimensionality(
     fit: Fit,
     sets: Mapping[str, object] | pd.Series | None = None,
@@ -72,12 +64,8 @@ def dimensionality(
         Its table has ``set, other_set, correlation, expected, se, p_value, flagged``, and the
         sets' ``items`` and ``other_items``.
     """
-    require_fit(fit, "dimensionality", replicates=replicates)
     items = fit.model.specification.items
     several = items.n_subscales > 1
-    if max_gap is None:
-        max_gap = _OF_SUBSCALES if several else _ONE_SCALE
-    require_options(max_gap=max_gap)
     labels, known = _sets(fit, sets)
     real, copies = _cross_products(Replicator(fit, replicates or LEAST_DRAWS, random_seed))
     total = sum(copy().total.covariance for copy in copies)
@@ -110,12 +98,11 @@ def dimensionality(
             "p_value": 2 * tail.sf(np.abs(t)) if several else tail.cdf(t),
         }
     )
-    large = (table["correlation"] - expected).abs() > max_gap
-    table["flagged"] = large & (table["p_value"] < LEVEL / len(table))
+    limit = (_OF_SUBSCALES if several else _ONE_SCALE) if max_gap is None else max_gap
+    table["flagged"] = flagged(table, (table["correlation"] - expected).abs() > limit)
     members = np.array([", ".join(np.array(items.names)[set_of == k]) for k in range(len(labels))])
     table = table.assign(items=members[first], other_items=members[second])
-    message = _message(table, several, searched=known is None)
-    return Check("Dimensionality", not table["flagged"].any(), message, table)
+    return _of_sets(table, several, searched=known is None)
 
 
 def can_be_split(fit: Fit) -> bool:
@@ -163,39 +150,48 @@ def _sets(fit: Fit, sets: object) -> tuple[list[str], np.ndarray | None]:
     return list(counts.index), counts.index.get_indexer(of_items)
 
 
-def _message(table: pd.DataFrame, several: bool, searched: bool) -> str:
+def _of_sets(table: pd.DataFrame, several: bool, searched: bool) -> Check:
+    """The verdict, which names the pair of sets with the largest gap: a flagged one, if any."""
     if (judged := table.dropna(subset="p_value")).empty:
         raise TooFewError(
             "Too few students had items of two sets for their correlation to be judged."
         )
-    bad = judged[judged["flagged"]]
-    shown = bad if len(bad) else judged
-    worst = shown.loc[(shown["correlation"] - shown["expected"]).abs().idxmax()]
-    names = f"{worst['set']!r} and {worst['other_set']!r}"
-    result = f"correlate {worst['correlation']:.2f} (se {worst['se']:.2f})"
-    if several:
-        gap = f"{names} {result}, where the model has {worst['expected']:.2f}"
-        if bad.empty:
-            return f"The subscales correlate much as the model says. The largest gap: {gap}."
-        remedy = (
-            "They must be positive: look for reversed scoring, or fit the subscales apart."
-            if judged["correlation"].min() <= 0 or len(table) == 1
-            else "Join the subscales that are closest, or fit fewer at a time."
-        )
-        return (
-            f"One general ability does not explain how the subscales correlate: {gap}. The "
-            f"plausible values will have the model's correlations. {remedy}"
-        )
-    if bad.empty:
-        least = "the two sets that agree least" if searched else f"{names}, which agree least,"
-        return f"The items are not shown to form more than one scale: {least} {result}."
+    gaps = judged.assign(gap=(judged["correlation"] - judged["expected"]).abs())
+    worst = gaps.sort_values(["flagged", "gap"], ascending=False).iloc[0]
+    failed, names = worst["flagged"], f"{worst['set']!r} and {worst['other_set']!r}"
+    least = f"{names}, which agree least,"
     if searched:
         one, other = (listing(worst[column].split(", "), 5) for column in ("items", "other_items"))
-        names = f"the sets ({one}) and ({other})"
-    return (
-        f"The items do not form one scale: {names} {result}. "
-        "One ability then blends them, by how many items each has, and hides where an area is "
-        "stronger. Give each item's subscale in the item table, with subscales= (--subscales)."
+        names, least = f"the sets ({one}) and ({other})", "the two sets that agree least"
+    result = f"correlate {worst['correlation']:.2f} (se {worst['se']:.2f})"
+    gap = f"{names} {result}, where the model has {worst['expected']:.2f}"
+    remedy = (
+        "They must be positive: look for reversed scoring, or fit the subscales apart."
+        if judged["correlation"].min() <= 0 or len(table) == 1
+        else "Join the subscales that are closest, or fit fewer at a time."
+    )
+    return verdict(
+        "Dimensionality",
+        table,
+        (
+            several and not failed,
+            f"The subscales correlate much as the model says. The largest gap: {gap}.",
+        ),
+        (
+            several and failed,
+            f"One general ability does not explain how the subscales correlate: {gap}. The "
+            f"plausible values will have the model's correlations. {remedy}",
+        ),
+        (
+            not several and not failed,
+            f"The items are not shown to form more than one scale: {least} {result}.",
+        ),
+        (
+            not several and failed,
+            f"The items do not form one scale: {names} {result}. "
+            "One ability then blends them, by how many items each has, and hides where an area is "
+            "stronger. Give each item's subscale in the item table, with subscales= (--subscales).",
+        ),
     )
 
 
@@ -251,16 +247,14 @@ def _cross_products(replicator: Replicator) -> tuple[Sums, list[Callable[[], Sum
         )
         return Sums(n, np.zeros_like(n), common + residual)
 
-    def average(each: Iterable[Sums]) -> Sums:
-        return Sums(*np.divide(sum(map(np.array, each)), len(draws)))
-
     if replicator.adaptive and spec.items.n_subscales == 1:
         retests = list(zip(draws, replicator.rng.integers(2**63, size=len(draws)), strict=True))
-        real = average(of_residuals(*retest, False) for retest in retests)
-        return real, [partial(of_residuals, *retest, True) for retest in retests]
+        real = replicator.average(of_residuals(*retest, False) for retest in retests)
+        return Sums(*real), [partial(of_residuals, *retest, True) for retest in retests]
     copies = [partial(of_scores, thinned(responses)) for responses in replicator.data_sets()]
     if replicator.adaptive:
-        return average(of_scores(thinned(each.completed)) for each in replicator.retests()), copies
+        completed = (of_scores(thinned(each.completed)) for each in replicator.retests())
+        return Sums(*replicator.average(completed)), copies
     return of_scores(thinned(spec.data.responses)), copies
 
 

@@ -12,9 +12,14 @@ import pandas as pd
 from scipy.special import ndtr
 
 from irtsae.checks import mended
+from irtsae.checks.areas import neighbour_graph
 from irtsae.checks.predictive import AREAS, ITEMS, SCORES
 from irtsae.checks.replicates import mean_state
-from irtsae.checks.result import Check, TooFewError, one_thread, require_fit
+from irtsae.checks.result import (
+    Check,
+    TooFewError,
+    check_of_fit,
+)
 from irtsae.checks.sensitivity import prior_sensitivity
 from irtsae.compare.area_route import applicable
 from irtsae.compare.comparison import Comparison
@@ -26,13 +31,13 @@ from irtsae.errors import IrtsaeError, listing
 from irtsae.inference.estimates.population.cells import area_weights
 from irtsae.inference.estimates.publishing import score_places
 from irtsae.inference.fit import Fit
-from irtsae.models.structure import site_graph
 
 _OUTLYING = 2.58  # a residual that 1% of areas have
 # A shift of half a standard error alone takes 95% intervals down to 92%.
 _MOST_SHIFT, _LEAST_COVERAGE = 0.5, 0.92
 
 
+@check_of_fit
 def impact(
     fit: Fit,
     check: Check,
@@ -63,24 +68,25 @@ def impact(
         scores; the ``se_ratio``; the shift in standard ``errors``; the ``coverage`` of the fit's
         95% interval under the mended model; and ``flagged`` for a shift of over one standard error.
     """
-    require_fit(fit, "impact")
-    if not isinstance(check, Check):
-        raise IrtsaeError("impact takes a fit and a check of it, such as checks.item_fit(fit).")
-    if check.passed:
-        raise IrtsaeError(f"The check {check.name!r} passed, so there is nothing to mend.")
-    graph = None if neighbours is None else site_graph(fit.model.data, neighbours)
-    size = measure(fit, check, comparison, graph)
+    size = measure(fit, check, comparison, neighbours)
     passed = not (size.moves_means or size.moves_the_whole or size.moves_shares)
     return Check(f"Impact of {check.name.lower()}", passed, size.words(), size.table)
 
 
-@one_thread()
+@check_of_fit
 def measure(
-    fit: Fit, check: Check, comparison: Comparison | None, graph: NeighbourGraph | None
+    fit: Fit,
+    check: Check,
+    comparison: Comparison | None,
+    neighbours: Neighbours | NeighbourGraph | None,
 ) -> "Impact":
     """`impact`, with the figures behind its verdict. Several mends add their shifts."""
+    if not isinstance(check, Check):
+        raise IrtsaeError("impact takes a fit and a check of it, such as checks.item_fit(fit).")
+    if check.passed:
+        raise IrtsaeError(f"The check {check.name!r} passed, so there is nothing to mend.")
     spec, share_gap = fit.model.specification, 0.0
-    mends = dict(_mends(fit, check, comparison, graph))
+    mends = dict(_mends(fit, check, comparison, neighbours))
     if check.name == "Posterior predictive" and len(_flagged(check, SCORES)):
         move, share_gap = mended.observed_shape(fit, check.table.query("statistic == @SCORES"))
         mends["with the shape of ability that the total scores show"] = move
@@ -94,7 +100,10 @@ def measure(
 
 
 def _mends(
-    fit: Fit, check: Check, comparison: Comparison | None, graph: NeighbourGraph | None
+    fit: Fit,
+    check: Check,
+    comparison: Comparison | None,
+    neighbours: Neighbours | NeighbourGraph | None,
 ) -> Iterator[tuple[str, mended.Move]]:
     """Each in words, with its move."""
     table, spec = check.table, fit.model.specification
@@ -102,10 +111,10 @@ def _mends(
         words = f"without the item{'s' * (len(items) > 1)} {listing(items, 5)}"
         yield words, mended.dropping_items(fit, items)
     match check.name:
-        case "Posterior predictive" if areas := list(_flagged(check, AREAS)["label"]):
-            yield _less_shrunk(fit, comparison, areas)
+        case "Posterior predictive" if len(_flagged(check, AREAS)):
+            yield _less_shrunk(fit, comparison, list(_flagged(check, AREAS)["label"]))
         case "Prior predictive" if not items:
-            yield from _mends(fit, prior_sensitivity(fit), comparison, graph)
+            yield from _mends(fit, prior_sensitivity(fit), comparison, neighbours)
         case (
             "Item fit"
             | "Item drift"
@@ -125,9 +134,7 @@ def _mends(
         case "Context":
             yield "with the context", mended.adding_context(fit, comparison)
         case "Spatial autocorrelation":
-            if (graph := graph or spec.design.structure.neighbours) is None:
-                raise IrtsaeError("Give impact the neighbours that the check was given.")
-            move = mended.adding_neighbours(fit, comparison, graph)
+            move = mended.adding_neighbours(fit, comparison, neighbour_graph(fit, neighbours))
             yield "with all that an area's neighbours tell of it", move
         case "Dimensionality":
             texts = dict.fromkeys([*table["items"], *table["other_items"]])

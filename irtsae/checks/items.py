@@ -5,7 +5,8 @@ that curve is the same in all groups of students. `local_dependence` asks whethe
 more than ability explains. Whole sets of items are for `dimensions`.
 """
 
-from itertools import chain
+from collections.abc import Iterable, Sequence
+from itertools import chain, repeat
 
 import numpy as np
 import pandas as pd
@@ -18,8 +19,14 @@ from irtsae.checks.replicates import (
     score_counts,
     sum_over_given,
 )
-from irtsae.checks.result import LEAST_DRAWS, LEVEL, Check, TooFewError, one_thread, require_fit
-from irtsae.compare.area_route import applicable
+from irtsae.checks.result import (
+    LEAST_DRAWS,
+    Check,
+    TooFewError,
+    check_of_fit,
+    flagged,
+    verdict,
+)
 from irtsae.compare.subtests import of_subscale
 from irtsae.data.assessment import Assessment
 from irtsae.data.files.labels import as_label, sort_labels
@@ -46,7 +53,7 @@ _ABILITY_GROUPS = 4  # few, as a drawn ability blurs the groups' borders
 _MOST_DRIFT_GROUPS = 300
 
 
-@one_thread()
+@check_of_fit
 def item_fit(
     fit: Fit,
     *,
@@ -76,7 +83,6 @@ def item_fit(
         proportions along ability, for the item's worst score. ``mean_deviation`` is positive for
         an item that is easier than its curve says.
     """
-    require_fit(fit, "item_fit", max_rmsd=max_rmsd, replicates=replicates)
     replicator, items = Replicator(fit, replicates, random_seed), fit.model.specification.items
     count = _counts_by_ability if replicator.adaptive else _counts_by_total
     statistics = _chi_squares(np.array(count(replicator)))
@@ -92,21 +98,19 @@ def item_fit(
             "p_value": _upper_tail(statistics[0], statistics[1:]),
         }
     )
-    significant = table["p_value"] < LEVEL / table["p_value"].count()
-    table["flagged"] = significant & (table["rmsd"] > max_rmsd)
+    table["flagged"] = flagged(table, table["rmsd"] > max_rmsd)
+    slight = flagged(table, ~table["flagged"]).sum()
     bad = table[table["flagged"]].sort_values("rmsd", ascending=False)
-    sentences = applicable(
+    return verdict(
+        "Item fit",
+        table,
         (bad.empty, f"None of the {len(table):,} items misfits both beyond chance and by much."),
         (
             len(bad),
             f"{len(bad)} of {len(table):,} items do not follow their curves, with RMSD up to "
             f"{bad['rmsd'].max():.2f}: {listing(bad['item'])}.",
         ),
-        (
-            significant.sum() > len(bad),
-            f"{significant.sum() - len(bad)} item(s) depart detectably but slightly (RMSD at most "
-            f"{max_rmsd:g}).",
-        ),
+        (slight, f"{slight} item(s) depart detectably but slightly (RMSD at most {max_rmsd:g})."),
         (
             bad["fixed"].any(),
             "Check the fixed values against their source: the scaling constant, and the signs of "
@@ -117,7 +121,6 @@ def item_fit(
             "Check the scoring, try a more flexible item model, or leave the items out.",
         ),
     )
-    return Check("Item fit", bad.empty, " ".join(sentences), table)
 
 
 def _counts_by_total(replicator: Replicator) -> list[np.ndarray]:
@@ -242,6 +245,7 @@ def _counts_along_ability(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return grid.nodes, observed, curves * observed.sum(axis=1, keepdims=True)
 
 
+@check_of_fit
 def item_drift(fit: Fit, by: str | None = None, *, max_drift: float = 0.3) -> Check:
     """Find the items whose difficulty differs between groups of equally able students.
 
@@ -264,7 +268,6 @@ def item_drift(fit: Fit, by: str | None = None, *, max_drift: float = 0.3) -> Ch
         Its table has ``group, item, n, drift, se, p_value, flagged`` where 50 students or more had
         the item. A positive drift makes it harder there. ``se`` takes students as independent.
     """
-    require_fit(fit, "item_drift")
     require_columns(by=by)
     number("max_drift", max_drift, "a difference in difficulty, such as 0.3", -1e-300)
     spec = fit.model.specification
@@ -293,11 +296,13 @@ def item_drift(fit: Fit, by: str | None = None, *, max_drift: float = 0.3) -> Ch
     if len(labels) == 2:  # they share a free item's drift, so their difference counts too
         between = sizes - sizes[::-1]
         sizes = np.where(np.abs(between) > np.abs(sizes), between, sizes)
-    table["flagged"] = (table["p_value"] < LEVEL / len(table)) & (np.abs(sizes[cells]) > max_drift)
+    table["flagged"] = flagged(table, np.abs(sizes[cells]) > max_drift)
     bad = table.assign(drift=sizes[cells])[table["flagged"]]
     bad = bad.sort_values("drift", key=np.abs, ascending=False).drop_duplicates("item")
     worst = (f"{row.item} ({row.drift:+.2f} in {row.group})" for row in bad.itertuples())
-    sentences = applicable(
+    return verdict(
+        "Item drift",
+        table,
         (bad.empty, "No item drifts both beyond chance and by much."),
         (
             len(bad),
@@ -312,7 +317,6 @@ def item_drift(fit: Fit, by: str | None = None, *, max_drift: float = 0.3) -> Ch
             "column of its own in each.",
         ),
     )
-    return Check("Item drift", bad.empty, " ".join(sentences), table)
 
 
 def _groups(data: Assessment, by: str) -> tuple[list[str], np.ndarray]:
@@ -331,7 +335,7 @@ def _groups(data: Assessment, by: str) -> tuple[list[str], np.ndarray]:
     return labels, np.append(pd.Index(labels).get_indexer(of_code), -1)[codes]
 
 
-@one_thread()
+@check_of_fit
 def local_dependence(
     fit: Fit,
     *,
@@ -359,7 +363,6 @@ def local_dependence(
         Its table has ``item, other_item, n, correlation, expected, excess, p_value, flagged`` for
         each pair that 50 students or more had, the largest excess first.
     """
-    require_fit(fit, "local_dependence", max_excess=max_excess, replicates=replicates)
     replicator = Replicator(fit, replicates or LEAST_DRAWS, random_seed)
     real, (expected, z_mean, z_square) = _q3_statistics(replicator)
     # Under the model z has an SD of about 1; less is the chance of few replicates or rare scores.
@@ -377,36 +380,31 @@ def local_dependence(
             "p_value": stats.norm.sf(((real.z - z_mean) / spread)[pairs]),
         }
     )
-    limit = LEVEL / max(len(table), 1)
-    strong = (table["correlation"] >= STRONG) & (stats.norm.sf(real.z[pairs]) < limit)
-    table["flagged"] = strong | ((table["p_value"] < limit) & (table["excess"] > max_excess))
-    table = table.sort_values("excess", ascending=False, ignore_index=True)
-    return Check("Local dependence", not table["flagged"].any(), _of_pairs(fit, table), table)
+    against_zero = table.assign(p_value=stats.norm.sf(real.z[pairs]))
+    strong = flagged(against_zero, table["correlation"] >= STRONG)
+    table["flagged"] = strong | flagged(table, table["excess"] > max_excess)
+    return _of_pairs(fit, table.sort_values("excess", ascending=False, ignore_index=True))
 
 
 def _q3_statistics(replicator: Replicator) -> tuple[Residuals, np.ndarray]:
     """The real data's residual correlations, which are Yen's (1984) Q3, and the replicates' means
     of the correlation, of its standard score z and of z². Each is items by items."""
     responses = thinned(replicator.spec.data.responses)
-    real, replicated = np.zeros((2, 3, responses.shape[1], responses.shape[1]))
+    pairs: Iterable[Sequence[Residuals]]
     if replicator.adaptive:
-        for observed, again, _ in (retest.residuals() for retest in replicator.retests()):
-            real += residual_correlations(responses, observed)
-            correlation, z, _ = residual_correlations(responses, again)
-            replicated += correlation, z, z**2
-        return Residuals(*real / len(replicator.draws)), replicated / len(replicator.draws)
-    for data_set in replicator.data_sets():
-        correlation, z, _ = residual_correlations(thinned(data_set))
-        replicated += correlation, z, z**2
-    return residual_correlations(responses), replicated / len(replicator.draws)
+        residuals = (retest.residuals()[:2] for retest in replicator.retests())
+        pairs = ([residual_correlations(responses, each) for each in both] for both in residuals)
+    else:
+        copies = (residual_correlations(thinned(each)) for each in replicator.data_sets())
+        pairs = zip(repeat(residual_correlations(responses)), copies)
+    terms = ([*real, copy.correlation, copy.z, copy.z**2] for real, copy in pairs)
+    means = replicator.average(terms)
+    return Residuals(*means[:3]), means[3:]
 
 
-def _of_pairs(fit: Fit, table: pd.DataFrame) -> str:
+def _of_pairs(fit: Fit, table: pd.DataFrame) -> Check:
     """The verdict on local dependence. Flagged pairs that share an item are joined in sets."""
-    if table.empty:
-        return f"No two items were given to {LEAST_STUDENTS} students, so none could be tested."
-    if (bad := table[table["flagged"]]).empty:
-        return f"None of the {len(table):,} pairs of items agrees much beyond ability and chance."
+    bad = table[table["flagged"]]
     names, subscale_of = fit.model.data.item_names, fit.model.specification.items.subscale_of
     rows = bad[["item", "other_item", "correlation"]].itertuples(index=False)
     ties = [Pair(names.index(first), names.index(second), r) for first, second, r in rows]
@@ -415,9 +413,19 @@ def _of_pairs(fit: Fit, table: pd.DataFrame) -> str:
         for tied in join_ties(ties, [], len(names))
     }
     within, across = ([name for name in crosses if crosses[name] == x] for x in (False, True))
-    sentences = applicable(
+    return verdict(
+        "Local dependence",
+        table,
         (
-            True,
+            table.empty,
+            f"No two items were given to {LEAST_STUDENTS} students, so none could be tested.",
+        ),
+        (
+            len(table) and bad.empty,
+            f"None of the {len(table):,} pairs of items agrees much beyond ability and chance.",
+        ),
+        (
+            len(bad),
             f"{len(bad)} of {len(table):,} pairs of items agree beyond ability, with residual "
             f"correlations up to {bad['correlation'].max():.2f}: {listing(crosses)}. The test then "
             "seems more reliable than it is, and the intervals of small areas are somewhat too "
@@ -434,4 +442,3 @@ def _of_pairs(fit: Fit, table: pd.DataFrame) -> str:
             "in one subscale first, or keep one item of it.",
         ),
     )
-    return " ".join(sentences)

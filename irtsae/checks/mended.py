@@ -72,9 +72,7 @@ def _rows(model: AreaEstimates) -> np.ndarray:
 
 def _move_of_target(fit: Fit, y: np.ndarray, old: np.ndarray, new: np.ndarray) -> Move:
     """From two estimates of the model means, on a scale where the direct estimates are `y`."""
-    if (spec := fit.model.specification).data.population_sizes is None:
-        return _move(old, new)
-    direct = direct_estimates(fit)._replace(estimate=y)
+    spec, direct = fit.model.specification, direct_estimates(fit)._replace(estimate=y)
     return _move(direct.to_target(spec, *old), direct.to_target(spec, *new))
 
 

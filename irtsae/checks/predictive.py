@@ -10,6 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
 from irtsae.checks.replicates import (
     Replicator,
@@ -20,10 +21,17 @@ from irtsae.checks.replicates import (
     score_counts,
     sum_over_given,
 )
-from irtsae.checks.result import LEVEL, Check, TooFewError, one_thread, require_fit, require_options
+from irtsae.checks.result import (
+    LEVEL,
+    Check,
+    TooFewError,
+    check_of_fit,
+    require_options,
+    verdict,
+)
 from irtsae.errors import IrtsaeError, listing
 from irtsae.inference.estimates.replicates import replicate, total_scores, with_new_areas
-from irtsae.inference.estimates.summaries import interval, tails
+from irtsae.inference.estimates.summaries import interval
 from irtsae.inference.fit import Fit
 from irtsae.models.joint import JointModel
 from irtsae.models.specification import Specification
@@ -40,7 +48,7 @@ _REMEDIES = {
 }
 
 
-@one_thread()
+@check_of_fit
 def posterior_predictive(
     fit: Fit,
     *,
@@ -74,8 +82,6 @@ def posterior_predictive(
         Its table has ``statistic, label, n, observed, expected, lower, upper, p_value, flagged``.
         The tail probability ``p_value`` is two-sided.
     """
-    require_fit(fit, "posterior_predictive", tolerance=tolerance, replicates=replicates)
-    tails(prob)  # refuses a bad probability before the work is done
     replicator = Replicator(fit, replicates, random_seed)
     spec, rng, adaptive = replicator.spec, replicator.rng, replicator.adaptive
     measure, real = _Statistics(spec, adaptive), spec.data.responses
@@ -83,9 +89,8 @@ def posterior_predictive(
     replicated = []
     for draw, responses in zip(replicator.draws, replicator.data_sets(), strict=True):
         for_items = for_areas = responses
-        if (
-            spec.design.has_area_layer
-        ):  # a mixed predictive check (Marshall and Spiegelhalter, 2003)
+        if spec.design.has_area_layer:
+            # This is the mixed predictive check of Marshall and Spiegelhalter (2003).
             for_areas = replicate(spec, with_new_areas(spec, draw, rng), rng, adaptive)
         if adaptive:
             retest = Retest(spec, draw, rng)
@@ -97,7 +102,6 @@ def posterior_predictive(
     return _verdict("Posterior predictive", table, remedies)
 
 
-@one_thread()
 def prior_predictive(
     model: JointModel | Fit,
     *,
@@ -119,8 +123,7 @@ def prior_predictive(
     fit, model = (model, model.model) if isinstance(model, Fit) else (None, model)
     if not isinstance(model, JointModel):
         raise IrtsaeError("prior_predictive takes an irtsae.JointModel(data, ...) or its fit.")
-    require_options(tolerance=tolerance, replicates=replicates)
-    tails(prob)
+    require_options(tolerance=tolerance, replicates=replicates, prob=prob)
     spec, rng = model.specification, np.random.default_rng(random_seed or 0)
     real, adaptive = spec.data.responses, fit is not None and is_adaptive(fit)
     if fit is not None and adaptive:
@@ -132,7 +135,8 @@ def prior_predictive(
     draws = (dict(zip(variables, draw, strict=True)) for draw in zip(*values, strict=True))
     data_sets = (replicate(spec, spec.population(draw), rng, adaptive) for draw in draws)
     measure = _Statistics(spec, adaptive)
-    replicated = np.array([measure(y, y, y) for y in data_sets])
+    with threadpool_limits(1):
+        replicated = np.array([measure(y, y, y) for y in data_sets])
     table = measure.judge(measure(real, real, real), replicated, prob, tolerance, monotone=True)
     if fit is None and table["flagged"].any() and answers_predict_items(real):
         raise TooFewError(
@@ -238,16 +242,14 @@ def tail_probabilities(observed: np.ndarray, replicated: np.ndarray, n: np.ndarr
 
 def _verdict(name: str, table: pd.DataFrame, remedies: Iterable[str]) -> Check:
     bad = table[table["flagged"]].sort_values("p_value")
-    if bad.empty:
-        kinds = {ITEMS: "item proportions", SCORES: "score distribution", AREAS: "area means"}
-        *first, last = (kinds[kind] for kind in table["statistic"].unique())
-        message = (
-            f"The {', '.join(first)} and {last} agree with replicated data, allowing for "
-            f"{len(table):,} comparisons."
-        )
-        return Check(name, True, message, table)
+    kinds = {ITEMS: "item proportions", SCORES: "score distribution", AREAS: "area means"}
+    *first, last = (kinds[kind] for kind in table["statistic"].unique())
     faults = (
         f"The {kind} is out of line with replicated data for {listing(rows['label'])}."
         for kind, rows in bad.groupby("statistic", sort=False)
     )
-    return Check(name, False, " ".join([*faults, *remedies]), table)
+    agreement = (
+        f"The {', '.join(first)} and {last} agree with replicated data, allowing for "
+        f"{len(table):,} comparisons."
+    )
+    return verdict(name, table, (bad.empty, agreement), (len(bad), " ".join([*faults, *remedies])))

@@ -15,7 +15,7 @@ and two things then hold under any rule:
   who had it, also when multiplied by a function of ability or by another item's residual.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy import stats
@@ -51,6 +51,10 @@ class Replicator:
 
     def retests(self) -> Iterator["Retest"]:
         return (Retest(self.spec, draw, self.rng) for draw in self.draws)
+
+    def average(self, terms: Iterable[Sequence[np.ndarray]]) -> np.ndarray:
+        """The mean of some like arrays, given for each draw in turn. None is stored."""
+        return np.divide(sum(map(np.array, terms)), len(self.draws))
 
 
 class Retest:

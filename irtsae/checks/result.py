@@ -1,23 +1,28 @@
 """The result of a check, and the rules that all checks share.
 
-A check flags a row when it is both beyond chance and large enough to matter. "Beyond chance" is at
-`LEVEL` for the check as a whole, by Bonferroni's correction for its rows.
+Every check goes the same way. `check_of_fit` refuses what cannot be checked. A statistic is set
+against its distribution under the model. `flagged` marks the rows that are both beyond chance and
+large enough to matter, and `verdict` puts that in words.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
+from functools import wraps
+from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from irtsae.compare.area_route import applicable
 from irtsae.display import Summarised, Summary
-from irtsae.errors import IrtsaeError, whole
+from irtsae.errors import IrtsaeError, number, whole
+from irtsae.inference.estimates.summaries import tails
 from irtsae.inference.fit import Fit
 
 LEVEL = 0.01  # the chance that a family of comparisons flags anything in a sound model
 LEAST_DRAWS = 50  # fewer give no usable spread or tail
+_PROPORTIONS = {"tolerance", "threshold", "max_rmsd", "max_excess", "max_gap", "min_share"}
 
 
 class TooFewError(IrtsaeError):
@@ -51,33 +56,47 @@ class Check(Summarised):
         return Summary(title, table=table, notes=(self.message,))
 
 
-def require_fit(fit: object, caller: str, **options: object) -> None:
-    """Raise unless `fit` is a fit with enough draws to check, and the `options` are valid."""
-    if not isinstance(fit, Fit):
-        raise IrtsaeError(
-            f"{caller} takes a fit from irtsae.sample or irtsae.load, not a {type(fit).__name__}."
-        )
-    if len(fit.draws) < LEAST_DRAWS:
-        raise IrtsaeError(
-            f"{caller} needs {LEAST_DRAWS} draws or more, and the fit has {len(fit.draws)}. "
-            "Sample again with more draws."
-        )
-    require_options(**options)
+def flagged(table: pd.DataFrame, large: pd.Series | np.ndarray) -> pd.Series:
+    """The `large` rows whose ``p_value`` is below `LEVEL`, by Bonferroni's correction for all."""
+    return large & (table["p_value"] * table["p_value"].count() < LEVEL)
+
+
+def verdict(name: str, table: pd.DataFrame, *sentences: tuple[object, str]) -> Check:
+    """A check that fails if any row is flagged. Each sentence is said if its condition holds."""
+    return Check(name, not table["flagged"].any(), " ".join(applicable(*sentences)), table)
+
+
+def check_of_fit[F: Callable[..., Any]](function: F) -> F:
+    """Make a function refuse what is no fit, a fit with too few draws, and bad keywords.
+
+    It then runs on one BLAS thread, since more only slow down its many small products.
+    """
+
+    @wraps(function)
+    def guarded(fit: object, *arguments: object, **options: object) -> Any:
+        if not isinstance(fit, Fit):
+            raise IrtsaeError(
+                f"{function.__name__} takes a fit from irtsae.sample or irtsae.load, not a "
+                f"{type(fit).__name__}."
+            )
+        if len(fit.draws) < LEAST_DRAWS:
+            raise IrtsaeError(
+                f"{function.__name__} needs {LEAST_DRAWS} draws or more, and the fit has "
+                f"{len(fit.draws)}. Sample again with more draws."
+            )
+        require_options(**options)
+        with threadpool_limits(1):
+            return function(fit, *arguments, **options)
+
+    return cast(F, guarded)
 
 
 def require_options(**options: object) -> None:
-    """`replicates` and `draws` are None or enough. Any other is a threshold for a proportion."""
+    """A keyword has one meaning in all checks, so its name says which values it may take."""
     for name, value in options.items():
-        if name in ("replicates", "draws"):
-            whole(name, LEAST_DRAWS if value is None else value, LEAST_DRAWS)
-        elif not (isinstance(value, Real) and 0 <= float(value) < 1):
-            raise IrtsaeError(
-                f"{name} is {value!r}. Give a number from 0 to below 1, such as 0.05."
-            )
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Decorates a check that takes many small products, which BLAS threads only slow down."""
-    with threadpool_limits(1):
-        yield
+        if name in ("replicates", "draws") and value is not None:
+            whole(name, value, LEAST_DRAWS)
+        elif name in _PROPORTIONS and not (name == "max_gap" and value is None):
+            number(name, value, "a number from 0 to below 1, such as 0.05", -1e-300, 1)
+        elif name == "prob":
+            tails(cast(float, value))

@@ -1,1 +1,1 @@
-from irtsae.checks.areas import moran_check  # noqa: F401  # MOVED
+from irtsae.checks.areas import spatial_autocorrelation as moran_check  # noqa: F401  # MOVED
