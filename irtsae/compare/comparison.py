@@ -73,8 +73,8 @@ class Comparison(Summarised):
     conditioning: str
     variance: str
     plausible_values: int | None
-    _route: AreaRoute | None = None
-    _subscales: pd.DataFrame | None = None
+    _route: AreaRoute
+    _subscales: pd.DataFrame | None
 
     def subscales(self) -> pd.DataFrame:
         """Each subscale beside the EBLUP from its own items: the rows of `Fit.subscales`, with the
@@ -86,8 +86,6 @@ class Comparison(Summarised):
     def changes(self) -> pd.DataFrame:
         """The EBLUP's changes between times, to set beside `Fit.changes`. It has the same target,
         but no linking error."""
-        if self._route is None:
-            raise IrtsaeError("Take changes from the result of irtsae.compare_with_eblup.")
         return self._route.changes()
 
     def _summary(self) -> Summary:
@@ -211,20 +209,18 @@ def compare_methods(
     Warnings go to the column ``caution``. The arguments are those of `compare_with_eblup`.
     """
     _check(fit, plausible_values)
-    spec = fit.model.specification
+    spec, posterior = fit.model.specification, fit.estimator.estimate("mean", "area").table
     check_route(spec, VARIANCES[0], method)
-    posterior = fit.estimator.estimate("mean", "area").table
-    rows: list[dict[str, object]] = []
-    tables = []
+    rows, tables = [], []
     for conditioning in ("areas", "joint", "covariates"):
-        values = _imputations(
+        by_variance = _imputations(
             fit, Subtest(spec), plausible_values, conditioning, VARIANCES, random_seed
         )
-        for variance in VARIANCES:
-            key = {"conditioning": conditioning, "variance": variance}
+        for variance, values in by_variance.items():
+            key: dict[str, object] = {"conditioning": conditioning, "variance": variance}
             try:
                 with warnings.catch_warnings(action="ignore", category=IrtsaeWarning):
-                    route = area_route(spec, values[variance], conditioning, method)
+                    route = area_route(spec, values, conditioning, method)
             except IrtsaeError as error:
                 rows.append({**key, "caution": str(error)})
                 continue
@@ -283,7 +279,7 @@ def _by_subscale(
     """The rows of `Comparison.subscales`, and what holds of a subscale but not of the composite."""
     spec = fit.model.specification
     posterior = fit.estimator.estimate("mean", ["area", "subscale"]).table
-    tables, remarks = {}, []
+    tables, remarks = [], []
     for k, label in enumerate(fit.model.subscales):
         try:
             with warnings.catch_warnings(action="ignore", category=IrtsaeWarning):
@@ -296,21 +292,16 @@ def _by_subscale(
                 remarks.append(f"In {label!r}: {text}")
                 if text in route.cautions:
                     warn(remarks[-1])
-        tables[label] = _beside(posterior[posterior["subscale"] == label], route.table)
-        tables[label].insert(1, "subscale", label)
-    ratios = [
-        f"{table['mse_ratio'].median():.2f} in {label!r}"
-        for label, table in tables.items()
-        if table["mse_ratio"].count()
-    ]
-    if len(ratios) > 1:
-        remarks.insert(
-            0,
-            "A subscale's EBLUP uses its own items, and the posterior the others' too: the ratio "
-            f"of their MSEs is {', '.join(ratios)}.",
-        )
-    by_area = pd.concat(tables.values()).sort_index(kind="stable")
-    return by_area.reset_index(drop=True), remarks
+        rows = posterior[posterior["subscale"] == label]
+        tables.append(_beside(rows, route.table).assign(subscale=label))
+    table = pd.concat(tables).sort_index(kind="stable", ignore_index=True)
+    medians = table.groupby("subscale", sort=False)["mse_ratio"].median().dropna()
+    ratios = ", ".join(f"{ratio:.2f} in {label!r}" for label, ratio in medians.items())
+    summary = (
+        "A subscale's EBLUP uses its own items, and the posterior the others' too: the ratio of "
+        f"their MSEs is {ratios}."
+    )
+    return table, applicable((len(medians) > 1, summary)) + remarks
 
 
 def _beside(posterior: pd.DataFrame, eblups: pd.DataFrame) -> pd.DataFrame:

@@ -7,7 +7,6 @@ each student's measurement error into the direct estimates, and `area_route` doe
 
 import secrets
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from irtsae.compare.fay_herriot.result import FayHerriotResult
 from irtsae.compare.moments import BATCHES, Imputations, of_moments, of_values
 from irtsae.data.ids import with_area_ids
 from irtsae.display import Summarised, Summary
-from irtsae.errors import IrtsaeError, require_choice, warn, whole
+from irtsae.errors import IrtsaeError, number, require_choice, warn, whole
 from irtsae.inference.estimates.plausible import ability_moments, draw_abilities, plausible_table
 from irtsae.models.calibration.em import MAX_ITERATIONS, TOLERANCE, EMFit
 from irtsae.models.joint import JointModel
@@ -53,11 +52,10 @@ class TwoStageResult(Summarised):
         variance: str,
         method: str,
     ) -> None:
-        self.model, self.conditioning = model, conditioning
+        self.model, self._spec, self.conditioning = model, model.specification, conditioning
         self.log_likelihood, self.iterations = em.log_likelihood, em.iterations
         self._em, self._seed, self._limits = em, seed, limits
         self._problems = [em.problem] if em.problem else []
-        self._spec = model.specification
         self._route: AreaRoute | None = None
         if self._spec.design.has_area_layer:
             values = self._imputations(plausible_values, [variance])[variance]
@@ -142,17 +140,13 @@ class TwoStageResult(Summarised):
 
     def _draws(self, n: int, conditioning: str, seed: int) -> list[np.ndarray]:
         """Of each student's θ: in EM's state, or in one with the groups' levels drawn anew."""
-        likelihood, design, rng = (
-            self._spec.likelihood,
-            self._spec.design,
-            np.random.default_rng(seed),
+        spec, rng = self._spec, np.random.default_rng(seed)
+        redrawn = conditioning == "areas" and spec.design.n_groups > 1
+        states = (
+            self._levels.draw(spec.design, rng) if redrawn else self._em.state for _ in range(n)
         )
-        if conditioning == "covariates" or design.n_groups == 1:
-            return [
-                draw_abilities(likelihood, design, self._em.state, "joint", rng) for _ in range(n)
-            ]
-        states = (self._levels.draw(design, rng) for _ in range(n))
-        return [draw_abilities(likelihood, design, state, "areas", rng) for state in states]
+        prior = "areas" if redrawn else "joint"  # EM's state is the covariates' regression already
+        return [draw_abilities(spec.likelihood, spec.design, state, prior, rng) for state in states]
 
     @cached_property
     def _levels(self) -> LevelFit:
@@ -235,8 +229,7 @@ def two_stage(
     require_choice("variance", variance, VARIANCES)
     if not isinstance(priors, bool | np.bool_):
         raise IrtsaeError("priors is True or False here. Give other priors to JointModel.")
-    if not (isinstance(tolerance, Real) and 0 < float(tolerance) <= 0.01):
-        raise IrtsaeError(f"tolerance is {tolerance!r}. Give a number above 0 and up to 0.01.")
+    number("tolerance", tolerance, "a number above 0 and up to 0.01", 0, np.nextafter(0.01, 1))
     if plausible_values is not None:
         whole("plausible_values", plausible_values, 2)
     limits = {"tolerance": tolerance, "max_iterations": whole("max_iterations", max_iterations, 1)}

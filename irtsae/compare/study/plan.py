@@ -189,6 +189,7 @@ class Folder:
                 (self.path / RESULTS).unlink(missing_ok=True)
 
     def append(self, record: Record) -> None:
+        self.records[record["block"]] = record
         with writing(self.path / RECORDS), (self.path / RECORDS).open("ab") as file:
             file.write(_line(record))
 

@@ -10,9 +10,10 @@ import secrets
 import time
 import warnings
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import batched, groupby, islice
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, NamedTuple
 
 import joblib
@@ -160,23 +161,23 @@ def study(
             "Raise replicates to at least as many."
         )
     _check_workers(plan, cores, scheduler, allow_unencrypted)
-    with nullcontext() if out is None else OutputFolder.held(out) as held:
-        folder, records = None, {}
-        if held:
-            folder = Folder(held, plan, keep_seed=random_seed is None, overwrite=overwrite)
-            plan, records = folder.plan, folder.records
-        blocks = list(plan.blocks(replicates, posterior_replicates))
-        if waiting := [block for block in blocks if block.key not in records]:
+    # A study without a folder gets one that lasts as long as it runs.
+    with (
+        TemporaryDirectory() as scratch,
+        OutputFolder.held(scratch if out is None else out) as held,
+    ):
+        folder = Folder(held, plan, keep_seed=random_seed is None, overwrite=overwrite)
+        plan, blocks = folder.plan, list(plan.blocks(replicates, posterior_replicates))
+        if waiting := [block for block in blocks if block.key not in folder.records]:
             arriving = (
                 _run_locally(plan, waiting, cores)
                 if scheduler is None
                 else _run_on_cluster(plan, waiting, scheduler, allow_unencrypted)
             )
-            _collect(arriving, plan, blocks, records, folder, progressbar)
-        table = results_table(plan, blocks, records)
-        if folder:
-            folder.write_results(table)
-    _pass_on_warnings(table, [records[block.key] for block in blocks])
+            _collect(arriving, folder, blocks, len(waiting), progressbar)
+        table = results_table(plan, blocks, folder.records)
+        folder.write_results(table)
+    _pass_on_warnings(table, [folder.records[block.key] for block in blocks])
     return StudyResult(table, plan.settings)
 
 
@@ -199,14 +200,12 @@ def _check_workers(
 
 def _collect(
     arriving: Generator[Record],
-    plan: Plan,
+    folder: Folder,
     blocks: list[Block],
-    records: dict[str, Record],
-    folder: Folder | None,
+    n_waiting: int,
     progressbar: bool,
 ) -> None:
-    """Add each record to `records` and to the folder as it arrives."""
-    n_waiting = sum(block.key not in records for block in blocks)
+    """Add each record to the folder as it arrives, and now and then the results so far."""
     earlier = f"; {len(blocks) - n_waiting:,} were done before" if n_waiting < len(blocks) else ""
     written = time.monotonic()
     with Reporter(progressbar) as reporter, closing(arriving):
@@ -214,13 +213,11 @@ def _collect(
         for done, record in enumerate(arriving, 1):
             if done == 1:
                 reporter.stage(f"Running {n_waiting:,} blocks of replicates{earlier}", n_waiting)
-            records[record["block"]] = record
+            folder.append(record)
             reporter.advance(1)
-            if folder:
-                folder.append(record)
-                if time.monotonic() - written > _SECONDS_BETWEEN_TABLES:
-                    folder.write_results(results_table(plan, blocks, records))
-                    written = time.monotonic()
+            if time.monotonic() - written > _SECONDS_BETWEEN_TABLES:
+                folder.write_results(results_table(folder.plan, blocks, folder.records))
+                written = time.monotonic()
 
 
 def _pass_on_warnings(table: pd.DataFrame, records: list[Record]) -> None:
