@@ -23,9 +23,9 @@ from irtsae.checks.result import (
 from irtsae.compare.comparison import Comparison, compare_with_eblup
 from irtsae.compare.fay_herriot.eblup import AreaEstimates, eblup
 from irtsae.compare.fay_herriot.result import FayHerriotResult
+from irtsae.data.geography.graph import NeighbourGraph
+from irtsae.data.geography.neighbours import Neighbours
 from irtsae.data.ids import area_names, for_all_areas
-from irtsae.data.neighbour_graph import NeighbourGraph
-from irtsae.data.neighbours import Neighbours
 from irtsae.errors import IrtsaeError, listing
 from irtsae.inference.estimates.summaries import area_columns
 from irtsae.inference.fit import Fit

@@ -20,13 +20,13 @@ from irtsae.checks.result import (
 )
 from irtsae.errors import IrtsaeError, listing, warn
 from irtsae.inference.estimates.draws import Draws
-from irtsae.inference.estimates.pointwise import (
+from irtsae.inference.fit import Fit
+from irtsae.inference.prediction.pointwise import (
     answering,
     by_student,
     log_likelihood_group,
     thinned,
 )
-from irtsae.inference.fit import Fit
 from irtsae.limits import require_memory
 from irtsae.models.group_likelihood import score_and_information
 from irtsae.models.types import Draw

@@ -24,9 +24,9 @@ from irtsae.checks.sensitivity import prior_sensitivity
 from irtsae.compare.area_route import applicable
 from irtsae.compare.comparison import Comparison
 from irtsae.compare.fay_herriot.eblup import Z_95
+from irtsae.data.geography.graph import NeighbourGraph
+from irtsae.data.geography.neighbours import Neighbours
 from irtsae.data.ids import area_names, named
-from irtsae.data.neighbour_graph import NeighbourGraph
-from irtsae.data.neighbours import Neighbours
 from irtsae.errors import IrtsaeError, listing
 from irtsae.inference.estimates.population.cells import area_weights
 from irtsae.inference.estimates.publishing import score_places

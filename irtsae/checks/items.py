@@ -42,8 +42,8 @@ from irtsae.data.responses.dependence import (
 )
 from irtsae.errors import IrtsaeError, listing, number
 from irtsae.inference.estimates import drift as estimates
-from irtsae.inference.estimates.replicates import total_scores
 from irtsae.inference.fit import Fit
+from irtsae.inference.prediction.replicates import total_scores
 from irtsae.models.integral.grid import Grid
 from irtsae.models.items.curves import score_probabilities
 

@@ -25,10 +25,10 @@ from irtsae.compare.comparison import Comparison
 from irtsae.compare.fay_herriot.eblup import AreaEstimates, eblup
 from irtsae.compare.moments import Direct, of_moments
 from irtsae.compare.subtests import Subtest, of_subscale, without_items
-from irtsae.data.neighbour_graph import NeighbourGraph
+from irtsae.data.geography.graph import NeighbourGraph
 from irtsae.inference.estimates.drift import LEAST_RESPONSES, Drift
-from irtsae.inference.estimates.plausible import ability_moments
 from irtsae.inference.fit import Fit
+from irtsae.inference.prediction.plausible import ability_moments
 from irtsae.models.specification import Specification
 
 _METHOD = "adjusted-reml"  # so that a variance of 0 between the areas cannot hide every move

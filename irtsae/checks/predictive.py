@@ -30,9 +30,9 @@ from irtsae.checks.result import (
     verdict,
 )
 from irtsae.errors import IrtsaeError, listing
-from irtsae.inference.estimates.replicates import replicate, total_scores, with_new_areas
 from irtsae.inference.estimates.summaries import interval
 from irtsae.inference.fit import Fit
+from irtsae.inference.prediction.replicates import replicate, total_scores, with_new_areas
 from irtsae.models.joint import JointModel
 from irtsae.models.specification import Specification
 

@@ -21,9 +21,9 @@ import numpy as np
 from scipy import stats
 
 from irtsae.data.responses.dependence import thinned
-from irtsae.inference.estimates.plausible import draw_subscales
-from irtsae.inference.estimates.replicates import answers_at, blocks, replicate
 from irtsae.inference.fit import Fit
+from irtsae.inference.prediction.plausible import draw_subscales
+from irtsae.inference.prediction.replicates import answers_at, blocks, replicate
 from irtsae.models.integral.likelihood import Population, Posteriors
 from irtsae.models.items.curves import score_probabilities
 from irtsae.models.specification import Specification

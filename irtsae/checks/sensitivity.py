@@ -18,9 +18,9 @@ from irtsae.checks.result import (
 )
 from irtsae.compare.decomposition import error_of_mean
 from irtsae.errors import listing
-from irtsae.inference.estimates.log_priors import log_priors
 from irtsae.inference.estimates.summaries import area_columns
 from irtsae.inference.fit import Fit
+from irtsae.inference.prediction.pointwise import log_priors
 from irtsae.models.items.variables import item_priors
 
 _POWERS = (0.99, 1.01)  # ArviZ's defaults

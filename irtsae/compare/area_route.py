@@ -12,22 +12,17 @@ import numpy as np
 import pandas as pd
 
 from irtsae.compare.direct.survey import SurveyDesign
-from irtsae.compare.fay_herriot.area_bayes import MINIMUM_DF, area_posterior
-from irtsae.compare.fay_herriot.area_variance import CHOICES
-from irtsae.compare.fay_herriot.eblup import AreaEstimates, eblup
-from irtsae.compare.fay_herriot.fay_herriot import fay_herriot
+from irtsae.compare.fay_herriot.areas import absorbs
+from irtsae.compare.fay_herriot.bayes import MINIMUM_DF, area_posterior
+from irtsae.compare.fay_herriot.eblup import CHOICES, AreaEstimates, eblup
 from irtsae.compare.fay_herriot.finite_population import finite_target
-from irtsae.compare.fay_herriot.mixed_eblup import METHODS
-from irtsae.compare.fay_herriot.result import FayHerriotResult
-from irtsae.compare.fay_herriot.rows import Rows
-from irtsae.compare.fay_herriot.structure import Structure
-from irtsae.compare.fay_herriot.structure_input import absorbs
-from irtsae.compare.fay_herriot.structured import StructuredFit
-from irtsae.compare.fay_herriot.tables import structured_result
+from irtsae.compare.fay_herriot.mixed_eblup import METHODS, MixedFit
+from irtsae.compare.fay_herriot.result import FayHerriotResult, area_result, area_table
+from irtsae.compare.fay_herriot.structure import Rows, Structure
 from irtsae.compare.moments import Direct, Imputations, informative
-from irtsae.data.area_covariates import AreaCovariates
-from irtsae.data.ids import for_all_areas, with_area_ids, with_site_ids, with_time_ids
-from irtsae.data.imputation import impute_over_time
+from irtsae.data.covariates.design import check_rank
+from irtsae.data.covariates.imputation import AreaCovariates, impute_over_time
+from irtsae.data.ids import with_site_ids, with_time_ids
 from irtsae.data.panel import cells_of
 from irtsae.errors import IrtsaeError, listing, require_choice, warn
 from irtsae.models.specification import Specification
@@ -107,18 +102,16 @@ def area_route(
     data, direct = spec.data, values.direct()
     twin = Twin(spec, direct, method)
     fitted, finite = twin.result(), direct.finite_variance(spec)
-    target = finite_target(for_all_areas(fitted.table, data), finite)
+    target = finite_target(twin.table, finite)
     table = pd.DataFrame({"area": data.area_labels, "n": data.area_respondents})
     table = table.join(target[list(_COLUMNS)].rename(columns=_COLUMNS))
     table["eblup_mcse"], table["eblup_mse_mcse"] = _jackknife(twin, values, target["shrinkage"])
-    changes = None
-    if twin.mixed is not None and data.times is not None:
-        changes = with_site_ids(twin.mixed.changes(table["eblup"].to_numpy(), finite), data)
+    changes = twin.changes(table["eblup"], finite)
     table = table[data.exists].reset_index(drop=True)
     cautions = _cautions(spec, values.design, values.variance, conditioning)
     for caution in cautions:
         warn(caution)
-    if not fitted.components["estimate"].any():  # fay_herriot has warned
+    if not fitted.components["estimate"].any():  # area_result has warned
         cautions.append(
             "The variance between areas is estimated at zero, so the EBLUP ignores each area's "
             "own effect and its intervals may be far too narrow. Try method='adjusted-reml'."
@@ -210,46 +203,54 @@ class Twin:
         that this model has too.
     mixed
         The fitted mixed model, where it has a structure or imputed covariates. Otherwise None.
+    estimates, table
+        Of the model means, for every area at every time.
     """
 
     def __init__(self, spec: Specification, direct: Direct, method: str) -> None:
         self.spec, self.direct, self.method = spec, direct, method
         sampled, layers = ~np.isnan(direct.estimate), spec.layers
-        self.covariates = _area_covariates(spec, sampled.sum())
+        self.covariates, grid = _area_covariates(spec, sampled.sum()), spec.data.area_times
+        x = self.covariates.values[sampled]
+        check_rank(x, what="area covariates", source="the areas that have responses")
+        self.rows = Rows(grid.sites, grid.site, spec.data.times, grid.time)
         self.wanted = {"regions": layers.regions, "neighbours": layers.space, "time": layers.time}
         self.structures = self._identified(sampled) if method in METHODS else set()
         imputed = method in METHODS and self.covariates.imputed is not None
         self.mixed = self._fit_mixed() if self.structures or imputed else None
+        self.estimates = self.mixed.estimates if self.mixed else self._fit_plain(direct)
+        self.table = area_table(self.rows, direct.estimate, direct.variance, self.estimates)
 
     def result(self) -> FayHerriotResult:
         """For the model means of the areas that exist, with the user's ids."""
-        if self.mixed is None:
-            return self._plain_result()
         data = self.spec.data
         facts = {"time": ", ".join(data.times.labels)} if data.times else {}
         for name, layer in self.wanted.items():
             facts |= layer.facts() if layer and name in self.structures - {"time"} else {}
-        result = structured_result(self.mixed, list(self.covariates.values), facts)
-        if data.times is not None:
-            estimates = result.table["eblup"].where(data.exists).to_numpy()
-            result = replace(result, _changes=self.mixed.changes(estimates, np.zeros(data.n_areas)))
-        table = result.table[data.exists].reset_index(drop=True)
-        return replace(result, table=with_time_ids(with_site_ids(table, data), data))
+        table = self.table[data.exists].reset_index(drop=True)
+        return replace(
+            area_result(table, self.estimates, list(self.covariates.values), facts),
+            table=with_time_ids(with_site_ids(table, data), data),
+            _changes=self.changes(self.table["eblup"], np.zeros(data.n_areas)),
+        )
+
+    def changes(self, eblups: pd.Series, finite: np.ndarray) -> pd.DataFrame | None:
+        """Between times, for populations whose means stray by the variances `finite`.
+
+        Only a mixed model knows the covariance of an area's estimates, so any other has none.
+        """
+        data = self.spec.data
+        if self.mixed is None or data.times is None:
+            return None
+        return with_site_ids(self.mixed.changes(eblups.where(data.exists).to_numpy(), finite), data)
 
     def refit(self, direct: Direct) -> np.ndarray:
         """The target's EBLUP and MSE, as two rows, from slightly different direct estimates.
 
         A mixed model keeps its variance components, to save the time.
         """
-        y, psi, x = direct.estimate, direct.variance, self.covariates.values.to_numpy()
-        if self.mixed is not None:
-            fit = self.mixed.nearby(y, psi)
-        else:
-            fit = (
-                area_posterior(y, psi, x)
-                if self.method == "bayes"
-                else eblup(y, psi, x, self.method)
-            )
+        y, psi = direct.estimate, direct.variance
+        fit = self.mixed.nearby(y, psi) if self.mixed else self._fit_plain(direct)
         return direct.to_target(self.spec, fit.estimate, fit.mse)
 
     def notes(self) -> list[str]:
@@ -298,7 +299,7 @@ class Twin:
                 names.remove("regions")
         return names - ({"time"} if seen.sum(axis=1).max() < 2 else set())
 
-    def _fit_mixed(self) -> StructuredFit:
+    def _fit_mixed(self) -> MixedFit:
         data, given = self.spec.data, self.spec.design.structure
         structure = Structure(
             data.n_sites,
@@ -308,34 +309,12 @@ class Twin:
             "bym2",
             persists="time" in self.structures,
         )
-        rows = Rows(data.area_times.sites, data.area_times.site, data.times, data.area_times.time)
-        return StructuredFit.of(
-            rows,
-            structure,
-            self.direct.estimate,
-            self.direct.variance,
-            self.covariates,
-            self.method,
-        )
+        y, psi = self.direct.estimate, self.direct.variance
+        return MixedFit(self.rows, structure, y, psi, self.covariates, self.method)
 
-    def _plain_result(self) -> FayHerriotResult:
-        """Fit on the evaluated covariates: a loaded model's formula must never be run."""
-        data, terms = self.spec.data, self.covariates.values.iloc[:, 1:]
-        # A term such as "log(x)" would be read as code, so only plain names are used.
-        names = [t if t.isidentifier() else f"term_{k + 1}" for k, t in enumerate(map(str, terms))]
-        names = [f"x{k + 1}_{name}" for k, name in enumerate(names)]
-        frame = pd.DataFrame(terms.to_numpy(), columns=names).assign(
-            area=data.area_labels, estimate=self.direct.estimate, variance=self.direct.variance
-        )
-        fitted = fay_herriot(
-            frame,
-            formula=" + ".join(names) or None,
-            method=self.method,
-            transformation="none",
-            real_values=[*data.area_labels, *frame],  # the joint model has judged them
-        )
-        coefficients = fitted.coefficients.assign(term=["Intercept", *terms])
-        return replace(fitted, table=with_area_ids(fitted.table, data), coefficients=coefficients)
+    def _fit_plain(self, direct: Direct) -> AreaEstimates:
+        given = direct.estimate, direct.variance, self.covariates.values.to_numpy(float)
+        return area_posterior(*given) if self.method == "bayes" else eblup(*given, self.method)
 
 
 def plain_eblup(spec: Specification, direct: Direct, method: str) -> AreaEstimates:

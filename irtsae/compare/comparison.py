@@ -20,8 +20,8 @@ from irtsae.compare.subtests import Subtest, of_subscale
 from irtsae.data.ids import area_names, with_area_ids
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, IrtsaeWarning, listing, require_choice, warn
-from irtsae.inference.estimates.plausible import CONDITIONINGS, ability_moments, draw_abilities
 from irtsae.inference.fit import Fit
+from irtsae.inference.prediction.plausible import CONDITIONINGS, ability_moments, draw_abilities
 from irtsae.limits import MIN_CELL
 from irtsae.models.specification import Specification
 

@@ -18,7 +18,7 @@ import numpy as np
 from irtsae.compare.direct.smoothing import Squares, gvf_variance, pooled_variance
 from irtsae.compare.direct.survey import SurveyDesign
 from irtsae.compare.fay_herriot.finite_population import finite_variance, unshared
-from irtsae.inference.estimates.plausible import Abilities
+from irtsae.inference.prediction.plausible import AbilityMoments
 from irtsae.models.specification import Specification
 
 BATCHES = 10  # of values or states, which the jackknife leaves out in turn
@@ -142,7 +142,7 @@ def of_values(
     """For each variance method, from drawn values: an array of the students' θ for each."""
     none = np.zeros(spec.data.n_students)
     batches = (
-        (Abilities(theta[k], none, none, none) for k in batch)
+        (AbilityMoments(theta[k], none, none, none) for k in batch)
         for batch in in_batches(np.arange(len(theta)))
     )
     return of_moments(spec, batches, variances, len(theta))
@@ -150,7 +150,7 @@ def of_values(
 
 def of_moments(
     spec: Specification,
-    batches: Iterable[Iterable[Abilities]],
+    batches: Iterable[Iterable[AbilityMoments]],
     variances: Sequence[str],
     m: int | None = None,
 ) -> dict[str, Imputations]:
@@ -192,9 +192,9 @@ class _Sample:
             self.schools = _Nesting(school, len(group), shares, school)
         self.areas = _Nesting(design.units.area, design.n_areas, design.unit_shares, group)
 
-    def moments(self, theta: Abilities) -> Moments:
+    def moments(self, theta: AbilityMoments) -> Moments:
         """In one state. The bias of a weighted mean is −Σ p² (θ_unit − θ̄) to first order."""
-        units = Abilities(*(values[self.rows] for values in theta))
+        units = AbilityMoments(*(values[self.rows] for values in theta))
         within = np.zeros(len(self.areas.parent))
         if self.schools is not None:
             units, squares = self.schools.average(units)
@@ -222,7 +222,7 @@ class _Nesting(NamedTuple):
     def mean(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.parent, self.shares * values, self.size)
 
-    def average(self, members: Abilities) -> tuple[Abilities, np.ndarray]:
+    def average(self, members: AbilityMoments) -> tuple[AbilityMoments, np.ndarray]:
         """The parents' weighted means θ̄, and each member's E(θ_j − θ̄)².
 
         A member is θ_j = mean_j + a_j z_area + g_j z_group + ε_j with Var ε_j = v_j, and θ̄ has the
@@ -233,7 +233,7 @@ class _Nesting(NamedTuple):
         """
         means, variances, on_area, on_group = members
         group_totals = np.bincount(self.group, self.shares * on_group)[self.group]
-        average = Abilities(
+        average = AbilityMoments(
             self.mean(means),
             self.mean(self.shares * variances),
             self.mean(on_area),

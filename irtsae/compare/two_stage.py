@@ -20,7 +20,7 @@ from irtsae.compare.moments import BATCHES, Imputations, of_moments, of_values
 from irtsae.data.ids import with_area_ids
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, number, require_choice, warn, whole
-from irtsae.inference.estimates.plausible import ability_moments, draw_abilities, plausible_table
+from irtsae.inference.prediction.plausible import ability_moments, draw_abilities, plausible_table
 from irtsae.models.calibration.em import MAX_ITERATIONS, TOLERANCE, EMFit
 from irtsae.models.joint import JointModel
 

@@ -10,8 +10,8 @@ from scipy.special import expit, logsumexp
 import irtsae
 from irtsae import checks
 from irtsae.checks import cross_validation
-from irtsae.inference.prediction import pointwise
 from irtsae.inference.fit import Fit
+from irtsae.inference.prediction import pointwise
 from tests.helpers import any_pareto_k, prior_density, z_limit
 
 

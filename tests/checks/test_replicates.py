@@ -7,7 +7,7 @@ from scipy import stats
 import irtsae
 from irtsae.checks.replicates import score_counts
 from irtsae.data.simulated import simulate_responses
-from irtsae.inference.estimates.replicates import replicate, total_scores, with_new_areas
+from irtsae.inference.prediction.replicates import replicate, total_scores, with_new_areas
 from irtsae.models.integral.likelihood import Population
 
 

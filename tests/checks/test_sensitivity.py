@@ -7,7 +7,7 @@ from scipy import stats
 import irtsae
 from irtsae import checks
 from irtsae.checks.sensitivity import _effects
-from irtsae.inference.estimates.log_priors import log_priors
+from irtsae.inference.prediction.pointwise import log_priors
 
 
 def log_priors_of(fit):

@@ -9,9 +9,9 @@ from irtsae.compare.area_route import VARIANCES, area_route
 from irtsae.compare.direct import estimators, rubin
 from irtsae.compare.direct.smoothing import gvf_variance, pooled_variance
 from irtsae.compare.moments import informative, of_moments, of_values
-from irtsae.inference.estimates.plausible import (
+from irtsae.inference.prediction.plausible import (
     CONDITIONINGS,
-    Abilities,
+    AbilityMoments,
     ability_moments,
     draw_abilities,
 )
@@ -71,7 +71,7 @@ def assert_chance(scores, df):
 def test_the_formulas_are_exact_for_values_with_the_given_covariance(spec, variance):
     rng, n, kept = np.random.default_rng(3), spec.data.n_students, informative(spec)
     area, group = spec.data.area_index, spec.design.group_index
-    theta = Abilities(rng.normal(area % 3, 0.5), *rng.uniform(0.1, 0.6, (3, n)))
+    theta = AbilityMoments(rng.normal(area % 3, 0.5), *rng.uniform(0.1, 0.6, (3, n)))
     loadings = np.hstack(
         [
             np.diag(np.sqrt(theta.variance)),

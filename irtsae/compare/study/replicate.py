@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from irtsae.compare.direct import estimators
-from irtsae.compare.direct.rubin import combine
+from irtsae.compare.direct.estimators import combine
 from irtsae.compare.direct.smoothing import pooled_variance
 from irtsae.compare.direct.survey import SurveyDesign
 from irtsae.compare.fay_herriot.eblup import Z_95, eblup
@@ -106,7 +106,7 @@ def estimate_values(simulation: Simulation, conditioning: str, n: int, seed: int
     Responses are missing at random in every area alike, so no forms need linking.
     """
     from irtsae.compare.em.levels import fit_levels
-    from irtsae.inference.estimates.plausible import draw_abilities
+    from irtsae.inference.prediction.plausible import draw_abilities
     from irtsae.models.calibration.em import fit_em
     from irtsae.models.joint import JointModel
 
