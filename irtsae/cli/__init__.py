@@ -2,8 +2,8 @@
 
 A command is a function that `flags.py` gives the flags of the library's functions behind it. It is
 loaded only when it is asked for, so that `irtsae --help` starts at once and the frequentist
-commands run without PyMC. `fit.py` has the commands that sample, `report.py` the one that reports
-again, and `results.py` and `folder.py` what they write and where.
+commands run without PyMC. `fit.py` has the commands that sample, `results.py` what they write and
+the command that reports again, and `folder.py` which files they may replace.
 """
 
 import atexit
@@ -28,10 +28,10 @@ BAD_INPUT, NOT_CONVERGED = 2, 3
 COMMANDS = {
     "example": ("fit", "Fit a small simulated assessment, and show the truth."),
     "fit": ("fit", "Estimate each area's mean ability from item responses."),
-    "report": ("report", "Make the report again from a saved fit."),
+    "report": ("results", "Make the report again from a saved fit."),
     "fay-herriot": ("frequentist", "Improve direct estimates with the Fay-Herriot model."),
     "direct": ("frequentist", "Estimate area means from plausible values and the design."),
-    "study": ("study", "Run the paper's simulation study, or one of your own."),
+    "study": ("fit", "Run the paper's simulation study, or one of your own."),
 }
 _OUTPUTS = ("out", "checkpoint")
 _SETTINGS: dict[str, Any] = {
@@ -102,7 +102,10 @@ def _root(
 def main(args: Sequence[str] | None = None) -> None:
     """Run the command line on `args` (by default the process's) and exit."""
     if args is None:
-        _collect_garbage_seldom()
+        # The libraries make many lasting objects, and searching them for cycles takes seconds. At
+        # Python's defaults that happens many times while they load, and again at exit.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     # A pipe on Windows would otherwise get the local code page, which lacks most area names.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -115,15 +118,6 @@ def main(args: Sequence[str] | None = None) -> None:
         except (IrtsaeError, OSError, MemoryError) as error:
             print(f"Error: {_describe(error)}", file=sys.stderr)
             raise SystemExit(BAD_INPUT) from None
-
-
-def _collect_garbage_seldom() -> None:
-    """The libraries make many lasting objects, and searching them for cycles takes seconds.
-
-    At Python's defaults that happens many times while they load, and again at exit.
-    """
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
 
 
 def _print_our_warnings_plainly() -> None:
@@ -145,7 +139,6 @@ def _describe(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "The memory ran out. Use fewer students, columns or draws."
     if isinstance(error, OSError) and error.strerror:
-        name = error.filename
-        named = isinstance(name, str | bytes | os.PathLike)
-        return f"{os.fsdecode(name)}: {error.strerror}." if named else f"{error.strerror}."
+        named = isinstance(error.filename, str | bytes | os.PathLike)
+        return f"{os.fsdecode(error.filename) + ': ' if named else ''}{error.strerror}."
     return str(error)

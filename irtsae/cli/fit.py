@@ -1,4 +1,4 @@
-"""The commands that sample: `irtsae fit` and `irtsae example`."""
+"""The commands that sample: `irtsae fit`, `irtsae example` and `irtsae study`."""
 
 import sys
 from functools import partial
@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import typer
 
+import irtsae
 from irtsae import Assessment, Fit, JointModel, sample, simulate, write_report
 from irtsae.cli import exit_unless_converged
 from irtsae.cli.flags import given, with_flags
 from irtsae.cli.folder import CHECKPOINT, results_folder, run_to_the_end
-from irtsae.cli.results import Choices, path_from, write_results
+from irtsae.cli.results import choices, path_from, tables_of, write_results
 from irtsae.data.boundaries import are_boundaries
 from irtsae.data.covariates import formula_columns
 from irtsae.data.files.names import Scoped
@@ -25,6 +26,8 @@ from irtsae.inference.estimates.population.cells import Cells
 from irtsae.inference.rounds import DRAWS
 from irtsae.report.names import names_by_label
 from irtsae.report.plots.maps import Map
+
+_WRITTEN = "Results are in {}; start with report.html."
 
 
 @with_flags(
@@ -52,7 +55,7 @@ def fit(
     out
         The folder for the results.
     differences_by
-        A column of regions, to add each area's difference from its own.
+        A column of regions, to add each area's difference from its own, and their shares at `cuts`.
     plausible_values
         How many to write, and to draw for the EBLUP. By default 5, and for the EBLUP their limit.
     checkpoint
@@ -62,27 +65,28 @@ def fit(
     overwrite
         Replace earlier results.
     """
-    chosen = Choices(invocation.obj, plausible_values=plausible_values).changed(flags)
+    chosen = {"command": invocation.obj} | choices(invocation.params)
     _check_plausible_values(plausible_values, flags["chains"], flags["draws"])
-    results = invocation.with_resource(results_folder(out, flags))
+    new_results = invocation.with_resource(results_folder(out, invocation.params))
     with recorded_warnings() as of_other_files:  # the data and the model record theirs
         _read_other_files(flags)
         data = _assessment(flags, differences_by)
         drawn = None
         if flags["boundaries"] is not None:
             drawn = Map.of(flags["boundaries"], data)
-            chosen.boundaries = path_from(results.folder.path, Path(flags["boundaries"]))
-        chosen.names = names_by_label(flags["area_names"], data)
+            chosen["boundaries"] = path_from(out, Path(flags["boundaries"]))
+        chosen["names"] = names_by_label(flags["area_names"], data)
     model = JointModel(data, **given(JointModel, flags))
     model.warnings += tuple(of_other_files)
     _check_groups(model, differences_by)
     print(model, file=sys.stderr)
 
     def write(result: Fit) -> None:
-        with results.filling() as folder:
-            write_results(result, folder, chosen, differences_by, drawn, flags["cores"])
+        with new_results() as folder:
+            write_results(result, folder, chosen, drawn, flags["cores"])
+        print(_WRITTEN.format(out), file=sys.stderr)
 
-    checkpoint = Path(flags["checkpoint"] or results.folder.path / CHECKPOINT)
+    checkpoint = Path(flags["checkpoint"] or out / CHECKPOINT)
     run = partial(sample, model, **given(sample, flags))
     result = run_to_the_end(run, write, checkpoint, flags["overwrite"])
     print(result.diagnostics().verdict, file=sys.stderr)
@@ -157,18 +161,19 @@ def example(
     overwrite
         Replace earlier results.
     """
-    inputs, chosen = ("students.csv", "population.csv"), Choices(invocation.obj)
-    results = out and invocation.with_resource(results_folder(out, invocation.params, inputs))
+    inputs, chosen = ("students.csv", "population.csv"), {"command": invocation.obj}
+    new_results = out and invocation.with_resource(results_folder(out, invocation.params, inputs))
     truth = simulate(students=800, areas=30, sampled_areas=26, random_seed=random_seed)
     model = JointModel(truth.assessment(), student_formula="female + ses", area_formula="spending")
     result = sample(model, random_seed=random_seed)
-    if results:
-        with results.filling() as folder:
+    if new_results:
+        with new_results() as folder:
             write_table(truth.students, folder / inputs[0], private=True)
             write_table(truth.areas, folder / inputs[1])
             tables = write_results(result, folder, chosen)
+        print(_WRITTEN.format(out), file=sys.stderr)
     else:
-        tables = chosen.tables(result)
+        tables = tables_of(result, chosen)
     table = tables.full("areas")[["area", "n", "estimate", "lower", "upper"]]
     table["truth"] = truth.areas["true_mean"]
     table = table.join(tables.full("comparison")[["direct", "eblup"]])
@@ -185,4 +190,15 @@ def example(
         result.diagnostics().verdict,
         sep="\n",
     )
+    exit_unless_converged(result.converged)
+
+
+@with_flags(irtsae.study)
+def study(out: Path, **flags: Any) -> None:
+    """Run the paper's simulation study, or one of your own design.
+
+    Every combination of the factors' levels is a cell. The results are in results.csv in --out.
+    """
+    result = irtsae.study(out=out, **given(irtsae.study, flags))
+    print(result, file=sys.stderr)
     exit_unless_converged(result.converged)

@@ -6,8 +6,8 @@ ones all at once. The run's checkpoint lies there too, until its results are wri
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from irtsae.data.files.output import RECORD, OutputFolder
@@ -22,33 +22,22 @@ CHECKPOINT = "checkpoint"
 def result_files(flags: Mapping[str, object]) -> dict[str, bool]:
     """Every file that a fit can write, and whether one with these flags may."""
     has = {name: flags.get(name) for name in ("cuts", "regions", "time", "subgroups", "subscales")}
-    due = published_names(has | {"cluster": flags.get("cluster") or flags.get("preset")})
+    has["cluster"] = flags.get("cluster") or flags.get("preset")
+    due = published_names(has | {"any_regions": has["regions"] or flags.get("differences_by")})
     always = ("fit.nc", "report.html", "report_tables.xlsx", "plausible_values.csv")
     return dict.fromkeys(always, True) | {
         f"{name}.csv": name in due for name in published_names({})
     }
 
 
-@dataclass(frozen=True)
-class ResultsFolder:
-    """The `--out` of a fit, and the `earlier` results there that this run replaces."""
-
-    folder: OutputFolder
-    earlier: list[str]
-
-    @contextmanager
-    def filling(self) -> Iterator[Path]:
-        """Yield a folder to write in. Its files then replace the earlier ones all at once."""
-        with self.folder.replacing(self.earlier) as new:
-            yield new
-        print(f"Results are in {self.folder.path}; start with report.html.", file=sys.stderr)
-
-
 @contextmanager
 def results_folder(
     out: Path, flags: Mapping[str, object], also: Iterable[str] = ()
-) -> Iterator[ResultsFolder]:
-    """Hold the folder. Refuse at once if the results, or `also`, would cost a file there."""
+) -> Iterator[Callable[[], AbstractContextManager[Path]]]:
+    """Hold the folder. Refuse at once if the results, or `also`, would cost a file there.
+
+    Yields `OutputFolder.replacing`: a folder to write in, whose files then replace earlier results.
+    """
     files = result_files(flags) | dict.fromkeys(also, True)
     with OutputFolder.held(out) as folder:
         earlier = folder.recorded(files)
@@ -58,7 +47,7 @@ def results_folder(
             [name for name, due in files.items() if due or name in earlier],
             overwrite=bool(flags.get("overwrite")) or unfinished,
         )
-        yield ResultsFolder(folder, earlier)
+        yield partial(folder.replacing, earlier)
 
 
 @contextmanager

@@ -2,7 +2,8 @@
 
 `tables.py` lists the tables that are published, computes each once and withholds its small cells.
 All the rest draws on that: `plots/`, `workbook.py`, and `page.py`, which fills the `templates/`
-with the `findings`, the `sections` of estimates, the checks of `trust` and the `methods`.
+with the `sections` of estimates, the numbers for the `findings`, the checks of `trust` and the
+`methods`.
 """
 
 from irtsae.report import plots

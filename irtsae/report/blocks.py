@@ -23,18 +23,10 @@ from irtsae.drawing.estimates import NothingToDrawError, level_names
 MOST_ROWS = 10_000  # per table, and twice that in the main chart; browsers grow slow beyond
 SCORES = ("estimate", "se", "lower", "upper")
 # The columns of any table of estimates that the report shows, in order.
-_KEYS = "area region time from_time to_time subgroup subscale reference n answered".split()  # noqa: SIM905
-_FIGURES = [
-    "share",
-    *SCORES,
-    "imprecise",
-    "reliability",
-    "side",
-    "probability",
-    "effect",
-    "effect_se",
-]
-_HEADINGS = {"side": "against overall"}
+_SHOWN = (
+    "among area region time from_time to_time subgroup subscale other reference n answered share "
+    "estimate se lower upper imprecise reliability side probability effect effect_se"
+)
 _TALLEST = 7.5  # inches, which fit on a screen, and on a page with a heading and a caption
 # Text stays text, so that the browser's fonts cover every script; the salt makes ids repeatable.
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "irtsae", "font.size": 11}
@@ -87,13 +79,13 @@ def places(size: float, figures: int) -> int:
 
 def estimate_rows(table: pd.DataFrame, digits: int, limit: int = MOST_ROWS) -> Rows:
     """Any table of estimates, whose scores get `digits` decimal places."""
-    table = table.loc[:, :"suppressed"]  # the user's ids follow, under any names
-    table = table[[name for name in _KEYS + _FIGURES if name in table]]
+    last = "suppressed" if "suppressed" in table else None  # the user's ids follow, by any names
+    table = table.loc[:, :last].filter(_SHOWN.split())
     if "reliability" in table and table["reliability"].isna().all():
         table = table.drop(columns="reliability")
     decimals = dict.fromkeys([*SCORES, "effect", "effect_se"], digits)
     decimals |= dict.fromkeys(["share", "reliability", "probability"], 2)
-    return rows(table.rename(columns=_HEADINGS), decimals, limit)
+    return rows(table.rename(columns={"side": "against overall"}), decimals, limit)
 
 
 def level_rows(table: pd.DataFrame, intervals: bool = False) -> Rows:

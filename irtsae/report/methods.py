@@ -8,6 +8,7 @@ from types import SimpleNamespace as Section
 
 import numpy as np
 
+from irtsae.data.subgroups import MISSING
 from irtsae.display import summary_of
 from irtsae.errors import listing
 from irtsae.inference.diagnostics import LEAST_ESS, MOST_RHAT
@@ -16,8 +17,12 @@ from irtsae.report.blocks import SCORES, Rows, places, rows
 from irtsae.report.tables import Tables
 
 
-def data(fit: Fit) -> Section:
-    """The `facts` of the data, those of the `model` that they leave, and the `basis` in a line."""
+def data(tables: Tables) -> Section:
+    """The `facts` of the data, those of the `model` that they leave, and what the text turns on.
+
+    `counted_areas` is how many areas make up the whole at the last time, if not all do.
+    """
+    fit = tables.fit
     assessment, spec = fit.model.data, fit.model.specification
     facts, model = dict(summary_of(assessment).facts), spec.facts()
     tops = zip(assessment.item_names, spec.items.max_scores, strict=True)
@@ -29,14 +34,34 @@ def data(fit: Fit) -> Section:
         facts["missing covariates"] = f"{counts}; these students are kept, with an indicator"
     told = {"students", "areas", "times", *assessment.scoring}
     model = {name: value for name, value in model.items() if name not in told}
-    sampled = len(np.unique(spec.design.sampled_sites))
-    where = f" in {sampled:,} areas" * (sampled > 1)
-    basis = f"{assessment.answered.sum():,} students{where}, and {assessment.n_items:,} test items"
-    return Section(facts=facts, model=model, has_areas=assessment.n_sites > 1, basis=basis)
+    counts = tables["areas"].groupby("area")["n"].transform("any")
+    counts = counts[tables.latest(tables["areas"]).index] | (
+        assessment.population_sizes is not None
+    )
+    return Section(
+        facts=facts,
+        model=model,
+        students=assessment.answered.sum(),
+        items=assessment.n_items,
+        has_areas=assessment.n_sites > 1,
+        sampled_areas=len(np.unique(spec.design.sampled_sites)),
+        counted_areas=None if counts.all() else counts.sum(),
+        times=assessment.times and assessment.times.labels,
+        regions=fit.model.regions or tables.differences_by,
+        subscale_weights=fit.model.subscales,
+        subgroups=[
+            Section(
+                name=part.variable,
+                missing=part.n_named < len(part.labels) and MISSING,
+                unknown_shares=np.isnan(part.known_shares).all(axis=1),
+            )
+            for part in spec.design.subgroups
+        ],
+    )
 
 
 def methods(tables: Tables) -> Section:
-    """The parts of the model that its equations and assumptions turn on, and its coefficients."""
+    """The parts of the model that its equations and assumptions turn on, and its tables."""
     fit = tables.fit
     spec, attrs = fit.model.specification, fit.idata["posterior"].attrs
     data, design, items, layers = spec.data, spec.design, spec.items, spec.layers
@@ -47,6 +72,10 @@ def methods(tables: Tables) -> Section:
         guessing=(items.models == "3pl").any(),
         partial_credit=len(items.partial) > 0,
         free_location=items.free_location,
+        free_scale=items.free_scale,
+        # With free items, a single area's mean is the scale's origin, in every subscale.
+        mean_is_origin=items.free_location and data.n_areas == 1,
+        subscale_cautions=list(layers.subscales.cautions()) if layers.subscales else [],
         any_fixed=not items.free_scale or np.isfinite(items.fixed.c[items.models == "3pl"]).any(),
         student_terms=design.student_terms.values.shape[1] > 0,
         area_layer=design.has_area_layer,
@@ -64,6 +93,9 @@ def methods(tables: Tables) -> Section:
         draws=f"{len(fit.draws):,}",
         version=attrs["irtsae_version"],
         coefficients=_coefficients(tables),
+        convergence=_convergence(fit),
+        most_r_hat=MOST_RHAT,
+        least_ess=LEAST_ESS,
         unit_free=bool(layers.spread or layers.shape),
     )
 
@@ -83,9 +115,8 @@ def _coefficients(tables: Tables) -> Rows:
     return rows(labels.assign(**texts), formatted=len(SCORES))
 
 
-def diagnostics(fit: Fit) -> Section:
-    """The worst R-hat and effective sample sizes of each variable, and the limits for them."""
+def _convergence(fit: Fit) -> Rows:
+    """The worst R-hat and effective sample sizes of each variable."""
     table = summary_of(fit.diagnostics()).table
     assert table is not None
-    texts = rows(table.set_axis(["variable", "R-hat", "bulk ESS", "tail ESS"], axis=1), formatted=3)
-    return Section(rows=texts, most_r_hat=MOST_RHAT, least_ess=LEAST_ESS)
+    return rows(table.set_axis(["variable", "R-hat", "bulk ESS", "tail ESS"], axis=1), formatted=3)

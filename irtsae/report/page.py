@@ -1,7 +1,8 @@
 """`irtsae.write_report`: one HTML file that needs no network.
 
-The other modules give each section's values. The fixed text, the style and the script are in
-`templates/`, where `page.html.jinja` is the frame. Every value is escaped, and loses its folders.
+The other modules give the values, the tables and the pictures. The words, the style and the script
+are in `templates/`, where `page.html.jinja` is the frame. Every value is escaped, and loses its
+folders.
 """
 
 import base64
@@ -9,6 +10,7 @@ import datetime
 import hashlib
 import os
 from collections.abc import Sequence
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,11 +18,12 @@ from typing import TYPE_CHECKING
 import jinja2
 
 from irtsae.data.files.output import atomic_path, check_target
-from irtsae.errors import IrtsaeError
+from irtsae.errors import IrtsaeError, counted
 from irtsae.inference.fit import Fit
 from irtsae.limits import MIN_CELL
-from irtsae.report import findings, methods, privacy, reproduction, sections, trust
+from irtsae.report import blocks, findings, methods, plots, privacy, reproduction, sections, trust
 from irtsae.report.names import AreaNames, names_by_label
+from irtsae.report.plots.estimates import between
 from irtsae.report.plots.maps import Map
 from irtsae.report.tables import Tables, require_fit
 
@@ -117,44 +120,40 @@ def write_page(
     for name in tables.published:  # a wrong option stops here, and not after the slow checks
         tables.full(name)
     outcomes = trust.checks(tables, drawn, cores)
-    verdict = trust.verdict(tables, outcomes)
-    fit, cautions = tables.fit, trust.design_cautions(tables)
+    fit, verdict = tables.fit, trust.verdict(tables, outcomes)
     warned = dict.fromkeys([*fit.model.data.warnings, *fit.model.warnings])
     page = _render(
         title=head[0],
         date=head[1],
-        partial=fit.partial,
+        tables=tables,
+        score_form=f"z,.{tables.digits}f",
+        table_of=partial(sections.block, tables),
         convergence=fit.diagnostics(),
         verdict=verdict,
-        findings=findings.opening(tables),
-        input_warnings=[words for words in warned if words not in cautions],
-        min_cell=tables.min_cell,
-        limit=f"{tables.limit:g}",
-        default_limit=tables.max_se is None,
-        charted_time=tables.charted_time,
+        input_warnings=[words for words in warned if words not in verdict.cautions],
         estimates=sections.estimates(tables),
-        levels=sections.levels(tables),
-        maps=sections.map_pictures(tables, drawn),
-        changes=sections.changes(tables),
-        subgroups=sections.subgroups(tables),
-        subscales=sections.subscales(tables),
-        spreads=sections.spreads(tables),
+        maps=drawn and sections.map_pictures(tables, drawn),
+        trend=findings.spread_trend(fit),
+        moments=findings.shape_moments(fit),
         comparison=sections.comparison(tables),
         checks=outcomes,
         items=trust.items(tables, outcomes),
-        data=methods.data(fit),
+        data=methods.data(tables),
         methods=methods.methods(tables),
-        diagnostics=methods.diagnostics(fit),
         command=command and privacy.public_command(command),
         script=reproduction.script(fit, tables.max_se),
         settings=reproduction.settings(fit),
-        priors=fit.model.priors,
         versions=reproduction.versions(fit),
     )
     with atomic_path(target) as temporary:
         # A command line can hold bytes that are not text.
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
-    return verdict.line
+    return verdict_line(verdict)
+
+
+def verdict_line(verdict: object) -> str:
+    """The one line of a `trust.verdict`."""
+    return str(_TEMPLATES.get_template("verdict.html.jinja").module.line(verdict))  # type: ignore[attr-defined]
 
 
 def _public(value: object) -> object:
@@ -162,17 +161,29 @@ def _public(value: object) -> object:
     return privacy.without_folders(value) if type(value) is str else value
 
 
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("irtsae.report"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    finalize=_public,
+)
+_TEMPLATES.filters["as_text"] = lambda number, form=",": format(number, form)
+_TEMPLATES.globals.update(
+    between=between,
+    counted=counted,
+    overview=findings.overview,
+    overviews=findings.overviews,
+    pictures=lambda plot, source, *size: blocks.pictures(partial(plot, source), *size),
+    plots=plots,
+    plot_region_levels=sections.plot_region_levels,
+)
+
+
 def _render(**values: object) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("irtsae.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=_public,
-    )
     behaviour = files("irtsae.report").joinpath("templates/report.js").read_text(encoding="utf-8")
     # The page's content policy lets the script with this digest run, and no other.
     digest = base64.b64encode(hashlib.sha256(behaviour.encode()).digest()).decode()
-    template = environment.get_template("page.html.jinja")
+    template = _TEMPLATES.get_template("page.html.jinja")
     return template.render(values, behaviour=behaviour, behaviour_hash=digest)

@@ -18,6 +18,7 @@ import pandas as pd
 from irtsae.data.files.labels import as_label, match_labels
 from irtsae.data.ids import named, with_area_names
 from irtsae.errors import IrtsaeError, IrtsaeWarning, recorded_warnings
+from irtsae.inference.estimates.grouping import area_key
 from irtsae.inference.estimates.publishing import score_places, se_limit
 from irtsae.inference.estimates.withholding import withheld
 from irtsae.inference.fit import Fit
@@ -37,9 +38,20 @@ def _differences(fit: Fit, differences_by: str | None, min_cell: int) -> pd.Data
     )
 
 
-def _shares(fit: Fit, cuts: Sequence[float], min_cell: int, by_region: bool) -> pd.DataFrame:
-    by = [fit.model.regions] if by_region else []
-    return fit.estimate("shares", by=by, cuts=cuts, min_cell=min_cell).table
+def _whole_levels(fit: Fit, cuts: Sequence[float], min_cell: int) -> pd.DataFrame:
+    return fit.estimate("shares", [], cuts=cuts, min_cell=min_cell).table
+
+
+def _region_levels(
+    fit: Fit, cuts: Sequence[float], differences_by: str | None, min_cell: int
+) -> pd.DataFrame:
+    """By the model's regions, or else by those that the areas are set against."""
+    regions = area_key(fit.model.data, fit.model.regions or differences_by).named("region")
+    return fit.estimate("shares", regions, cuts=cuts, min_cell=min_cell).table
+
+
+def _whole_changes(fit: Fit) -> pd.DataFrame:
+    return fit.changes(whole=True, min_cell=1).drop(columns="area")
 
 
 def _compared(fit: Fit, comparison: "Comparison", min_cell: int, subscales: bool) -> pd.DataFrame:
@@ -66,11 +78,9 @@ TABLES = {
     "differences": Recipe(
         _differences, "several_areas", "Each area's mean less that of the whole, or of its region"
     ),
-    "whole_levels": Recipe(
-        partial(_shares, by_region=False), "cuts", "Shares of all students at each level"
-    ),
+    "whole_levels": Recipe(_whole_levels, "cuts", "Shares of all students at each level"),
     "region_levels": Recipe(
-        partial(_shares, by_region=True), "cuts regions", "Shares at each level in each region"
+        _region_levels, "cuts any_regions", "Shares at each level in each region"
     ),
     "levels": Recipe(Fit.levels, "cuts", "Shares of each area's students at each level"),
     "spreads": Recipe(Fit.spreads, "", "The SD of scores in each area"),
@@ -111,7 +121,7 @@ TABLES = {
     "coefficients": Recipe(Fit.coefficients, "", "The regressions' coefficients, and the SDs"),
     "items": Recipe(Fit.items, "", "The items' parameters"),
     "whole": Recipe(Fit.aggregate),
-    "whole_changes": Recipe(partial(Fit.changes, whole=True), "time"),
+    "whole_changes": Recipe(_whole_changes, "time"),
 }
 
 
@@ -170,7 +180,8 @@ class Tables:
             "several_areas": data.n_sites > 1,
             "cluster": data.cluster is not None,
             "time": data.times is not None,
-            "regions": model.regions is not None,
+            "regions": model.regions,
+            "any_regions": model.regions or self.differences_by,
             "subgroups": model.subgroups,
             "subscales": model.subscales,
             "several_subscales": len(model.subscales) > 1,
@@ -181,6 +192,9 @@ class Tables:
 
     def full(self, name: str) -> pd.DataFrame:
         """A table with the figures of its suppressed rows."""
+        return self._make(name)[0]
+
+    def _make(self, name: str) -> tuple[pd.DataFrame, list[str]]:
         if name not in self._made:
             make = TABLES[name].make
             wanted = inspect.signature(make).parameters.keys() - {"fit"}
@@ -188,7 +202,7 @@ class Tables:
             quiet = warnings.catch_warnings(action="ignore", category=IrtsaeWarning)
             with quiet, recorded_warnings() as cautions:
                 self._made[name] = make(self.fit, **options), cautions
-        return self._made[name][0]
+        return self._made[name]
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         table = self.full(name)
@@ -196,14 +210,13 @@ class Tables:
 
     def cautions(self, *names: str) -> list[str]:
         """What making these tables warned of, as far as the fit has them."""
-        present = [name for name in names if name in self.published]
-        for name in present:
-            self.full(name)
-        return list(dict.fromkeys(words for name in present for words in self._made[name][1]))
+        cautions = (self._make(name)[1] for name in names if name in self.published)
+        return list(dict.fromkeys(words for each in cautions for words in each))
 
-    def named(self, name: str) -> pd.DataFrame:
-        """A table as readers see it, with the areas' names."""
-        return named(self[name], self.names) if "area" in self.full(name) else self[name]
+    def named(self, name: str, variable: str | None = None) -> pd.DataFrame:
+        """A table with the areas' names; of subgroups, the rows of one `variable` if given."""
+        table = self[name] if variable is None else self[name][self[name]["variable"] == variable]
+        return named(table, self.names) if table.columns[0] == "area" else table
 
     def charted(self, table: pd.DataFrame, only: Only = None) -> pd.DataFrame:
         """The rows of a table of areas that a chart shows. ``area`` then tells them apart."""

@@ -16,14 +16,14 @@ from threadpoolctl import threadpool_limits
 
 import irtsae.checks as suite
 from irtsae.checks.dimensions import can_be_split
-from irtsae.checks.impacts import measure
+from irtsae.checks.impacts import Impact, measure
 from irtsae.checks.item_fit import item_proportions
 from irtsae.checks.spatial import moran_check
 from irtsae.checks.suite import structure_checks
 from irtsae.data.ids import area_names
 from irtsae.data.neighbour_graph import NeighbourGraph
 from irtsae.data.neighbours import touching_graph
-from irtsae.errors import IrtsaeError, counted, warn
+from irtsae.errors import IrtsaeError, warn
 from irtsae.inference.fit import Fit
 from irtsae.report import blocks
 from irtsae.report.plots.maps import Map
@@ -42,27 +42,14 @@ _SIDE_BY_SIDE = (
     ["Item fit"],
     ["Dimensionality"],
 )
-_QUESTIONS = {
-    "Prior predictive": "Do the starting assumptions leave room for these data?",
-    "Posterior predictive": "Does the model reproduce the answers that were given?",
-    "Item fit": "Does each test item behave as the model says?",
-    "Local dependence": "Does each item tell something of its own?",
-    "Prior sensitivity": "Do the data count for more than the starting assumptions?",
-    "Dimensionality": "Do the items measure what the model takes them to measure?",
-    "Area layer": "Do the areas differ in the way that the model expects?",
-    "Context": "Can the model do without the mix of students in each area?",
-    "Spatial autocorrelation": "Has the model allowed for neighbours being alike?",
-    "Item drift": "Are the items equally hard at all times?",
-}
 
 
 @dataclass
 class Outcome:
     """What the report says of one check.
 
-    It is `serious` if it bears on the verdict. A failed one gets an `answer` to whether that
-    matters, and its `impact` in words, with the areas that it has `moved` far, the typical and the
-    largest move in `points`, and the largest in a share at a level.
+    It is `serious` if it bears on the verdict. A failed one gets its `impact`, with that in `words`
+    (or why there is none), the areas that it has `moved` far, and any `harm` to what is published.
     """
 
     name: str
@@ -71,15 +58,10 @@ class Outcome:
     check: suite.Check | None = None
     rows: blocks.Rows | None = None
     serious: bool = False
-    answer: str = ""
-    impact: str = ""
+    impact: Impact | None = None
+    words: str = ""
     moved: tuple[str, ...] = ()
-    points: tuple[float, float] = (0, 0)
-    share_gap: float = 0
-
-    @property
-    def question(self) -> str:
-        return _QUESTIONS[self.name]
+    harm: str | None = None
 
 
 def checks(tables: Tables, drawn: Map | None, cores: int | None) -> list[Outcome]:
@@ -144,27 +126,19 @@ def _add_impact(outcome: Outcome, tables: Tables, graph: NeighbourGraph | None) 
     try:
         assert outcome.check is not None
         impact = measure(tables.fit, outcome.check, tables.comparison, graph)
-        outcome.impact = without_small_areas(impact.words(tables.names), tables)
+        outcome.words = without_small_areas(impact.words(tables.names), tables)
     except Exception as error:
-        reason = _reason(f"Impact of {outcome.name.lower()}", error)
-        outcome.answer = f"How far this moves the estimates is unknown. {reason}"
-        outcome.serious = True
+        outcome.words, outcome.serious = _reason(f"Impact of {outcome.name.lower()}", error), True
         return
+    harms = {
+        "means": impact.moves_means,
+        "whole": impact.moves_the_whole,
+        "shares": tables.cuts is not None and impact.moves_shares,
+        "subscales": outcome.name == "Dimensionality" and "profiles" in tables.published,
+    }
+    outcome.harm = next(filter(harms.get, harms), None)
+    outcome.impact, outcome.serious = impact, outcome.harm is not None
     outcome.moved = tuple(impact.table["area"][impact.table["flagged"]].unique())
-    outcome.points, outcome.share_gap = impact.points, impact.share_gap
-    of_subscales = outcome.name == "Dimensionality" and "profiles" in tables.published
-    grave = {
-        "moves the estimates": impact.moves_means,
-        "moves the figures for all areas together": impact.moves_the_whole,
-        "moves the shares at each level": tables.cuts is not None and impact.moves_shares,
-        "puts the subscales' correlations and profiles in doubt": of_subscales,
-    }
-    slight = {
-        f"moves the estimates of {len(outcome.moved):,} of the areas": outcome.moved,
-        "does not move the estimates by much": True,
-    }
-    outcome.serious = any(grave.values())
-    outcome.answer = f"This {next(words for words, holds in (grave | slight).items() if holds)}."
 
 
 def _reason(name: str, error: Exception) -> str:
@@ -176,77 +150,46 @@ def _reason(name: str, error: Exception) -> str:
     return reason
 
 
-def design_cautions(tables: Tables) -> list[str]:
-    """What the design leaves to the priors, and what is unknown of the link between times."""
-    layers = tables.fit.model.specification.layers
-    return [words for layer in layers for words in layer.cautions()] + tables.cautions("changes")
-
-
 def verdict(tables: Tables, outcomes: list[Outcome]) -> Section:
-    """One `line` and its `tone`, the `checks` that a reader must know of, and other `notes`."""
-    if not tables.fit.converged:
-        why = "sampling was interrupted" if tables.fit.partial else "the fit has not converged"
-        return Section(tone="unsound", line=f"Do not publish: {why}.", checks=[], notes=[])
+    """The verdict's `tone`, and the checks by how much they matter. `templates/verdict` words it.
+
+    A failed check is `serious`, `local` to a few areas, or `slight`. The `cautions` say what the
+    design leaves to the priors, and what is unknown of the link between times.
+    """
+    fit, layers = tables.fit, tables.fit.model.specification.layers
+    cautions = [words for layer in layers for words in layer.cautions()] + tables.cautions(
+        "changes"
+    )
     serious = [outcome for outcome in outcomes if outcome.serious]
     failed = [outcome for outcome in outcomes if outcome.state == "failed" and not outcome.serious]
-    local, cautions = [outcome for outcome in failed if outcome.moved], design_cautions(tables)
-    if serious:
-        verb = "move" + "s" * (len(serious) == 1)
-        verb = verb if all(outcome.impact for outcome in serious) else "may move"
-        line = (
-            f"Use these estimates with care: {counted(len(serious), 'fault')} {verb} some figures."
-        )
-    elif local:
-        count = counted(len({area for outcome in local for area in outcome.moved}), "area")
-        line = f"These estimates can be trusted, except in {count} that a failed check moves."
-    else:
-        proviso = ", with the cautions below" * bool(cautions)
-        line = f"These estimates can be trusted{proviso}: {_tally(outcomes, len(failed))}."
-    slight = [outcome for outcome in failed if not outcome.moved]
-    notes = [_slight_faults(tables, slight)] if slight else []
+    local = [outcome for outcome in failed if outcome.moved]
+    not_run = sum(outcome.state == "could not run" for outcome in outcomes)
     tone = "doubtful" if serious or local or cautions else "sound"
-    return Section(tone=tone, line=line, checks=serious + local, notes=notes + cautions)
-
-
-def _tally(outcomes: list[Outcome], failed: int) -> str:
-    ran = sum(outcome.state != "could not run" for outcome in outcomes)
-    words = f"{'all ' * (ran == len(outcomes))}{ran} checks passed"
-    if failed:
-        moves = "it does not move" if failed == 1 else "none of them moves"
-        words = f"{failed} of {ran} checks failed, but {moves} the means by much"
-    return words + f", and {len(outcomes) - ran} could not run" * (ran < len(outcomes))
-
-
-def _slight_faults(tables: Tables, slight: list[Outcome]) -> str:
-    """How far the failed checks that move little do move the estimates."""
-    typical, most = np.max([outcome.points for outcome in slight], axis=0)
-    which = "any one of the slight faults" if len(slight) > 1 else "the slight fault"
-    words = (
-        f"By a rough estimate, mending {which} would move a typical mean by "
-        f"{typical:,.{tables.digits}f} points{' or less' * (len(slight) > 1)}, and the most "
-        f"affected by {most:,.{tables.digits}f}."
+    return Section(
+        tone=tone if fit.converged else "unsound",
+        partial=fit.partial,
+        serious=serious,
+        local=local,
+        moved_areas={area for outcome in local for area in outcome.moved},
+        slight=[outcome for outcome in failed if not outcome.moved],
+        ran=len(outcomes) - not_run,
+        not_run=not_run,
+        cautions=cautions,
     )
-    gap = max(outcome.share_gap for outcome in slight)
-    if gap and tables.cuts is not None:
-        words += f" Shares at a level may be off by about {100 * gap:.0f} percentage points."
-    unsized = [name for name in ("regions", "subgroups", "subscales") if name in tables.published]
-    return words + f" The effect on {' and '.join(unsized)} is not sized." * bool(unsized)
 
 
 def items(tables: Tables, outcomes: list[Outcome]) -> Section:
     """The items' parameters, and the curves of those that fit worst."""
     table = tables["items"].drop(columns=["scaling_constant", "scale_mean", "scale_sd"])
     rows = blocks.rows(table, dict.fromkeys(table.columns[2:], 2))
-    names, order = table["item"], "come first in the data"
+    names = table["item"]
     item_fit = next(outcome.check for outcome in outcomes if outcome.name == "Item fit")
     if item_fit is not None:
         names = item_fit.table.sort_values(["flagged", "rmsd"], ascending=False)["item"]
-        order = "fit worst: flagged items, then by RMSD"
     try:
         proportions = without_small_cells(item_proportions(tables.fit), tables)
     except Exception as error:
-        caption = f"The item curves could not be drawn. {_reason('Item curves', error)}"
-        return Section(rows=rows, curves={}, caption=caption)
+        return Section(rows=rows, curves={}, reason=_reason("Item curves", error))
     names = names[names.isin(proportions["item"])]
     curves = {
         name: blocks.pictures(
@@ -254,7 +197,6 @@ def items(tables: Tables, outcomes: list[Outcome]) -> Section:
         )[0]
         for name in names.head(_MOST_CURVES)
     }
-    caption = "Lines are the model; each point stands for about a tenth of the item's students."
-    if len(names) > _MOST_CURVES:
-        caption += f" These are the {_MOST_CURVES} of {len(names):,} items that {order}."
-    return Section(rows=rows, curves=curves, caption=caption)
+    return Section(
+        rows=rows, curves=curves, reason="", count=len(names), ranked=item_fit is not None
+    )

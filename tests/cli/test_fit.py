@@ -104,7 +104,7 @@ def test_the_limit_and_the_regions_reach_the_files_and_the_report(files):
         school=students["area"] + (students.index % 2).astype(str),
     ).to_csv("students.csv", index=False)
     flags = ["--max-se", 12.5, "--differences-by", "zone", "--cluster", "school"]
-    assert run(*files, *flags, *SHORT) == 3
+    assert run(*files, *flags, "--cuts", "450,550", *SHORT) == 3
     for name in ("areas", "clusters"):
         table = pd.read_csv(f"out/{name}.csv")
         assert (table["imprecise"] == (table["se"] > 12.5)).all()
@@ -114,6 +114,12 @@ def test_the_limit_and_the_regions_reach_the_files_and_the_report(files):
     pd.testing.assert_frame_equal(pd.read_csv("out/differences.csv"), expected)
     report = Path("out/report.html").read_text(encoding="utf-8")
     assert "its se is above 12.5." in report and "--max-se 12.5" in report
+    for name, by in {"whole_levels": [], "region_levels": "zone"}.items():
+        expected = fit.estimate("shares", by, cuts=[450, 550]).table.loc[:, "level":"suppressed"]
+        pd.testing.assert_frame_equal(pd.read_csv(f"out/{name}.csv")[list(expected)], expected)
+    assert "and of those in each zone" in report
+    assert run("report", "out/fit.nc", "--out", "again") == 3
+    assert Path("again/report.html").read_text(encoding="utf-8") == report
 
 
 @pytest.mark.slow

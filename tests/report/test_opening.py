@@ -3,7 +3,6 @@
 import datetime
 import re
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from irtsae import checks
 from irtsae.drawing import style
 from irtsae.report import blocks, trust
 from irtsae.report.names import names_by_label
-from irtsae.report.page import heading
+from irtsae.report.page import heading, verdict_line
 from irtsae.report.tables import Tables
 
 
@@ -78,27 +77,26 @@ def test_a_tall_chart_comes_in_parts_that_hold_each_row_once(count, monkeypatch)
         ([{}], "trusted: all 1 checks passed"),
         ([{}, {"state": "could not run"}], "trusted: 1 checks passed, and 1 could not run"),
         ([{}, {"state": "failed"}], "1 of 2 checks failed, but it does not move"),
-        ([{"state": "failed", "moved": ["A01", "A02"]}] * 2, "except in 2 areas"),
+        ([{"state": "failed", "moved": ("A01", "A02")}] * 2, "except in 2 areas"),
         ([{"state": "failed", "serious": True, "impact": "x"}], "care: 1 fault moves"),
         ([{"state": "could not run", "serious": True}], "care: 1 fault may move"),
     ],
 )
 def test_the_verdict_is_one_line(small_fit, outcomes, line):
-    usual = {"state": "passed", "serious": False, "moved": [], "impact": None, "points": (1, 2)}
-    found = trust.verdict(
-        Tables(small_fit), [SimpleNamespace(share_gap=0, **usual | o) for o in outcomes]
-    )
-    assert line in found.line
+    checked = [trust.Outcome("Item fit", **{"state": "passed"} | facts) for facts in outcomes]
+    assert line in verdict_line(trust.verdict(Tables(small_fit), checked))
 
 
-def test_a_failed_check_is_told_with_its_impact(small_fit, monkeypatch):
+def test_a_failed_check_is_told_with_its_impact(
+    small_fit, monkeypatch, read_page, tmp_path, no_pictures
+):
     table = pd.DataFrame({"item": ["M03"], "flagged": [True]})
     check = checks.Check("Item fit", False, "M03 misfits.", table)
     monkeypatch.setattr(checks, "item_fit", lambda fit: check)
-    outcomes = trust.checks(Tables(small_fit), None, 1)
-    (found,) = [outcome for outcome in outcomes if outcome.name == "Item fit"]
-    assert found.impact == checks.impact(small_fit, check).message
-    assert found.answer == "This does not move the estimates by much." and not found.serious
+    text = read_page(irtsae.write_report(small_fit, tmp_path / "r.html")).text
+    assert checks.impact(small_fit, check).message in text["checks"]
+    assert "This does not move the estimates by much." in text["checks"]
+    assert "can be trusted" in text["verdict"] and "mending the slight fault" in text["verdict"]
 
 
 def test_names_title_and_date_reach_the_page(divided_fit, read_page, tmp_path, no_pictures):

@@ -1,5 +1,6 @@
 import base64
 import os
+import re
 import subprocess
 import sys
 from xml.etree import ElementTree
@@ -45,6 +46,13 @@ def test_the_numbers_are_the_fits(small_report, small_fit, small_comparison, rea
     shares = small_fit.levels([400, 550]).query("area == 'A07'")
     cells = [f"{100 * s.estimate:.1f} ({100 * s.se:.1f})" for s in shares.itertuples()]
     assert ["A07", str(shares["n"].iloc[0]), *cells] in report.rows
+    with pytest.warns(irtsae.IrtsaeWarning, match="count for nothing"):
+        whole = small_fit.estimate("shares", [], cuts=[400, 550]).table
+    cells = [
+        f"{100 * s.estimate:.1f} ({100 * s.lower:.1f}–{100 * s.upper:.1f})"
+        for s in whole.itertuples()
+    ]
+    assert ["600", *cells] in report.rows
     assert small_comparison.verdict in report.text["comparison"]
     assert report.code == "irtsae fit 'a<b'.csv"
     assert "--random-seed 1" in report.text["reproduce"]
@@ -68,8 +76,10 @@ def test_the_limit_reliability_and_side_of_each_area(small_fit, read_page, tmp_p
 def test_every_check_of_run_all_is_reported(small_report, small_fit, small_comparison, read_page):
     text = " ".join(read_page(small_report).text["checks"].split())
     for check in checks.run_all(small_fit, small_comparison):
-        assert f"{check.name}: {check.message}" in text
-        assert f"{'passed' if check.passed else 'failed'} {trust._QUESTIONS[check.name]}" in text
+        before, found, _ = text.partition(f"{check.name}: {check.message}")
+        assert found and re.findall(r"(passed|failed) [^?.]*\?", before)[-1] == (
+            "passed" if check.passed else "failed"
+        )
 
 
 def test_checks_side_by_side_change_nothing(small_fit, small_comparison):

@@ -1,7 +1,5 @@
 """The plots of spreads and shape, and their section of the report."""
 
-import re
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -12,9 +10,8 @@ from irtsae import plots
 from irtsae.inference.fit import Fit
 from irtsae.models.integral.shapes import Shapes
 from irtsae.models.layers.shape import average_shape
-from irtsae.report import reproduction, sections
+from irtsae.report import findings, reproduction
 from irtsae.report.plots.model import shape_densities
-from irtsae.report.tables import Tables
 from tests.helpers import short_fit
 from tests.report.test_plots import points, render
 
@@ -68,15 +65,15 @@ def test_a_normal_fit_has_the_normal_alone(plain_fit, ax):
         plots.shape(plain_fit, prob=95, ax=ax)
 
 
-def test_a_known_skew_is_drawn_and_told(skewed_fit, ax, no_pictures):
+def test_a_known_skew_is_drawn_and_told(skewed_fit, ax):
     fitted, *own, _ = plots.shape(skewed_fit, ax=ax).lines
     assert len(own) == 2 and fitted.get_xdata()[fitted.get_ydata().argmax()] > 0.1
-    section = sections.spreads(Tables(skewed_fit))
-    told = re.search(r"skewness of (\S+) .* kurtosis of (\S+) ", section.shape).groups()
+    moments = findings.shape_moments(skewed_fit)
+    told = moments.skewness.estimate, moments.kurtosis.estimate
     shapes = Shapes.of(average_shape(np.array([-0.2, 0, 0, 0])), np.zeros(10**6, int))
     drawn = shapes.draw(10**6, np.random.default_rng(1))
-    assert_allclose(np.array(told, float), [stats.skew(drawn), stats.kurtosis(drawn)], atol=0.04)
-    assert "depart from this shape: 2." in section.shape and "differ only" in section.words
+    assert_allclose(told, [stats.skew(drawn), stats.kurtosis(drawn)], atol=0.04)
+    assert moments.large_areas == 2 and findings.spread_trend(skewed_fit) is None
 
 
 def test_the_section_holds_the_fits_numbers(small_report, small_fit, read_page):
