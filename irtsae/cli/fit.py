@@ -125,7 +125,8 @@ def _read_other_files(flags: dict[str, Any]) -> None:
     elif neighbours is not None and not neighbours.lower().endswith(".gal"):
         tables.append("neighbours")
     for name in filter(flags.get, tables):
-        flags[name] = read_table(flags[name], encoding=flags["encoding"], decimal=flags["decimal"])
+        options = {"encoding": flags["encoding"], "decimal": flags["decimal"]}
+        flags[name] = read_table(flags[name], item_parameters=name == "item_table", **options)
     if flags["booklet"] and flags["booklets"] is None and flags["item_table"] is not None:
         flags["booklets"] = flags["item_table"]
         flags["item_table"] = item_parameters(flags["booklets"])

@@ -173,6 +173,7 @@ _TEMPLATES.filters["as_text"] = lambda number, form=",": format(number, form)
 _TEMPLATES.globals.update(
     between=between,
     counted=counted,
+    flag_cautions=sections.flag_cautions,
     overview=findings.overview,
     overviews=findings.overviews,
     pictures=lambda plot, source, *size: blocks.pictures(partial(plot, source), *size),

@@ -19,6 +19,7 @@ from irtsae.display import summary_of
 from irtsae.drawing import style
 from irtsae.drawing.estimates import plot_estimates
 from irtsae.errors import listing
+from irtsae.inference.estimates.publishing import suppression_caution
 from irtsae.report import blocks, plots
 from irtsae.report.plots import maps
 from irtsae.report.plots.estimates import between
@@ -73,6 +74,20 @@ def estimates(tables: Tables) -> Section:
         all_times=tables.charted_time
         and blocks.estimate_rows(named(table, tables.names), tables.digits),
     )
+
+
+def flag_cautions(tables: Tables, **units: str) -> list[str]:
+    """How leaving out the imprecise rows would bias each table, whose rows are these `units`.
+
+    The analyst's warning quotes means of all rows, which would give withheld ones away. This one
+    reads only those that are shown.
+    """
+    cautions = (
+        suppression_caution(tables[name], tables.limit, tables.fit.model.scale[1], units[name])
+        for name in units
+        if name in tables.published
+    )
+    return list(filter(None, cautions))
 
 
 def plot_region_levels(tables: Tables, ax: Axes) -> None:

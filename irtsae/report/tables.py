@@ -209,7 +209,10 @@ class Tables:
         return withheld(table) if "suppressed" in table else table
 
     def cautions(self, *names: str) -> list[str]:
-        """What making these tables warned of, as far as the fit has them."""
+        """What making these tables warned of, as far as the fit has them.
+
+        A warning about imprecise rows counts the suppressed ones too, so it is for the analyst.
+        """
         cautions = (self._make(name)[1] for name in names if name in self.published)
         return list(dict.fromkeys(words for each in cautions for words in each))
 

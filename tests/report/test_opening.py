@@ -90,9 +90,12 @@ def test_the_verdict_is_one_line(small_fit, outcomes, line):
 def test_a_failed_check_is_told_with_its_impact(
     small_fit, monkeypatch, read_page, tmp_path, no_pictures
 ):
-    table = pd.DataFrame({"item": ["M03"], "flagged": [True]})
+    table = pd.DataFrame({"item": ["M03"], "rmsd": [0.1], "flagged": [True]})
     check = checks.Check("Item fit", False, "M03 misfits.", table)
-    monkeypatch.setattr(checks, "item_fit", lambda fit: check)
+    monkeypatch.setattr(checks, "item_fit", lambda fit, **_: check)
+    passed = checks.Check("Other", True, "All is well.", table.assign(flagged=False))
+    for name in ("prior_predictive", "posterior_predictive", "prior_sensitivity", "dimensionality"):
+        monkeypatch.setattr(checks, name, lambda fit, **_: passed)  # they take half a minute
     text = read_page(irtsae.write_report(small_fit, tmp_path / "r.html")).text
     assert checks.impact(small_fit, check).message in text["checks"]
     assert "This does not move the estimates by much." in text["checks"]

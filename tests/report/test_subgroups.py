@@ -123,18 +123,24 @@ def test_the_section_holds_the_fits_numbers(divided_report, divided_fit, read_pa
     assert "injected" not in report.text and "cut off" not in text
 
 
-def test_suppression_is_told_and_not_warned_of(
+def test_suppression_is_told_from_the_rows_that_are_shown(
     divided_fit, means, read_page, tmp_path, monkeypatch, no_pictures
 ):
+    low, hidden = means["variable"] == "female", means.index == 0
+    table = means.assign(imprecise=low, suppressed=hidden, estimate=np.where(low, 400.0, 500.0))
+    table.loc[hidden, ["n", "estimate"]] = 2, 0.0
+
     def subgroups(fit):
-        warn("Leaving out the imprecise subgroups would cut off the bottom of the table.")
-        return means
+        warn("The analyst's warning, which counts the suppressed row.")
+        return table
 
     monkeypatch.setitem(TABLES, "subgroups", TABLES["subgroups"]._replace(make=subgroups))
     report = read_page(
         irtsae.write_report(divided_fit, tmp_path / "r.html", max_se=1000, min_cell=1)
     )
     assert "imprecise subgroups would cut off the bottom" in report.text["subgroups"]
+    assert "average 100.0 below" in report.text["subgroups"]
+    assert "analyst's warning" not in "".join(report.text.values())
     assert "one end of their table" in report.text["findings"]
     assert "at each level" not in report.text["subgroups"]
 

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from irtsae.data.ids import with_area_names
 from irtsae.drawing import style
@@ -89,8 +88,8 @@ def shrinkage(comparison: "Comparison", *, only: Only = None, ax: Axes | None = 
         points = ax.scatter(table["direct"], table["estimate"], **colours, **dots)
         centre = table["estimate"].mean()
         ax.axline((centre, centre), slope=1, color=style.GREY, ls="--", label="No shrinkage")
-        bar = ax.figure.colorbar(points, ax=ax, label="Students sampled")
-        _count_ticks(bar.ax.yaxis, low, high)
+        marks = {"ticks": _count_ticks(low, high), "format": "{x:,.0f}"}
+        ax.figure.colorbar(points, ax=ax, label="Students sampled", **marks).minorticks_off()
         ax.set(xlabel="Direct estimate", ylabel="Joint model's estimate")
     style.grid(ax)
     style.legend(ax)
@@ -152,17 +151,13 @@ def _size_axis(ax: Axes, n: np.ndarray) -> np.ndarray:
         return np.full(len(n), max(np.ptp(n), 1) / 100)
     ax.set_xscale("symlog", linthresh=least, linscale=0.3)  # logarithmic, with room for n = 0
     ax.set_xlim(least / 1.2 if n.min() else -0.3 * least, 1.2 * n.max())
-    _count_ticks(ax.xaxis, least, n.max(), zero=n.min() == 0)
+    ticks = [0] * int(n.min() == 0) + _count_ticks(least, n.max())
+    ax.set_xticks(ticks, [f"{tick:,.0f}" for tick in ticks])
     return 0.035 * np.maximum(n, 1.5 * least)
 
 
-def _count_ticks(axis: Axis, low: float, high: float, *, zero: bool = False) -> None:
-    """Whole numbers in plain digits on a logarithmic axis."""
-    steps = (1,) if high > 1000 * max(low, 1) else (1, 2, 5)
-    ticks = np.array(LogLocator(subs=steps).tick_values(1, max(high, 10)))
-    ticks = ticks[(ticks >= low) & (ticks <= high)]
-    if len(ticks) < 3:
-        ticks = np.unique(np.linspace(low, high, 4).round())
-    axis.set_ticks([0] * int(zero) + list(ticks))
-    axis.set_major_formatter("{x:,.0f}")
-    axis.set_minor_locator(NullLocator())
+def _count_ticks(low: float, high: float) -> list[float]:
+    """Whole numbers for a logarithmic axis: round ones, if at least three are in its range."""
+    steps = (1,) if high > 1000 * low else (1, 2, 5)
+    ticks = [x for x in LogLocator(subs=steps).tick_values(1, max(high, 10)) if low <= x <= high]
+    return ticks if len(ticks) >= 3 else list(np.unique(np.linspace(low, high, 4).round()))
