@@ -12,7 +12,7 @@ import irtsae
 from benchmarks.evidence import common, ranks
 from benchmarks.lattice import lattice
 from irtsae import Prior
-from irtsae.inference.estimates.replicates import replicate as responses
+from irtsae.inference.prediction.replicates import replicate as responses
 
 CASES = {"all layers": 1800}
 NAMES = (

@@ -19,8 +19,7 @@ from irtsae.checks.areas import area_layer, context, spatial_autocorrelation, wi
 from irtsae.checks.cross_validation import log_likelihood, loo, loo_areas
 from irtsae.checks.dimensions import can_be_split, dimensionality
 from irtsae.checks.impacts import impact
-from irtsae.checks.item_fit import item_fit
-from irtsae.checks.items import item_drift, local_dependence
+from irtsae.checks.items import item_drift, item_fit, local_dependence
 from irtsae.checks.predictive import posterior_predictive, prior_predictive
 from irtsae.checks.result import LEAST_DRAWS, Check, TooFewError
 from irtsae.checks.sensitivity import prior_sensitivity

@@ -29,9 +29,9 @@ from irtsae.data.ids import area_names, for_all_areas
 from irtsae.errors import IrtsaeError, listing
 from irtsae.inference.estimates.summaries import area_columns
 from irtsae.inference.fit import Fit
-from irtsae.models.context_means import context_means
-from irtsae.models.design import Design
-from irtsae.models.structure import site_graph
+from irtsae.models.design.context_means import context_means
+from irtsae.models.design.design import Design
+from irtsae.models.layers.space import site_graph
 
 _TESTS = {"normality": "normality", "outliers": "the largest residual", "brown": "Brown's test"}
 _SPARE_AREAS = 5  # beyond the coefficients, to test the context

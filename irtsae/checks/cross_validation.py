@@ -28,7 +28,7 @@ from irtsae.inference.prediction.pointwise import (
     thinned,
 )
 from irtsae.limits import require_memory
-from irtsae.models.group_likelihood import score_and_information
+from irtsae.models.design.design import score_and_information
 from irtsae.models.types import Draw
 
 _BLOCK = 500  # units smoothed at a time

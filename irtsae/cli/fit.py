@@ -14,16 +14,16 @@ from irtsae.cli import exit_unless_converged
 from irtsae.cli.flags import given, with_flags
 from irtsae.cli.folder import CHECKPOINT, results_folder, run_to_the_end
 from irtsae.cli.results import choices, path_from, tables_of, write_results
-from irtsae.data.boundaries import are_boundaries
-from irtsae.data.covariates import formula_columns
+from irtsae.data.covariates.formulas import formula_columns
 from irtsae.data.files.names import Scoped
 from irtsae.data.files.output import write_table
 from irtsae.data.files.tables import read_table
-from irtsae.data.responses.booklets import item_parameters
+from irtsae.data.geography.boundaries import are_boundaries
+from irtsae.data.responses.layouts import item_parameters
 from irtsae.errors import IrtsaeError, recorded_warnings, warn
 from irtsae.inference.estimates.grouping import Grouping, area_key, keys_of, require_several_areas
 from irtsae.inference.estimates.population.cells import Cells
-from irtsae.inference.rounds import DRAWS
+from irtsae.inference.sampling import DRAWS
 from irtsae.report.names import names_by_label
 from irtsae.report.plots.maps import Map
 

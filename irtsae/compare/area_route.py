@@ -13,8 +13,7 @@ import pandas as pd
 
 from irtsae.compare.direct.survey import SurveyDesign
 from irtsae.compare.fay_herriot.areas import absorbs
-from irtsae.compare.fay_herriot.bayes import MINIMUM_DF, area_posterior
-from irtsae.compare.fay_herriot.eblup import CHOICES, AreaEstimates, eblup
+from irtsae.compare.fay_herriot.eblup import CHOICES, LEAST_DF, AreaEstimates, area_posterior, eblup
 from irtsae.compare.fay_herriot.finite_population import finite_target
 from irtsae.compare.fay_herriot.mixed_eblup import METHODS, MixedFit
 from irtsae.compare.fay_herriot.result import FayHerriotResult, area_result, area_table
@@ -23,12 +22,10 @@ from irtsae.compare.moments import Direct, Imputations, informative
 from irtsae.data.covariates.design import check_rank
 from irtsae.data.covariates.imputation import AreaCovariates, impute_over_time
 from irtsae.data.ids import with_site_ids, with_time_ids
-from irtsae.data.panel import cells_of
 from irtsae.errors import IrtsaeError, listing, require_choice, warn
 from irtsae.models.specification import Specification
 
 VARIANCES = ("pooled", "gvf", "design", "students")
-_LEAST_DF = {"bayes": MINIMUM_DF, "adjusted-reml": 3}
 _SPARE_AREAS = 3  # beyond the coefficients, for the context; twice as many for a structure
 _ENOUGH_UNITS = 10  # with fewer, an area's variance is off by half or more
 _NOTABLE_BIAS = 0.1  # of the EBLUP's standard error
@@ -79,7 +76,7 @@ def obstacle(spec: Specification, method: str) -> str | None:
         return "An EBLUP needs several areas. Name their column with area=."
     count = len(np.unique(spec.data.area_index[informative(spec)]))
     coefficients = spec.design.area_terms.values.shape[1] + 1
-    if count < (needed := coefficients + _LEAST_DF.get(method, 1)):
+    if count < (needed := coefficients + LEAST_DF.get(method, 1)):
         return (
             f"With {coefficients} area coefficient(s), method={method!r} needs responses from "
             f"{needed} or more areas, and there are {count}. Add areas or shorten area_formula."
@@ -340,5 +337,5 @@ def _area_covariates(spec: Specification, n_sampled: int) -> AreaCovariates:
     values[names] = design.student_terms.population_means[:, known]
     if not values.isna().any(axis=None):
         return AreaCovariates(values)
-    imputed, lasting = impute_over_time(values.to_numpy(), cells_of(len(values), design.data.times))
+    imputed, lasting = impute_over_time(values.to_numpy(), design.data.area_times.positions)
     return AreaCovariates(pd.DataFrame(imputed.values, columns=values.columns), imputed, lasting)

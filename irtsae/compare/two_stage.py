@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from irtsae.compare.area_route import VARIANCES, AreaRoute, area_route, check_route
-from irtsae.compare.em.levels import LevelFit, fit_levels
-from irtsae.compare.em.linking import calibrate
+from irtsae.compare.em import LevelFit, calibrate, fit_levels
 from irtsae.compare.fay_herriot.result import FayHerriotResult
 from irtsae.compare.moments import BATCHES, Imputations, of_moments, of_values
 from irtsae.data.ids import with_area_ids

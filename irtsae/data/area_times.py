@@ -43,6 +43,11 @@ class AreaTimes:
         """Each entry's position in `times`."""
         return np.indices(self.shape)[1].ravel()
 
+    @property
+    def positions(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """`site` and `time`, or None without a time column."""
+        return (self.site, self.time) if self.times[0] else None
+
     def entry(self, site: np.ndarray | int, time: np.ndarray | int) -> np.ndarray:
         """The entries of these positions in `sites` and `times`."""
         return np.asarray(site) * len(self.times) + time

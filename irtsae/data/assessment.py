@@ -21,7 +21,7 @@ from irtsae.data.area_times import AreaTimes
 from irtsae.data.files.names import Patterns, find, select
 from irtsae.data.files.tables import Source, Table, original_column
 from irtsae.data.responses.checks import chunks
-from irtsae.data.responses.options import UNSET, Unset
+from irtsae.data.responses.presets import UNSET, Unset
 from irtsae.data.responses.reading import read_students
 from irtsae.data.responses.schemes import Codes, Key
 from irtsae.data.screening import (

@@ -13,10 +13,9 @@ import xarray as xr
 
 from irtsae.errors import listing, warn
 from irtsae.inference.estimates.draws import Draws
-from irtsae.inference.estimates.log_priors import log_priors
-from irtsae.inference.estimates.pointwise import log_likelihood_group, thinned
-from irtsae.inference.estimates.replicates import replicate, total_scores
 from irtsae.inference.posterior import labelled
+from irtsae.inference.prediction.pointwise import log_likelihood_group, log_priors, thinned
+from irtsae.inference.prediction.replicates import replicate, total_scores
 from irtsae.models.graph import Graph
 from irtsae.models.specification import Specification
 from irtsae.models.types import Tensor

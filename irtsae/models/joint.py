@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from irtsae.data.assessment import Assessment
-from irtsae.data.covariates import formula_columns
+from irtsae.data.covariates.formulas import formula_columns
 from irtsae.data.files.names import Patterns
 from irtsae.data.files.tables import Source
+from irtsae.data.geography.neighbours import Neighbours
 from irtsae.data.merging import Merges
-from irtsae.data.neighbours import Neighbours
 from irtsae.display import Summarised, Summary
 from irtsae.errors import IrtsaeError, keeps_warnings, require_choice, warn
-from irtsae.models.dependent_items import independent_items
+from irtsae.models.calibration.dependent_items import independent_items
+from irtsae.models.calibration.subscale_correlations import require_general_ability
 from irtsae.models.items.item_table import item_set
 from irtsae.models.items.scale_checks import reporting_scale
 from irtsae.models.items.subscaling import Weights
 from irtsae.models.layers.stack import Options, read_design
 from irtsae.models.priors.prior import Prior, choose_priors
 from irtsae.models.specification import Specification
-from irtsae.models.subscale_correlations import require_general_ability
 
 if TYPE_CHECKING:
     import pymc as pm

@@ -14,8 +14,7 @@ import numpy as np
 from irtsae.errors import listing
 from irtsae.inference.fit import Fit
 from irtsae.models.joint import JointModel
-from irtsae.models.prior_values import Values
-from irtsae.models.priors import Prior
+from irtsae.models.priors.prior import Prior, Values
 
 _LIBRARIES = ("pymc", "pytensor", "numba", "arviz", "numpy", "scipy", "pandas")
 _SIZES_NEEDED = "a new model needs the same subgroup_sizes, or the population means that gave them"

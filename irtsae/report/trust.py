@@ -15,14 +15,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import irtsae.checks as suite
+from irtsae.checks import applicable_checks
+from irtsae.checks.areas import spatial_autocorrelation
 from irtsae.checks.dimensions import can_be_split
 from irtsae.checks.impacts import Impact, measure
-from irtsae.checks.item_fit import item_proportions
-from irtsae.checks.spatial import moran_check
-from irtsae.checks.suite import structure_checks
+from irtsae.checks.items import item_proportions
+from irtsae.data.geography.boundaries import touching_graph
+from irtsae.data.geography.graph import NeighbourGraph
 from irtsae.data.ids import area_names
-from irtsae.data.neighbour_graph import NeighbourGraph
-from irtsae.data.neighbours import touching_graph
 from irtsae.errors import IrtsaeError, warn
 from irtsae.inference.fit import Fit
 from irtsae.report import blocks
@@ -79,11 +79,13 @@ def checks(tables: Tables, drawn: Map | None, cores: int | None) -> list[Outcome
         runs["Dimensionality"] = suite.dimensionality
     if design.has_area_layer:
         runs["Area layer"] = partial(suite.area_layer, comparison=comparison)
-    runs |= structure_checks(fit, comparison)
+    runs |= applicable_checks(fit, comparison)
     if drawn is not None and design.structure.neighbours is None:
         # Islands and areas off the map are in no pair, and do not matter to this test.
         graph = cache(partial(touching_graph, drawn.shapes, drawn.codes, design.data.site_labels))
-        runs["Spatial autocorrelation"] = lambda fit: moran_check(fit, graph(), comparison)
+        runs["Spatial autocorrelation"] = lambda fit: spatial_autocorrelation(
+            fit, graph(), comparison
+        )
 
     def in_turn(names: Iterable[str]) -> dict[str, Outcome]:
         return {name: _outcome(name, runs[name], tables) for name in names if name in runs}

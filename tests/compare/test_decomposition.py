@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import lfilter
 
 from irtsae.compare.decomposition import layer_blocks, split_variance
-from irtsae.compare.fay_herriot.bayes import area_posterior
+from irtsae.compare.fay_herriot.eblup import area_posterior
 
 
 def fay_herriot_draws(y, psi, x, n, rng):

@@ -11,8 +11,8 @@ from scipy import stats
 
 import irtsae
 from irtsae import IrtsaeError, IrtsaeWarning, JointModel, Prior
-from irtsae.inference.estimates.log_priors import log_priors
-from irtsae.models.calibration.item_priors import log_density, pooling
+from irtsae.inference.prediction.pointwise import log_priors
+from irtsae.models.calibration.item_step import log_density, pooling
 from irtsae.report.reproduction import script
 from tests.helpers import any_fit
 

@@ -48,8 +48,6 @@ class MixedFit:
         g1, g2, g3, and the bias of g1 beyond −g3. Each is a matrix of times by times for each area.
     """
 
-    of = classmethod(lambda cls, *arguments: cls(*arguments))  # MOVED
-
     def __init__(
         self,
         rows: Rows,

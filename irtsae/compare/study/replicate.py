@@ -105,7 +105,7 @@ def estimate_values(simulation: Simulation, conditioning: str, n: int, seed: int
 
     Responses are missing at random in every area alike, so no forms need linking.
     """
-    from irtsae.compare.em.levels import fit_levels
+    from irtsae.compare.em import fit_levels
     from irtsae.inference.prediction.plausible import draw_abilities
     from irtsae.models.calibration.em import fit_em
     from irtsae.models.joint import JointModel
@@ -199,7 +199,7 @@ def posterior_answer(
     from irtsae.inference.estimates.summaries import summarise
     from irtsae.inference.sampling import sample as sample_posterior
     from irtsae.models.joint import JointModel
-    from irtsae.models.priors import Prior
+    from irtsae.models.priors.prior import Prior
 
     areas = pd.DataFrame({"area": sample.areas, "size": population.sizes[sample.areas]})
     areas[["z1", "z2"]] = population.area_covariates(correlation)[sample.areas]

@@ -206,8 +206,6 @@ def original_column(table: Table, name: str) -> pd.Series:
     return pd.to_numeric(column.astype("str")) if name in table.numbered else column.astype("str")
 
 
-own_column = original_column  # MOVED
-
 type Source = str | os.PathLike | Frame | Table
 
 

@@ -38,9 +38,6 @@ class Field(NamedTuple):
         """Fᵀ @ values."""
         return self.root.T @ self._centred(values)
 
-    times = property(lambda self: self.matmat)  # MOVED
-    transposed_times = property(lambda self: self.rmatmat)  # MOVED
-
     def covariance(self, areas: np.ndarray) -> np.ndarray:
         """FFᵀ among `areas`, which must make up whole pieces."""
         part = Field(self.root[areas][:, areas], *(by_area[areas] for by_area in self[1:]))

@@ -16,7 +16,7 @@ import pandas as pd
 
 from irtsae.data.files.cells import MISSING_WORDS
 from irtsae.data.files.codebook import NOT_GIVEN, NOT_REACHED, OMITTED, absence
-from irtsae.data.files.frames import is_frame
+from irtsae.data.files.formats import is_frame
 from irtsae.data.files.labels import as_label
 from irtsae.data.files.names import find
 from irtsae.data.files.tables import Source, Table

@@ -14,7 +14,7 @@ from irtsae.inference.estimates.grouping import weights_caution
 from irtsae.inference.estimates.population.cells import area_weights
 from irtsae.inference.estimates.publishing import flagged
 from irtsae.inference.estimates.summaries import summarise
-from irtsae.models.design import shares
+from irtsae.models.design.design import shares
 
 type Benchmark = float | Mapping[Any, float] | pd.Series
 

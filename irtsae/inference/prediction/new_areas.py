@@ -8,27 +8,25 @@ the mixture of those normals over the draws, so nothing is drawn at random for t
 import numpy as np
 import pandas as pd
 
-from irtsae.data import panel
+from irtsae.data.area_times import AreaTimes
 from irtsae.data.assessment import Assessment
-from irtsae.data.covariates import formula_columns
-from irtsae.data.declared_codes import empty_fitted_codes
+from irtsae.data.covariates.design import coded_like
+from irtsae.data.covariates.formulas import formula_columns
 from irtsae.data.files.labels import loose
 from irtsae.data.files.names import find
 from irtsae.data.files.tables import Source, Table, original_column, read_table
-from irtsae.data.missing_codes import refuse_codes
-from irtsae.data.new_covariates import coded_like
-from irtsae.data.real_values import Listed, RealValues
-from irtsae.data.times import at_time
-from irtsae.data.totals import check_rows
-from irtsae.data.unit_codes import refuse_twins, refuse_unit_codes
+from irtsae.data.screening.declarations import Listed, RealValues, empty_fitted_codes
+from irtsae.data.screening.numbers import refuse_codes
+from irtsae.data.screening.units import check_rows, refuse_twins, refuse_unit_codes
+from irtsae.data.time.panel import completed, on_grid
 from irtsae.errors import IrtsaeError, listing, warn
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.population.finite import unsampled_variances
 from irtsae.inference.estimates.summaries import summarise, summarise_normals
 from irtsae.limits import check_size
+from irtsae.models.design.terms import time_indicators
 from irtsae.models.layers.layer import Outside
 from irtsae.models.specification import Specification
-from irtsae.models.terms import time_indicators
 
 _CHUNK = 1000  # areas at a time
 
@@ -77,7 +75,7 @@ def _rows(data: Assessment, table: Table, real: RealValues) -> tuple[Table, list
     The last result marks the rows that the user listed. The others only fill out the grid.
     """
     area = str(data.area)
-    sites = table if data.time is None else panel.one_row_each(table, area, data.time)
+    sites = table if data.time is None else one_row_each(table, area, data.time)
     labels = list(sites.labels(area, unique=True))
     # The fit's areas are real, and show which of the new labels stand apart.
     real = RealValues([*real, *data.site_labels])
@@ -87,10 +85,9 @@ def _rows(data: Assessment, table: Table, real: RealValues) -> tuple[Table, list
     if data.times is None:
         return table, labels, np.ones(len(labels), bool)
     times = original_column(data.areas, str(data.time)).iloc[: data.n_times]
-    listed = panel.listed_cells(table, area, labels, str(data.time), data.times).ravel()
-    table = panel.over_time(table, area, labels, times, data.times)
-    labels = [at_time(site, time) for site in labels for time in data.times.labels]
-    return panel.with_stand_ins(table, listed, data.n_times), labels, listed
+    grid = AreaTimes(pd.Index(labels), data.area_times.times)
+    table, listed = on_grid(table, area, times, grid)
+    return completed(table, listed, grid), grid.labels, listed
 
 
 def require_area_layer(spec: Specification) -> None:

@@ -9,24 +9,23 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from irtsae.data.area_times import at_time
 from irtsae.data.assessment import Assessment
-from irtsae.data.covariates import formula_columns
-from irtsae.data.declared_codes import empty_fitted_codes
+from irtsae.data.covariates.design import coded_like, require_levels
+from irtsae.data.covariates.formulas import formula_columns
 from irtsae.data.files.labels import as_label, match_labels
 from irtsae.data.files.names import find, split
 from irtsae.data.files.tables import Source, Table, original_column, read_table
 from irtsae.data.grouping import area_table
-from irtsae.data.missing_codes import refuse_coded_means
-from irtsae.data.new_covariates import coded_like, require_levels
-from irtsae.data.new_responses import item_columns, new_responses
-from irtsae.data.real_values import Listed, RealValues
+from irtsae.data.merging import item_columns, new_responses
 from irtsae.data.responses.layouts import student_ids
-from irtsae.data.times import at_time
+from irtsae.data.screening.declarations import Listed, RealValues, empty_fitted_codes
+from irtsae.data.screening.numbers import refuse_coded_means
 from irtsae.errors import IrtsaeError, counted, listing, warn
 from irtsae.inference.estimates.population.cells import school_areas, school_codes
 from irtsae.inference.prediction.new_areas import area_positions, area_values, require_area_layer
+from irtsae.models.design.subgroup_terms import Subgrouping
 from irtsae.models.specification import Specification
-from irtsae.models.subgroup_terms import Subgrouping
 
 
 class Places(NamedTuple):

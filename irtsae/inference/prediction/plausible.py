@@ -13,8 +13,7 @@ import pandas as pd
 
 from irtsae.data.ids import with_student_ids
 from irtsae.data.sums import group_sums
-from irtsae.models.design import Design
-from irtsae.models.group_likelihood import LEAST_RELIABILITY, score_and_information
+from irtsae.models.design.design import LEAST_RELIABILITY, Design, score_and_information
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.likelihood import Likelihood, Population, Posteriors
 from irtsae.models.integral.shapes import NORMAL

@@ -14,7 +14,7 @@ from irtsae.inference.estimates.draws import Draws
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.subscale_likelihood import likelihood_of
 from irtsae.models.items.variables import variable_name
-from irtsae.models.priors import Prior, hyperpriors, keywords, pymc_class
+from irtsae.models.priors.prior import Prior, hyperpriors, keywords, pymc_class
 from irtsae.models.specification import Specification
 
 _CELLS = 8_000_000  # log-likelihoods held at once: 64 MB

@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline
 
 from irtsae.data.assessment import Assessment
 from irtsae.data.files.tables import Source
-from irtsae.data.real_values import Listed
+from irtsae.data.screening.declarations import Listed
 from irtsae.errors import IrtsaeError
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.summaries import tails

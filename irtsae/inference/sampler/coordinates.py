@@ -36,7 +36,6 @@ class Coordinates:
             levels.coordinates[name] = kind(self.space, layer, levels)
         self.of, self.layers = levels.coordinates, list(levels.coordinates.values())
         self.students, self.areas = self.of["students"], self.of["areas"]
-        self.profiles = self.of.get("profiles")  # MOVED
         self.students.estimate_groups()
         for layer in reversed(self.layers):
             layer.pool()

@@ -30,7 +30,7 @@ from irtsae.inference.tape.evaluators import Gradient, TapeDensity, tape_values
 from irtsae.inference.tape.translation import UnsupportedError
 from irtsae.models.graph import Graph
 from irtsae.models.items.variables import variable_name
-from irtsae.models.priors import Prior, hyperpriors
+from irtsae.models.priors.prior import Prior, hyperpriors
 from irtsae.models.types import Tensor
 
 UNIT = "(unit)"  # of θ on the inner scale; `Density.variables` gives it beside the named ones

@@ -22,7 +22,7 @@ from irtsae.models.integral.likelihood import Integrals, Likelihood, Population
 from irtsae.models.items.curves import starting_values
 from irtsae.models.items.item_set import ItemSet
 from irtsae.models.items.variables import item_priors
-from irtsae.models.priors import Prior, choose_priors
+from irtsae.models.priors.prior import Prior, choose_priors
 
 TOLERANCE, MAX_ITERATIONS = 1e-5, 2000
 _SIGMAS = (0.02, 50.0)  # the limits of the residual SD

@@ -17,7 +17,7 @@ from scipy.special import expit, log_expit, logit
 from irtsae.errors import IrtsaeError
 from irtsae.models.items.curves import score_probabilities
 from irtsae.models.items.item_set import ItemParameters, ItemSet
-from irtsae.models.priors import Prior, hyperpriors, keywords, pymc_class
+from irtsae.models.priors.prior import Prior, hyperpriors, keywords, pymc_class
 
 # Without priors an estimate can run off to infinity. It is stopped here, and reported.
 _SLOPES, _FARTHEST, _GUESSING = (0.01, 12.0), 15.0, (1e-6, 0.9)

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 from irtsae.data.sums import group_sums
 from irtsae.errors import IrtsaeError
 from irtsae.models.calibration.em import rough_fit
-from irtsae.models.design import Design
+from irtsae.models.design.design import Design
 from irtsae.models.items.item_set import ItemSet
 
 _LEVEL = 0.005  # bounds the chance of refusing subscales that the model can hold

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from irtsae.data.imputation import Imputed, impute_over_time
-from irtsae.data.panel import cells_of
+from irtsae.data.covariates.imputation import Imputed, impute_over_time
 from irtsae.data.sums import group_sums
 from irtsae.models.design.design import Design
 
@@ -69,7 +68,7 @@ def context_means(design: Design) -> ContextMeans:
     centre = np.where(known, values[sampled], in_sample).mean(axis=0)
     values, imputed, lasting, latent = values - centre, None, True, None
     if np.isnan(values[:, known]).any():
-        count, cells = np.count_nonzero(known), cells_of(len(values), design.data.times)
+        count, cells = np.count_nonzero(known), design.data.area_times.positions
         both, lasting = impute_over_time(np.c_[values[:, known], design.area_covariates], cells)
         values[:, known] = both.values[:, :count]
         errors = np.zeros((len(both.errors), len(known), len(known)))

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from irtsae.data.assessment import Assessment
-from irtsae.data.neighbour_graph import NeighbourGraph
-from irtsae.data.regions import Regions
+from irtsae.data.geography.graph import NeighbourGraph
+from irtsae.data.grouping import Regions
 from irtsae.data.sums import group_sums
 from irtsae.models.design.subgroup_terms import Subgrouping, terms_of
 from irtsae.models.design.terms import AreaTerms, StudentTerms

@@ -15,8 +15,7 @@ import pandas as pd
 from irtsae.data.assessment import Assessment
 from irtsae.data.files.names import Patterns, find
 from irtsae.data.files.tables import Source
-from irtsae.data.subgroup_sizes import subgroup_sizes
-from irtsae.data.subgroups import Partition, partitions
+from irtsae.data.subgroups import Partition, partitions, subgroup_sizes
 from irtsae.data.sums import group_sums
 from irtsae.errors import IrtsaeError, listing
 from irtsae.models.design.terms import StudentTerms, stated_means

@@ -13,13 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from irtsae.data.area_covariates import area_covariates
 from irtsae.data.assessment import Assessment
-from irtsae.data.covariates import check_rank, design_matrix, formula_columns
+from irtsae.data.covariates.design import check_rank, design_matrix
+from irtsae.data.covariates.formulas import formula_columns
+from irtsae.data.covariates.imputation import Imputed, area_covariates
 from irtsae.data.files.tables import Table
-from irtsae.data.imputation import Imputed
-from irtsae.data.missing_codes import refuse_coded_means
-from irtsae.data.panel import cells_of
+from irtsae.data.screening.numbers import refuse_coded_means
 from irtsae.errors import IrtsaeError, listing, warn
 
 _FARTHEST_MEAN = 6  # student SDs between an area's population and sample means, all areas alike
@@ -176,7 +175,7 @@ def area_terms(data: Assessment, formula: str | None, imputing: bool = False) ->
         data.area_labels,
         keyword="impute_area_covariates",
         imputing=imputing,
-        cells=cells_of(data.n_areas, data.times),
+        cells=data.area_times.positions,
         real=data.real_values,
     )
     check_rank(values[sampled], what="area covariates", source=f"the sampled areas of {table.name}")

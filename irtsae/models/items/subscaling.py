@@ -13,8 +13,8 @@ import pandas as pd
 
 from irtsae.data.files.labels import as_label, sort_labels
 from irtsae.data.files.tables import Table
-from irtsae.data.real_values import RealValues
-from irtsae.data.unit_codes import refuse_twins, refuse_unit_codes
+from irtsae.data.screening.declarations import RealValues
+from irtsae.data.screening.units import refuse_twins, refuse_unit_codes
 from irtsae.errors import IrtsaeError, listing
 
 type Weights = str | Mapping[object, float] | pd.Series

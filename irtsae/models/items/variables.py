@@ -13,8 +13,7 @@ import numpy as np
 
 from irtsae.models.builder import Builder
 from irtsae.models.items.item_set import ItemParameters, ItemSet
-from irtsae.models.prior_values import Elements
-from irtsae.models.priors import POSITIVE, Default, Prior
+from irtsae.models.priors.prior import POSITIVE, Default, Elements, Prior
 from irtsae.models.types import Draw, Tensor
 
 

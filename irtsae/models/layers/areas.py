@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from irtsae.data.assessment import Assessment
-from irtsae.data.imputation import Imputed
+from irtsae.data.covariates.imputation import Imputed
 from irtsae.errors import counted
 from irtsae.models.design.terms import AreaTerms, area_terms
 from irtsae.models.layers.layer import (

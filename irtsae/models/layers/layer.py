@@ -24,8 +24,8 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from irtsae.data.assessment import Assessment
+from irtsae.data.covariates.imputation import Imputed
 from irtsae.data.files.tables import Table
-from irtsae.data.imputation import Imputed
 from irtsae.errors import IrtsaeError
 from irtsae.models.builder import Builder, Dims
 from irtsae.models.design.design import Design

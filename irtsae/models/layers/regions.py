@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from irtsae.data.assessment import Assessment
-from irtsae.data.regions import Regions as Membership
-from irtsae.data.regions import read_regions
-from irtsae.data.unit_codes import refuse_twins
+from irtsae.data.grouping import Regions as Membership
+from irtsae.data.grouping import read_regions
+from irtsae.data.screening.units import refuse_twins
 from irtsae.errors import IrtsaeError, listing, warn
 from irtsae.models.layers.layer import (
     Inputs,

@@ -8,9 +8,9 @@ linear map of independent standard normal steps, so the graph can draw it as wel
 from typing import Any
 
 from irtsae.data.assessment import Assessment
-from irtsae.data.boundaries import Areas
-from irtsae.data.neighbour_graph import NeighbourGraph
-from irtsae.data.neighbours import Neighbours, read_neighbours
+from irtsae.data.geography.boundaries import Areas
+from irtsae.data.geography.graph import NeighbourGraph
+from irtsae.data.geography.neighbours import Neighbours, read_neighbours
 from irtsae.models.layers.layer import (
     Inputs,
     Layer,

@@ -69,7 +69,10 @@ class Options(dict[str, str]):
                 require_choice(layer.keyword, options[layer.keyword], layer.choices)
         return options
 
-    plain = property(lambda self: (self["spread"], self["shape"]) == ("common", "normal"))  # MOVED
+    @property
+    def plain(self) -> bool:
+        """Whether abilities are normal, with one SD in all areas."""
+        return (self["spread"], self["shape"]) == ("common", "normal")
 
 
 def read_design(data: Assessment, keywords: Inputs) -> Design:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from irtsae.data.files.labels import as_label, match_labels
 from irtsae.data.files.names import find_one
 from irtsae.data.ids import area_names, named
-from irtsae.data.times import Times
+from irtsae.data.time.times import Times
 from irtsae.drawing import style
 from irtsae.drawing.estimates import NothingToDrawError, plot_estimates
 from irtsae.errors import IrtsaeError, warn

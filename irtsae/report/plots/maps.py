@@ -12,11 +12,11 @@ from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.patches import Patch
 
 from irtsae.data.assessment import Assessment
-from irtsae.data.boundaries import Areas, read_boundaries
-from irtsae.data.files.frames import Frame, is_frame
+from irtsae.data.files.formats import Frame, is_frame
 from irtsae.data.files.labels import as_label, match_labels, sort_labels
 from irtsae.data.files.tables import Table, read_table
-from irtsae.data.times import in_order
+from irtsae.data.geography.boundaries import Areas, read_boundaries
+from irtsae.data.time.times import in_order
 from irtsae.drawing import style
 from irtsae.errors import IrtsaeError, listing, warn
 from irtsae.inference.fit import Fit

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from irtsae.checks.item_fit import item_proportions
+from irtsae.checks.items import item_proportions
 from irtsae.checks.replicates import mean_state
 from irtsae.data.files.labels import as_label
 from irtsae.drawing import style

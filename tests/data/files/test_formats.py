@@ -13,7 +13,7 @@ from rdata.conversion.to_r import ConverterFromPythonToR, build_r_list
 from rdata.parser import RObject
 
 from irtsae.data.assessment import Assessment
-from irtsae.data.covariates import design_matrix
+from irtsae.data.covariates.design import design_matrix
 from irtsae.data.files import formats
 from irtsae.data.files.tables import read, read_table
 from irtsae.errors import IrtsaeError, IrtsaeWarning

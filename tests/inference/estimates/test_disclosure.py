@@ -9,8 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import irtsae
-from irtsae.cli.report import Choices
-from irtsae.cli.results import write_results
+from irtsae.cli.results import Choices, write_results
 from irtsae.inference.estimates.withholding import direct_weights
 from tests.helpers import any_fit
 

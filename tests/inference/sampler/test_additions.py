@@ -13,8 +13,9 @@ from pytensor.compile.mode import Mode
 from scipy import special, stats
 
 import irtsae
-from irtsae.inference.sampler.density import Density, Whitening
+from irtsae.inference.sampler.density import Density
 from irtsae.inference.sampler.preparation import prepare
+from irtsae.inference.sampler.whitening import Whitening
 from tests.helpers import any_fit, assert_mean, converged_fit
 
 RNG = np.random.default_rng(0)

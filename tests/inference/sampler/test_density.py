@@ -16,7 +16,7 @@ from benchmarks.lattice import lattice
 from irtsae import Prior
 from irtsae.inference.sampler.density import Density
 from irtsae.inference.sampler.layers.areas import SHIFT
-from irtsae.inference.sampler.layers.subscales import profile_shifts
+from irtsae.inference.sampler.layers.profiles import profile_shifts
 from irtsae.inference.sampler.preparation import prepare
 from irtsae.inference.tape.evaluators import TapeDensity
 from irtsae.models.integral.shape_solver import core_width
@@ -122,7 +122,9 @@ def prepared_density(model, **options):
 
 def profile_ties(density, pilot, whitening, points):
     """The profiles' auxiliary variables, at each point."""
-    return density.expressions([density.coordinates.profiles.ties], pilot, whitening, points)[0]
+    return density.expressions([density.coordinates.of["profiles"].ties], pilot, whitening, points)[
+        0
+    ]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import irtsae
-from irtsae.models.dependent_items import independent_items
+from irtsae.models.calibration.dependent_items import independent_items
 from irtsae.models.items.item_table import item_set
 
 

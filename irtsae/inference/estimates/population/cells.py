@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from irtsae.data.assessment import Assessment
-from irtsae.models.design import Design, shares
+from irtsae.models.design.design import Design, shares
+from irtsae.models.design.subgroup_terms import Subgrouping
 from irtsae.models.specification import Specification
-from irtsae.models.subgroup_terms import Subgrouping
 
 
 def area_weights(data: Assessment) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.population.abilities import Abilities, correlated_errors
 from irtsae.inference.estimates.population.cells import Cells, school_areas
-from irtsae.models.design import Design
+from irtsae.models.design.design import Design
 from irtsae.models.specification import Specification
 
 _FARTHEST_REST = 3.0  # SDs of the covariates' effect

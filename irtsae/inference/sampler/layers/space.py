@@ -65,12 +65,10 @@ class Coordinates(LayerCoordinates):
         field, shares, size = self.layer.graph.field, weights[:, None] / weights.sum(), len(weights)
         basis = np.random.default_rng(0).normal(size=(size, min(size, _DIRECTIONS + _SPARE)))
         for _ in range(_POWERS):
-            basis = np.linalg.qr(field.transposed_times(shares * field.times(basis)))[0]
-        values, mixtures = np.linalg.eigh(
-            basis.T @ field.transposed_times(shares * field.times(basis))
-        )
+            basis = np.linalg.qr(field.rmatmat(shares * field.matmat(basis)))[0]
+        values, mixtures = np.linalg.eigh(basis.T @ field.rmatmat(shares * field.matmat(basis)))
         vectors = basis @ mixtures[:, ::-1][:, :_DIRECTIONS]
-        fields = field.times(vectors)
+        fields = field.matmat(vectors)
         pilot = {
             "spatial_directions": np.ascontiguousarray(vectors.T),
             "spatial_fields": np.ascontiguousarray(fields.T),

@@ -3,7 +3,6 @@
 import numpy as np
 
 from irtsae.inference.sampler.layers.layer import Evidence, LayerCoordinates, SdCoordinate, Start
-from irtsae.inference.sampler.layers.profiles import profile_shifts  # noqa: F401  # MOVED
 
 _FIRST_SPECIFIC = 0.4
 

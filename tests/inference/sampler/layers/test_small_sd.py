@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import irtsae
-from irtsae.inference.sampler.density import Density, Whitening
+from irtsae.inference.sampler.density import Density
 from irtsae.inference.sampler.preparation import prepare
+from irtsae.inference.sampler.whitening import Whitening
 
 
 @pytest.mark.parametrize(

@@ -25,11 +25,10 @@ from irtsae.data.sums import group_sums
 from irtsae.models.calibration.em import MAX_ITERATIONS, TOLERANCE, EMFit, fit_em, runaway_problem
 from irtsae.models.calibration.item_step import ItemStep
 from irtsae.models.calibration.squarem import squarem
-from irtsae.models.design import Design
-from irtsae.models.group_likelihood import score_and_information
+from irtsae.models.design.design import Design, score_and_information
 from irtsae.models.integral.grid import Grid
 from irtsae.models.integral.likelihood import Likelihood, Population
-from irtsae.models.priors import Prior
+from irtsae.models.priors.prior import Prior
 
 type Map = Callable[[np.ndarray], np.ndarray]
 

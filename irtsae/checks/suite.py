@@ -1,1 +1,0 @@
-from irtsae.checks import applicable_checks as structure_checks  # noqa: F401  # MOVED

@@ -1,1 +1,0 @@
-from irtsae.compare.direct.estimators import combine  # noqa: F401  # MOVED

@@ -1,1 +1,0 @@
-from irtsae.compare.em import calibrate  # noqa: F401  # MOVED

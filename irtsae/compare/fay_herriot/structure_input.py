@@ -1,1 +1,0 @@
-from irtsae.compare.fay_herriot.areas import absorbs  # noqa: F401  # MOVED

@@ -1,1 +1,0 @@
-from irtsae.data.responses.layouts import item_parameters  # noqa: F401  # MOVED

@@ -1,1 +1,0 @@
-from irtsae.data.subgroups import subgroup_sizes as subgroup_sizes  # noqa: F401  # MOVED

@@ -1,1 +1,0 @@
-from irtsae.inference.prediction.pointwise import log_priors as log_priors  # MOVED

@@ -1,1 +1,0 @@
-from irtsae.inference.sampling import DRAWS as DRAWS  # MOVED

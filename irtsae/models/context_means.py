@@ -1,1 +1,0 @@
-from irtsae.models.design.context_means import context_means  # noqa: F401  # MOVED

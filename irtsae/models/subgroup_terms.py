@@ -1,1 +1,0 @@
-from irtsae.models.design.subgroup_terms import Subgrouping  # noqa: F401  # MOVED

@@ -1,1 +1,0 @@
-from irtsae.models.design.terms import time_indicators  # noqa: F401  # MOVED
