@@ -26,7 +26,7 @@ from .inference.fit import Fit as Fit
 from .inference.fit import load as load
 from .inference.sampling import sample as sample
 from .models.joint import JointModel as JointModel
-from .models.priors import Prior as Prior
+from .models.priors.prior import Prior as Prior
 from .report import plots as plots
 from .report import write_report as write_report
 

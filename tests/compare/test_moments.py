@@ -6,7 +6,8 @@ from scipy import stats
 
 import irtsae
 from irtsae.compare.area_route import VARIANCES, area_route
-from irtsae.compare.direct import estimators, rubin
+from irtsae.compare.direct import estimators
+from irtsae.compare.direct.estimators import combine
 from irtsae.compare.direct.smoothing import gvf_variance, pooled_variance
 from irtsae.compare.moments import informative, of_moments, of_values
 from irtsae.inference.prediction.plausible import (
@@ -59,7 +60,7 @@ def by_survey_tools(design, scores, variance):
         within = gvf_variance(design, each.residuals, each.variances)
     elif variance != "pooled":
         within = np.where(design.degenerate, within, each.variances.mean(axis=1))
-    combined = rubin.combine(each.estimates, within[:, None])
+    combined = combine(each.estimates, within[:, None])
     return np.array([combined.estimate, within, combined.between])
 
 

@@ -18,7 +18,7 @@ from irtsae.data.files.tables import Source, Table, original_column, read_table
 from irtsae.data.screening.declarations import Listed, RealValues, empty_fitted_codes
 from irtsae.data.screening.numbers import refuse_codes
 from irtsae.data.screening.units import check_rows, refuse_twins, refuse_unit_codes
-from irtsae.data.time.panel import completed, on_grid
+from irtsae.data.time.panel import completed, on_grid, one_row_each
 from irtsae.errors import IrtsaeError, listing, warn
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.population.finite import unsampled_variances

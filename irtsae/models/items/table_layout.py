@@ -244,8 +244,8 @@ def _check_unused(
         )
     if unused:
         warn(
-            f"The columns {listing(unused)} of {columns.source} are not used. To fix parameters, call "
-            "them a, b, c, d1, d2, ..."
+            f"The columns {listing(unused)} of {columns.source} are not used. To fix parameters, "
+            "call them a, b, c, d1, d2, ..."
         )
 
 
