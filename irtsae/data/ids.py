@@ -69,12 +69,6 @@ def named(table: pd.DataFrame, names: Mapping[str, str]) -> pd.DataFrame:
     return table.assign(area=[names.get(label, label) for label in table["area"]])
 
 
-def with_cluster_ids(frame: pd.DataFrame, data: Assessment) -> pd.DataFrame:
-    """A table with labels in `area` and `cluster`, and the user's ids of both last."""
-    ids = ids_of(frame["cluster"], original_column(data.students, str(data.cluster)))
-    return with_ids(with_area_ids(frame, data), ids, "cluster_id")
-
-
 def with_ids(frame: pd.DataFrame, ids: pd.Series, spare_name: str = "area_id") -> pd.DataFrame:
     """A table with `ids`, one for each row, as its last column.
 

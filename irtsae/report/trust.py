@@ -17,7 +17,6 @@ from threadpoolctl import threadpool_limits
 import irtsae.checks as suite
 from irtsae.checks import applicable_checks
 from irtsae.checks.areas import spatial_autocorrelation
-from irtsae.checks.dimensions import can_be_split
 from irtsae.checks.impacts import Impact, measure
 from irtsae.checks.items import item_proportions
 from irtsae.data.geography.boundaries import touching_graph
@@ -68,18 +67,9 @@ def checks(tables: Tables, drawn: Map | None, cores: int | None) -> list[Outcome
     """Run the checks of `irtsae.checks.run_all`, and with a map one of spatial autocorrelation."""
     fit, comparison, graph = tables.fit, tables.comparison, None
     design = fit.model.specification.design
-    runs: dict[str, Callable[[Fit], suite.Check]] = {
-        "Prior predictive": suite.prior_predictive,
-        "Posterior predictive": suite.posterior_predictive,
-        "Item fit": suite.item_fit,
-        "Local dependence": suite.local_dependence,
-        "Prior sensitivity": suite.prior_sensitivity,
-    }
-    if can_be_split(fit):
-        runs["Dimensionality"] = suite.dimensionality
-    if design.has_area_layer:
+    runs = applicable_checks(fit, comparison)
+    if design.has_area_layer:  # if it cannot run, the report says why
         runs["Area layer"] = partial(suite.area_layer, comparison=comparison)
-    runs |= applicable_checks(fit, comparison)
     if drawn is not None and design.structure.neighbours is None:
         # Islands and areas off the map are in no pair, and do not matter to this test.
         graph = cache(partial(touching_graph, drawn.shapes, drawn.codes, design.data.site_labels))

@@ -107,7 +107,7 @@ def values():
 
 
 def test_the_mean_of_the_plausible_values_is_not_one_of_them(values):
-    with pytest.raises(IrtsaeError, match=r"'PV6'.*is the mean.*'PV\*,!PV6'"):
+    with pytest.raises(IrtsaeError, match=r"'PV6'.*hold the mean.*'PV\*,!PV6'"):
         irtsae.direct(values.assign(PV6=values.mean(axis=1).round(1)), "PV*")
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import typer
 
-from irtsae.cli import app, main
+from irtsae.cli import COMMANDS, app, load, main
 from tests.released import frequentist, studies
 from tests.released.designs import simulated
 from tests.released.references import columns
@@ -33,9 +33,7 @@ RUNS = {
 def flags():
     """Each command's arguments by position and its flags by spelling, in the form of `surface`."""
     root = typer.main.get_command(app)
-    commands = {"irtsae": root} | {
-        f"irtsae {k}": root.get_command(None, k) for k in root.list_commands(None)
-    }
+    commands = {"irtsae": root} | {f"irtsae {name}": load(name) for name in COMMANDS}
     found = {name: _parameters(command) for name, command in commands.items()}
     found["irtsae"]["help"] = dict.fromkeys(root.context_settings["help_option_names"], True)
     return found

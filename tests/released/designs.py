@@ -11,12 +11,12 @@ FORMULAS = {"student_formula": "female + ses", "area_formula": "spending"}
 
 
 def released_model(data, **options):
-    """The release had no `spread` or `shape`. These choices, and this prior, are its model."""
+    """The release had no `spread` or `shape`. These choices, and these priors, are its model."""
     if "spread" in inspect.signature(irtsae.JointModel).parameters:
         options |= {"spread": "common", "shape": "normal"}
-        if data.area is not None:
-            area_sd = irtsae.Prior("HalfNormal", sigma=1)
-            options["priors"] = {"area_sd": area_sd} | options.get("priors", {})
+        has = {"area_sd": data.area, "cluster_sd": data.cluster}
+        priors = {name: irtsae.Prior("HalfNormal", sigma=1) for name in has if has[name]}
+        options["priors"] = priors | options.get("priors", {})
     return irtsae.JointModel(data, **options)
 
 

@@ -152,7 +152,7 @@ def test_a_partial_fit_with_too_few_draws_to_check(rough_fit, read_page, tmp_pat
 def test_a_check_that_breaks_or_fails_by_an_unknown_amount_is_in_the_verdict(
     small_fit, read_page, tmp_path, monkeypatch, no_pictures
 ):
-    def broken(fit):
+    def broken(fit, **_):
         raise np.linalg.LinAlgError("singular")
 
     def result(passed):

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 _MOST_DIRECTIONS, _DRAWS_PER_DIRECTION = 32, 10
-_FEWEST_MOVES = 4
 _NOTABLE = 0.15  # the log of an SD along a direction; below this it is left as it is
 
 
@@ -48,11 +47,9 @@ class Whitening(NamedTuple):
         even if the chains have seen little of it.
 
         Both arguments are chains by draws by coordinates. Refused moves repeat a draw and show
-        nothing, so chains that have hardly moved leave the map as it is.
+        nothing, so the number of directions goes by the moves.
         """
         moves = np.count_nonzero(np.diff(z[..., 0]))
-        if moves < _FEWEST_MOVES:
-            return self
         points, gradients = self.point(z), self._stretched(by_z, self._shrink) / self.scales
         x, g = (np.vstack(v - v.mean(axis=1, keepdims=True)) for v in (points, gradients))
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -22,8 +22,7 @@ def squarem(
 
     `update` returns the next point, and the objective at the point that it was given. A jump may
     lose `slack` of the objective, because strict ascent rejects many good ones. The result is the
-    last point, the number of updates, and the size of the last plain one. It stops early if
-    `max_iterations` leaves no room for another cycle of three.
+    last point, the number of updates, and the size of the last plain one.
     """
     longest, used = 1.0, 0
     while True:
@@ -32,8 +31,11 @@ def squarem(
         # comes to rest and stops dictating the jump.
         start, middle = measure(point), measure(first)
         change, used = float(np.abs(middle - start).max(initial=0)), used + 1
-        if not change > tolerance or used + 3 > max_iterations:
+        if not change > tolerance or used >= max_iterations:
             return first, used, change
+        if used + 3 > max_iterations:  # no room for a whole cycle
+            point = first
+            continue
         second, reached = update(first)
         bend = max(float(np.linalg.norm(measure(second) - 2 * middle + start)), 1e-300)
         alpha = float(np.clip(np.linalg.norm(middle - start) / bend, 1, longest))

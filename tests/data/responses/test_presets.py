@@ -203,7 +203,7 @@ def test_the_flags(timss, tmp_path, monkeypatch):
         models.append(model)
         raise IrtsaeError("Not sampled.")
 
-    monkeypatch.setattr(irtsae, "sample", stop)
+    monkeypatch.setattr("irtsae.cli.fit.sample", stop)
     timss.assign(age=14).to_csv(tmp_path / "t.csv", index=False)
     command = ["fit", str(tmp_path / "t.csv"), "--out", str(tmp_path), "--preset", MATHS]
     for flags in ("--area town", "--area town --weight none --cluster none --columns age"):

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import irtsae
 from irtsae.cli import main
 from irtsae.data.assessment import Assessment
 from irtsae.errors import IrtsaeError, IrtsaeWarning
@@ -152,7 +151,7 @@ def test_the_item_table_serves_as_the_booklets(tmp_path, monkeypatch):
         models.append(model)
         raise IrtsaeError("Not sampled.")
 
-    monkeypatch.setattr(irtsae, "sample", stop)
+    monkeypatch.setattr("irtsae.cli.fit.sample", stop)
     monkeypatch.chdir(tmp_path)
     STUDENTS.to_csv("s.csv", index=False)
     BOOKLETS.assign(model="2pl", a=1.2, b=0.5).to_csv("i.csv", index=False)

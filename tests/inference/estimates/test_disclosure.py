@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import irtsae
-from irtsae.cli.results import Choices, write_results
+from irtsae.cli.results import write_results
 from irtsae.inference.estimates.withholding import direct_weights
 from tests.helpers import any_fit
 
@@ -59,7 +59,8 @@ def folder(fit, tmp_path_factory):
         pytest.MonkeyPatch.context() as patch
     ):  # whether the rest are imprecise is beside the point
         patch.setattr(fit.model, "warnings", (f"1 student of {path}/s.csv is odd.",))
-        write_results(fit, path, Choices(command, [450, 550], 1000), "district")
+        chosen = {"command": command, "cuts": [450, 550], "max_se": 1000}
+        write_results(fit, path, chosen | {"differences_by": "district"})
     return path
 
 

@@ -26,6 +26,7 @@ def fit(request):
     made = lattice(rng, side=4, years=2, students=16, items=12, sampled=1)
     towns = made.towns.assign(size=rng.integers(20, 400, 16))
     students = made.students.assign(w=towns["size"].to_numpy()[made.students["town"]] / 16)
+    students["coin"] = np.arange(len(students)) % 2
     sizes = {"population_size": "size"} if request.param == "sizes" else {}
     data = irtsae.Assessment(
         students, "M*", "town", areas=towns, time="year", weight="w", cluster="school", **sizes
@@ -164,7 +165,7 @@ def test_it_is_drawn_with_its_statistic_on_an_axis(fit, statistic, by):
         (["percentiles"], {"percents": [0, 50]}, "between 0 and 100"),
         (["mean", "regoin"], {}, "regoin"),
         (["mean", ["area", "area"]], {}, "twice"),
-        (["mean", "ses"], {}, "subgroups='ses'"),
+        (["mean", "coin"], {}, "subgroups='coin'"),
     ],
 )
 def test_a_question_that_has_no_answer_is_refused(fit, arguments, options, words):

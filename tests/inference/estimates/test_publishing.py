@@ -65,9 +65,11 @@ def test_aggregates_are_judged_among_themselves(small_fit):
     assert one["reliability"].isna().all()
 
 
-def test_the_schools_variance_holds_the_luck_of_their_covariates(complex_fit):
+def test_the_schools_variance_holds_the_sampling_error_of_their_covariates(complex_fit):
     table, levels = complex_fit.clusters(), complex_fit.draws.values["group_mean"]
-    between = mean_squared_gap(levels) + (table["mse"] - levels.var(axis=0)).mean()
+    means = complex_fit.estimate("mean", ["area", "cluster"]).values
+    between = mean_squared_gap(means)
+    assert (means.var(axis=0) > levels.var(axis=0)).all()
     np.testing.assert_allclose(table["reliability"], (1 - table["mse"] / between).clip(0))
     assert list(table)[-3:] == ["reliability", "suppressed", "school"]
 

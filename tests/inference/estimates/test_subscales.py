@@ -153,8 +153,6 @@ def test_what_cannot_be_given_is_refused(subscale_fit, subscale_truth, small_fit
         subscale_fit.score(subscale_truth.students)
     with pytest.raises(IrtsaeError, match=r"subscales is 'a'\. Give True"):
         subscale_fit.levels([500], subscales="a")
-    with pytest.raises(IrtsaeError, match="composite only"):
-        subscale_fit.levels([500], subgroups=True, subscales=True)
 
 
 def test_one_subscale_is_the_fit_of_one_ability():

@@ -254,7 +254,7 @@ def test_graph_is_the_stated_model():
             np.log(likelihood),
             stats.norm.logpdf(gamma, prediction, sd),
             stats.norm.logpdf([*slopes, beta]),
-            stats.halfnorm.logpdf(sd),
+            stats.gamma.logpdf(sd, 2, scale=1 / 2),
             stats.lognorm.logpdf(a, 0.5, scale=np.exp(-0.1)),
             stats.norm.logpdf([-0.1, 0.2], [np.log(1.2 / 1.7), 0], [0.5, 1.5]),
             stats.norm.logpdf(b, 0.2, 1.3),

@@ -144,7 +144,7 @@ def test_a_refitted_whitening_is_exact_for_independent_normals_from_any_draws():
     np.testing.assert_allclose(found.inverse(found.point(z)), z)
 
 
-def test_a_chain_that_has_hardly_moved_leaves_the_whitening_as_it_is():
+def test_a_chain_that_has_hardly_moved_gives_the_whitening_no_directions():
     z = np.random.default_rng(5).normal(size=(1, 2, 6)).repeat([37, 3], axis=1)
     before = Whitening.diagonal(np.zeros(6), np.ones(6))
-    assert before.refitted(z, 1e3 - z**3) is before
+    assert not before.refitted(z, 1e3 - z**3).stretch.any()
