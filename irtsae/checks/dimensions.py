@@ -9,7 +9,7 @@ Where no sets are given, the two that agree least are searched for. The search i
 each fold of students is judged under sets that were chosen from the other folds.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -219,7 +219,7 @@ class Sums(NamedTuple):
         return np.maximum(self.n - 1, 0) * (1 - np.eye(self.n.shape[-1], dtype=np.float32))
 
 
-def _cross_products(replicator: Replicator) -> tuple[Sums, list[Callable[[], Sums]]]:
+def _cross_products(replicator: Replicator) -> tuple[Sums, Sequence[Callable[[], Sums]]]:
     """The real data's sums, and what gives each replicate's: all of those might not fit in memory.
 
     An adaptive test of subscales is completed, and set against replicates of all its items. With

@@ -128,8 +128,8 @@ def _read_other_files(flags: dict[str, Any]) -> None:
         options = {"encoding": flags["encoding"], "decimal": flags["decimal"]}
         flags[name] = read_table(flags[name], item_parameters=name == "item_table", **options)
     if flags["booklet"] and flags["booklets"] is None and flags["item_table"] is not None:
-        flags["booklets"] = flags["item_table"]
-        flags["item_table"] = item_parameters(flags["booklets"])
+        table = flags["item_table"]
+        flags["booklets"], flags["item_table"] = table, item_parameters(table)
 
 
 def _assessment(flags: dict[str, Any], differences_by: str | None) -> Assessment:

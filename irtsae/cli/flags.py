@@ -9,7 +9,7 @@ import inspect
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import typer
 
@@ -41,7 +41,7 @@ def with_flags[F: Callable[..., object]](
     def decorate(command: F) -> F:
         parameters: dict[str, inspect.Parameter] = {}
         entries: dict[str, dict[str, str]] = {}
-        for source in (command, *sources):
+        for source in cast(list[Callable[..., object]], [command, *sources]):
             for name, parameter in inspect.signature(source).parameters.items():
                 parameters.setdefault(name, parameter)
             for entry in _ENTRY.finditer(_parameters_section(source)):

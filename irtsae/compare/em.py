@@ -209,7 +209,7 @@ def calibrate(
         likelihood, x, weights, priors, tolerance=tolerance, max_iterations=max_iterations
     )
     # If all who answered anything had the same items, nothing needs linking.
-    one_form = np.isin(answered.sum(axis=1), [0, answered.any(axis=0).sum()]).all()
+    one_form = set(answered.sum(axis=1)) <= {0, answered.any(axis=0).sum()}
     if design.n_groups == 1 or not items.estimated.any() or one_form:
         return marginal
     with threadpool_limits(1, user_api="blas"):

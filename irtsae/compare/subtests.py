@@ -34,7 +34,7 @@ class Subtest(NamedTuple):
         state, k = self.spec.population(draw), self.subscale
         if k is None or state.profile is None:
             return state
-        items = state.items._make(values[self.items] for values in state.items)
+        items = type(state.items)(*(values[self.items] for values in state.items))
         return Population(
             items._replace(d=items.d[:, : self.spec.likelihood.items.fixed.d.shape[1]]),
             state.subscale_means[:, k],

@@ -7,7 +7,7 @@ the rest tell the series apart by colour, such as the subgroup.
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -158,7 +158,7 @@ def _intervals(
     # The imprecise estimates are marked along the edge, where the marks hide nothing.
     places = marks["place"][marks["imprecise"].astype(bool) & marks["estimate"].notna()]
     edge = np.full(len(places), 0.015)
-    look = {"color": "black", "markersize": 5, "label": "Imprecise"}
+    look: dict[str, Any] = {"color": "black", "markersize": 5, "label": "Imprecise"}
     if len(places) and named:
         ax.plot(edge, places, "x", transform=ax.get_yaxis_transform(), **look)
     elif len(places):
@@ -290,7 +290,7 @@ def _trends(
         strength = float(np.clip(4 / count**0.5, 0.08, 0.7))
         for k, (name, rows) in enumerate(marks.groupby("series")):
             lines = rows.pivot_table("estimate", "line", "time").reindex(columns=list(times))
-            look = {"color": _look(k)[0], "linewidth": 0.8}
+            look: dict[str, Any] = {"color": _look(k)[0], "linewidth": 0.8}
             paths = np.stack(np.broadcast_arrays(x, lines), axis=-1)
             many = ax.add_collection(LineCollection(list(paths), alpha=strength, **look))
             many.set_rasterized(count > style.MOST_VECTORS)

@@ -328,7 +328,7 @@ class Fit(Summarised):
                 "With estimated difficulties the overall mean is the scale's origin, and says "
                 "nothing about the population. Fix published items with item_table."
             )
-        keys = [area_key(data, by).named("area"), *subscale_if(subscales)]
+        keys: list[str | Key] = [area_key(data, by).named("area"), *subscale_if(subscales)]
         return self._means(keys, prob, min_cell, max_se).table
 
     def regions(
@@ -518,7 +518,7 @@ class Fit(Summarised):
         per unit. ``sigma_u``, ``sigma_v`` and ``sigma`` are the SDs of areas, schools and students.
         The parameters of subgroups, spread and shape follow.
         """
-        table = coefficient_table(self._spec, self.idata["posterior"], prob)
+        table = coefficient_table(self._spec, self.idata.children["posterior"].dataset, prob)
         return self.estimator.disclosure(min_cell).of_coefficients(table)
 
     def plausible_values(

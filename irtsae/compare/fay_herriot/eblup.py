@@ -11,6 +11,7 @@ direct estimate. Subtract an offset from `direct` first, and add it to the resul
 from dataclasses import dataclass, field
 from functools import cache, partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -212,7 +213,7 @@ def standardised(residuals: np.ndarray, total: np.ndarray, fitted: np.ndarray) -
     return residuals / np.sqrt(np.where(total - fitted > 1e-8 * total, total - fitted, np.nan))
 
 
-def normal_interval(estimate: np.ndarray, mse: np.ndarray) -> dict[str, np.ndarray]:
+def normal_interval(estimate: np.ndarray, mse: np.ndarray) -> dict[str, Any]:
     return {"lower": estimate - Z_95 * np.sqrt(mse), "upper": estimate + Z_95 * np.sqrt(mse)}
 
 

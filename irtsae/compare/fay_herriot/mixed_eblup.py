@@ -238,7 +238,8 @@ def _error_terms(
     between, within = map(np.asarray, m.covariance)
     for start in range(0, size, width):
         chosen = np.arange(start, min(start + width, size))
-        targets = np.zeros((blocks, size, n_times, len(chosen), n_times))  # the ℓ: columns of I
+        # The ℓ are columns of I.
+        targets: np.ndarray = np.zeros((blocks, size, n_times, len(chosen), n_times))
         targets[:, chosen, :, np.arange(len(chosen))] = np.eye(n_times)
         columns = (within @ targets.reshape(blocks, size, n_times, -1)).reshape(targets.shape)
         columns += between[:, :, None, chosen, None]  # the same columns of C

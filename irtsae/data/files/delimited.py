@@ -6,6 +6,7 @@ parser would drop the zero of the code 05001. A line with the wrong number of ce
 """
 
 import csv
+import os
 import re
 from collections.abc import Iterator
 from itertools import islice
@@ -59,7 +60,7 @@ def read_delimited(path: Path, reading: Reading) -> None:
                     pieces[column] += chunks
                     held += sum(chunk.nbytes for chunk in chunks)
                 # The whole is projected from the share read so far, and is copied once at the end.
-                whole = held * path.stat().st_size / stream.buffer.tell()
+                whole = held * path.stat().st_size / os.lseek(stream.fileno(), 0, os.SEEK_CUR)
                 require_memory(2 * whole - held, f"reading {reading.name}", SMALLER_TABLE)
     except UnicodeError as error:
         raise IrtsaeError(

@@ -233,7 +233,7 @@ def _sas_catalog(path: Path, shipped: Path) -> Path | None:
     formats.sas7bcat.
     """
     core = partial(re.sub, r"\.sas7b.*|\.xpt$|formats?|fmts?|[\W_]", "")
-    pattern = {"pattern": "*.sas7bcat*", "case_sensitive": False}
+    pattern: dict[str, Any] = {"pattern": "*.sas7bcat*", "case_sensitive": False}
     packed = sorted(path.parent.glob(**pattern)) if path != shipped else []
     for catalogs in (packed, sorted(shipped.parent.glob(**pattern))):
         fitting = (

@@ -8,7 +8,7 @@ of that is undone here, so that `models.items` gets a plain table with one row a
 import io
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -93,7 +93,7 @@ def _take(rows: list[Row], reading: Reading) -> None:
             reading.as_written.add(name)
 
 
-def parameter_header(rows: list[Row]) -> int | None:
+def parameter_header(rows: Sequence[Row]) -> int | None:
     """The position of the header in a sheet of parameters for print; None for any other table.
 
     That header names the item, a location and a slope. The slope has the IEA's symbol, or spans

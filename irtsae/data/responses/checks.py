@@ -36,10 +36,9 @@ def check_items(
     if not estimated.any():
         return
     names, top = np.array(item_names, dtype=object), np.maximum(responses.max(axis=0), 1)
-    counts = sum(  # students with each score, item by item
-        np.column_stack([(chunk == score).sum(axis=0) for score in range(top.max() + 1)])
-        for chunk in chunks(responses)
-    )
+    counts = np.zeros((len(names), top.max() + 1), int)  # students with each score, item by item
+    for chunk in chunks(responses):
+        counts += np.column_stack([(chunk == score).sum(axis=0) for score in range(top.max() + 1)])
     used = (counts > 0).sum(axis=1)
     for faulty, problem in (
         (used == 0, "Nobody answered the items {}."),

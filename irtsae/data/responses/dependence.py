@@ -110,7 +110,7 @@ def find_sets(responses: np.ndarray) -> list[DependentSet]:
     its booklets, is a total and not one item in parts.
     """
     q3 = residual_correlations(responses)
-    significant = q3.z > -ndtri(1e-4 / max(np.count_nonzero(q3.z) // 2, 1))
+    significant = q3.z > -ndtri(1e-4 / max(int(np.count_nonzero(q3.z)) // 2, 1))
     derived = _derived_items(responses, q3, significant.any(axis=1))
     most_parts = np.clip((q3.n > 0).sum(axis=1) // 2, 2, 8)
     totals = [each for each in derived if len(each.parts) > most_parts[each.item]]

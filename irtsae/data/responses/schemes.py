@@ -95,7 +95,7 @@ def _code_entries(
     if isinstance(codes, Mapping):
         flat = [("", code, to) for code, to in codes.items() if not isinstance(to, Mapping)]
         nested = {str(item): to for item, to in codes.items() if isinstance(to, Mapping)}
-        return flat + [(item, *pair) for item in nested for pair in nested[item].items()]
+        return flat + [(item, code, to) for item in nested for code, to in nested[item].items()]
     if isinstance(codes, str) and "=" in codes and not os.path.exists(codes):
         parts = [re.fullmatch(r"(?:(.*):)?([^=]*)=([^=]+)", part) for part in codes.split(",")]
         if not all(parts):

@@ -226,7 +226,7 @@ def check_omissions(
     if "empty" in real or np.count_nonzero(sizes >= 30) < 2:
         return
     shares[sizes < 30] = np.nan
-    low, high = np.nanargmin(shares), np.nanargmax(shares)
+    low, high = int(np.nanargmin(shares)), int(np.nanargmax(shares))
     if shares[high] > max(shares[low] + 0.1, 3 * shares[low]):
         raise IrtsaeError(
             f"In {source}, {shares[high]:.0%} of the students of {times[high]} have empty cells "

@@ -83,9 +83,8 @@ class Estimate(Summarised):
         dims = [key.name for key in self.keys if key.name not in finer]
         codes = [np.unique(self.rows[dim], return_index=True, return_inverse=True) for dim in dims]
         values = np.full((len(self.values), *(len(c[0]) for c in codes)), np.nan, self.values.dtype)
-        values[(slice(None), *(c[2] for c in codes))] = (
-            self._sampled if dims else self._sampled[:, 0]
-        )
+        positions: tuple[Any, ...] = (slice(None), *(c[2] for c in codes))
+        values[positions] = self._sampled if dims else self._sampled[:, 0]
         labels, firsts = (
             self._key_columns(),
             {dim: c[1] for dim, c in zip(dims, codes, strict=True)},

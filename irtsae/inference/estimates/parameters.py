@@ -33,13 +33,13 @@ def item_table(spec: Specification, draws: Draws) -> pd.DataFrame:
     return table
 
 
-def coefficient_table(spec: Specification, posterior: xr.DataTree, prob: float) -> pd.DataFrame:
+def coefficient_table(spec: Specification, posterior: xr.Dataset, prob: float) -> pd.DataFrame:
     """What `Fit.coefficients` returns, before it is marked."""
     tables = []
     for name in spec.layers.reported():
         variable = posterior[name]
         terms = variable.coords[variable.dims[-1]].values if variable.ndim > 2 else [""]
-        figures = summarise(variable.values.reshape(-1, len(terms)), prob)
+        figures = summarise(np.reshape(variable.data, (-1, len(terms))), prob)
         tables.append(pd.DataFrame({"parameter": name, "term": terms}).join(figures))
     return pd.concat(tables, ignore_index=True)
 

@@ -134,7 +134,8 @@ class ItemCoordinates:
         node = variable.owner
         if not isinstance(node.op, NormalRV):
             return 0.0, _WIDE_SD
-        return tuple(map(self._space.at, node.op.dist_params(node)))
+        mean, sd = node.op.dist_params(node)
+        return self._space.at(mean), self._space.at(sd)
 
 
 class ItemPosition(NamedTuple):

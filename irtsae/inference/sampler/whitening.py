@@ -49,7 +49,7 @@ class Whitening(NamedTuple):
         Both arguments are chains by draws by coordinates. Refused moves repeat a draw and show
         nothing, so the number of directions goes by the moves.
         """
-        moves = np.count_nonzero(np.diff(z[..., 0]))
+        moves = int(np.count_nonzero(np.diff(z[..., 0])))
         points, gradients = self.point(z), self._stretched(by_z, self._shrink) / self.scales
         x, g = (np.vstack(v - v.mean(axis=1, keepdims=True)) for v in (points, gradients))
         with np.errstate(divide="ignore", invalid="ignore"):

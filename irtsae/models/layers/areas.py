@@ -143,7 +143,7 @@ class Areas(Layer):
         if self._imputed is None:
             return {}
         gaps = self._imputed.errors.any(axis=(1, 2))[self._imputed.pattern]
-        count = self.design.data.area_times.unstack(gaps).any(axis=1).sum()
+        count = int(self.design.data.area_times.unstack(gaps).any(axis=1).sum())
         return {"imputed area covariates": f"in {counted(count, 'area')}"}
 
     def new_areas(self, draw: Draw, rest: NewAreas) -> NewAreas:

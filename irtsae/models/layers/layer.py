@@ -15,7 +15,7 @@ Only a layer's own file knows its variables' names: other code reads them throug
 the posterior at one draw or at many.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from operator import itemgetter
@@ -331,9 +331,9 @@ class Layer:
         return [v.name for v in self.table if v.state]
 
 
-def reader(name: str) -> Callable[[Draw], np.ndarray]:
+def reader(name: str) -> "staticmethod[[Draw], np.ndarray]":
     """A method of a layer that gives other code the variable of this name, from any draws."""
-    return itemgetter(name)
+    return staticmethod(itemgetter(name))
 
 
 def require_several_areas(data: Assessment, keyword: str) -> None:

@@ -1,6 +1,6 @@
 """Plots that set the joint model beside the direct estimates and the EBLUP."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,9 @@ from irtsae.report.tables import Only, Tables, comparison_table, of_areas
 if TYPE_CHECKING:
     from irtsae.compare.comparison import Comparison
 
-_DIRECT = {"facecolors": "white", "edgecolors": style.GREY, "label": "Direct"}
-_EBLUP = {"marker": "x", "color": style.ORANGE, "label": "EBLUP"}
-_MODEL = {"color": style.BLUE, "label": "Joint model"}
+_DIRECT: dict[str, Any] = {"facecolors": "white", "edgecolors": style.GREY, "label": "Direct"}
+_EBLUP: dict[str, Any] = {"marker": "x", "color": style.ORANGE, "label": "EBLUP"}
+_MODEL: dict[str, Any] = {"color": style.BLUE, "label": "Joint model"}
 
 
 def errors(
@@ -88,7 +88,7 @@ def shrinkage(comparison: "Comparison", *, only: Only = None, ax: Axes | None = 
         points = ax.scatter(table["direct"], table["estimate"], **colours, **dots)
         centre = table["estimate"].mean()
         ax.axline((centre, centre), slope=1, color=style.GREY, ls="--", label="No shrinkage")
-        marks = {"ticks": _count_ticks(low, high), "format": "{x:,.0f}"}
+        marks: dict[str, Any] = {"ticks": _count_ticks(low, high), "format": "{x:,.0f}"}
         ax.figure.colorbar(points, ax=ax, label="Students sampled", **marks).minorticks_off()
         ax.set(xlabel="Direct estimate", ylabel="Joint model's estimate")
     style.grid(ax)
@@ -112,7 +112,9 @@ def variances(comparison: "Comparison", *, only: Only = None, ax: Axes | None = 
     total = parts.sum(axis=1).sort_values(ascending=False)
     ax, table, count = style.axes(ax), table.loc[total.index], len(table)
     named = style.stack(ax, parts.loc[total.index], [style.SKY, "#F0E442", style.VERMILION])
-    marks = {"mse": {"color": "black", "label": "Posterior variance", "alpha": 1 if named else 0.6}}
+    marks: dict[str, Any] = {
+        "mse": {"color": "black", "label": "Posterior variance", "alpha": 1 if named else 0.6}
+    }
     if not np.allclose(table["eblup_mse"], total, rtol=0.005):
         marks["eblup_mse"] = {"marker": "x", "color": style.GREY, "label": "EBLUP's MSE"}
     for column, look in marks.items():

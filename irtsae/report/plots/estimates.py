@@ -211,9 +211,9 @@ def trends(
     times, ax = _times(tables), style.axes(ax)
     x = times.lags[0]
     if tables.fit.model.data.n_sites > 1:
-        whole, look = tables.full("whole"), {"color": "black", "zorder": 2.5}
-        ax.fill_between(x, whole["lower"], whole["upper"], alpha=0.15, linewidth=0, **look)
-        ax.plot(x, whole["estimate"], linestyle="--", label="All areas", **look)
+        whole = tables.full("whole")
+        ax.fill_between(x, whole["lower"], whole["upper"], color="k", alpha=0.15, lw=0, zorder=2.5)
+        ax.plot(x, whole["estimate"], "k--", label="All areas", zorder=2.5)
     return plot_estimates(
         named(of_areas(tables["areas"], only), tables.names),
         ["area", "time"],

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -117,7 +117,7 @@ def area_map(
     min_cell
         Areas that `Fit.areas` would mark ``suppressed``, or the table does, are left blank.
     """
-    source = fit if is_frame(fit) else Tables(fit, min_cell=min_cell)["areas"]
+    source = fit if is_frame(fit) else Tables(cast("Fit", fit), min_cell=min_cell)["areas"]
     every, title = read_table(source, role="the estimates"), _TITLES.get(value, value)
     data, table = fit.model.data if isinstance(fit, Fit) else None, every
     if time is not None or list(every.frame.columns[:2]) == ["area", "time"]:

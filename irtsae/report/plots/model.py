@@ -88,9 +88,9 @@ def shape(fit: Fit, *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
         ax.plot(_POINTS, normal, color=style.BLUE, label="Normal, as the model assumes")
     else:
         shared, means = shape_densities(fit, _POINTS)
-        band, label = interval(shared, prob), f"{100 * prob:g}% band"
+        (lower, upper), label = interval(shared, prob).values(), f"{100 * prob:g}% band"
         ax.plot(_POINTS, means[0], color=style.BLUE, linewidth=2, label="Fitted", zorder=3)
-        ax.fill_between(_POINTS, *band.values(), color=style.SKY, alpha=0.45, lw=0, label=label)
+        ax.fill_between(_POINTS, lower, upper, color=style.SKY, alpha=0.45, lw=0, label=label)
         if len(means) > 1:
             faint = {"alpha": min(4 / len(means) ** 0.5, 1), "rasterized": len(means) > 60}
             lines = ax.plot(_POINTS, means[1:].T, color=style.ORANGE, linewidth=0.7, **faint)

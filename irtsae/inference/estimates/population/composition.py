@@ -110,7 +110,7 @@ class Composition:
         between = np.zeros(within.shape)
         if cells.two_stage:
             in_schools = Cells(design, schools=True, variable=cells.variable)
-            parts = np.bincount(in_schools.index, cells.student_shares, len(in_schools))
-            parts = parts.reshape(-1, size, 1)
+            shares = np.bincount(in_schools.index, cells.student_shares, len(in_schools))
+            parts = shares.reshape(-1, size, 1)
             np.add.at(between, in_schools.area[::size], parts * parts.mT)
         return between, within

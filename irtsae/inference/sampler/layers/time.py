@@ -6,7 +6,7 @@ adds nothing. This is forward filtering and backward sampling (Carter and Kohn, 
 reversed, so that each z_t is placed given the earlier ones.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pytensor.tensor as pt
 
@@ -47,7 +47,8 @@ class Coordinates(LayerCoordinates):
     def pool(self) -> None:
         """Filter each site's residuals, to what they say of all that lasts."""
         space, layer, information = self.space, self.layer, _Information()
-        self.lasting_sd, ratios = space.at(layer.lasting_sd), space.at(layer.between_ratio)
+        self.lasting_sd = space.at(layer.lasting_sd)
+        ratios: Any = space.at(layer.between_ratio)
         self.transitions = [(space.at(phi), space.at(sd)) for phi, sd in layer.transitions]
         self.filtered: list[_Information] = []
         for t, areas in reversed(list(enumerate(layer.areas_at))):
