@@ -197,7 +197,7 @@ class _SampleLevels:
         outer = scale[:, :, None] * scale[:, None]
         errors = np.where(seen, self._on_grid(self.variances + unit**2 * new.passing), 1.0)
         lasting = self._on_grid(new.lasting).max(axis=1)[:, None, None] * outer
-        at_times = new.own * outer * (layers.time.correlations(draw) if layers.time else 1.0)
+        at_times = new.effect * outer * (layers.time.correlations(draw) if layers.time else 1.0)
         ratios = weights = np.ones(1)
         if layers.tails:
             above, weights = tail_quadrature(_TAIL_NODES)

@@ -27,8 +27,6 @@ from irtsae.inference.sampling import DRAWS
 from irtsae.report.names import names_by_label
 from irtsae.report.plots.maps import Map
 
-_WRITTEN = "Results are in {}; start with report.html."
-
 
 @with_flags(
     Assessment,
@@ -84,7 +82,7 @@ def fit(
     def write(result: Fit) -> None:
         with new_results() as folder:
             write_results(result, folder, chosen, drawn, flags["cores"])
-        print(_WRITTEN.format(out), file=sys.stderr)
+        _point_to(out)
 
     checkpoint = Path(flags["checkpoint"] or out / CHECKPOINT)
     run = partial(sample, model, **given(sample, flags))
@@ -172,7 +170,7 @@ def example(
             write_table(truth.students, folder / inputs[0], private=True)
             write_table(truth.areas, folder / inputs[1])
             tables = write_results(result, folder, chosen)
-        print(_WRITTEN.format(out), file=sys.stderr)
+        _point_to(out)
     else:
         tables = tables_of(result, chosen)
     table = tables.full("areas")[["area", "n", "estimate", "lower", "upper"]]
@@ -203,3 +201,8 @@ def study(out: Path, **flags: Any) -> None:
     result = irtsae.study(out=out, **given(irtsae.study, flags))
     print(result, file=sys.stderr)
     exit_unless_converged(result.converged)
+
+
+def _point_to(results: Path) -> None:
+    start = "; start with report.html" if (results / "report.html").exists() else ""
+    print(f"Results are in {results}{start}.", file=sys.stderr)

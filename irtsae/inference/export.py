@@ -73,7 +73,9 @@ def _added_in_the_fit(graph: Graph, posterior: xr.Dataset) -> list[Tensor]:
 def _prior(graph: Graph, added: Sequence[Tensor], n: int, rng: np.random.Generator) -> xr.Dataset:
     """`n` draws from the prior, as one chain."""
     model = graph.model
-    variables = [v for v in model.free_RVs + model.deterministics if v in graph.own or v in added]
+    variables = [
+        v for v in model.free_RVs + model.deterministics if v in graph.built_in or v in added
+    ]
     try:  # compiling these small arrays would take far longer than interpreting them
         values = pm.draw(variables, max(n, 2), random_seed=rng, mode="FAST_COMPILE")
     except NotImplementedError as error:

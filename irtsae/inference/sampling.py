@@ -221,7 +221,7 @@ class _Rounds:
         self.restarts = self.discarded_divergences = 0
         self.steep: dict[str, float] = {}
         self.suspects, self.warned = Suspects(density), False
-        added = any(term not in density.graph.own for term in density.additions.terms)
+        added = any(term not in density.graph.built_in for term in density.additions.terms)
         self.has_added_terms, self.tune = added, request.tune + _ADDED_TUNE * added
         if density.additions.terms:
             compiled = "the added terms" if added else "the priors"

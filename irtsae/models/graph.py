@@ -33,15 +33,15 @@ class Graph:
 
     Abilities are either integrated out, in the observed variable `integrated`, or they are the
     variable `abilities`. Their `prior` is in θ in the first case, and on the inner scale in the
-    second. Any subscales lie along it by their `alignment`. `own` holds all that irtsae built, as
-    against what a user adds. `layers` are this graph's built ones, and `builder` holds the terms
+    second. Any subscales lie along it by their `alignment`. `built_in` holds all that irtsae built,
+    as against what a user adds. `layers` are this graph's built ones, and `builder` holds the terms
     that they added up.
     """
 
     specification: Specification
     priors: Mapping[str, Prior]
     model: pm.Model
-    own: frozenset[Tensor]
+    built_in: frozenset[Tensor]
     items: ItemVariables
     layers: Layers
     builder: LayerBuilder
@@ -54,7 +54,9 @@ class Graph:
     @property
     def added(self) -> list[Tensor]:
         """The variables, potentials and data that a user has added."""
-        return [variable for variable in self.model.named_vars.values() if variable not in self.own]
+        return [
+            variable for variable in self.model.named_vars.values() if variable not in self.built_in
+        ]
 
     @property
     def integral(self) -> AbilityIntegral:
@@ -108,12 +110,12 @@ def build_graph(spec: Specification, priors: Mapping[str, Prior], integrated: bo
             _observe(builder, spec, items, theta)
         for layer in layers:
             layer.report(builder, scales)
-    own = frozenset(model.named_vars.values())
+    built_in = frozenset(model.named_vars.values())
     return Graph(
         spec,
         dict(priors),
         model,
-        own,
+        built_in,
         items,
         layers,
         builder,

@@ -76,8 +76,8 @@ def test_the_formulas_are_exact_for_values_with_the_given_covariance(spec, varia
     loadings = np.hstack(
         [
             np.diag(np.sqrt(theta.variance)),
-            theta.shared[:, None] * (area[:, None] == np.unique(area)),
-            theta.own[:, None] * (group[:, None] == np.unique(group)),
+            theta.by_area[:, None] * (area[:, None] == np.unique(area)),
+            theta.by_group[:, None] * (group[:, None] == np.unique(group)),
         ]
     )
     m = 2 * loadings.shape[1]

@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtr, ndtri
+
+from irtsae.inference.estimates.summaries import mixture_quantile
 
 Z_95 = 1.959963984540054
 METHODS = ("reml", "ml", "prasad-rao", "fay-herriot", "adjusted-reml")
@@ -164,7 +165,7 @@ def area_posterior(
         g2 = shrinkage**2 * [synthetic_variance(covariates, each) for each in covariances]
         centred = means - weights @ means
         sds = np.sqrt(g1 + g2 + (0 if scatter is None else scatter[rows]))
-        ends = [_mixture_quantile(level, weights, centred, sds) for level in (0.025, 0.975)]
+        ends = [mixture_quantile(level, weights, centred, sds) for level in (0.025, 0.975)]
         blocks.append([*(weights @ each for each in (shrinkage, means, g1, g2, centred**2)), *ends])
     shrinkage, estimate, g1, g2, g3, lower, upper = np.concatenate(blocks, axis=1)
     beta, sigma2_u = weights @ betas, float(weights @ nodes)
@@ -329,27 +330,3 @@ def _variance_posterior(likelihood: AreaLikelihood) -> tuple[np.ndarray, np.ndar
     weights = np.exp(log_density - log_density.max()) * np.cosh(u)
     matters = weights * np.maximum(1, nodes / mode) ** 2 > 1e-14
     return nodes[matters], weights[matters] / weights[matters].sum()
-
-
-def _mixture_quantile(
-    level: float, weights: np.ndarray, means: np.ndarray, sds: np.ndarray
-) -> np.ndarray:
-    """A quantile of each column's normal mixture, by Newton steps kept inside a bracket.
-
-    The quantiles of the components give the first bracket. SciPy's `elementwise.find_root` takes no
-    derivative, and would make the whole fit 40% slower.
-    """
-    quantiles = means + ndtri(level) * sds
-    low, value, high = quantiles.min(axis=0), weights @ quantiles, quantiles.max(axis=0)
-    for _ in range(200):
-        z = (value - means) / sds
-        excess = weights @ ndtr(z) - level
-        done = (np.abs(excess) < 1e-10) | (high - low <= 4 * np.spacing(np.abs(value)))
-        if done.all():
-            break
-        low, high = np.where(excess < 0, value, low), np.where(excess < 0, high, value)
-        density = weights @ (np.exp(-(z**2) / 2) / sds) / np.sqrt(2 * np.pi)
-        with np.errstate(divide="ignore", over="ignore"):  # such a step leaves the bracket
-            step = value - excess / density
-        value = np.select([done, (low < step) & (step < high)], [value, step], (low + high) / 2)
-    return value

@@ -135,7 +135,7 @@ def _unpacked(path: Path, scratch: Path) -> tuple[Path, str]:
     return _unpacked(files[tables[0]], scratch)
 
 
-def _require_room(n_rows: int, n_columns: int, reading: Reading) -> None:
+def _require_memory(n_rows: int, n_columns: int, reading: Reading) -> None:
     """Refuse too large a table by its stated size: 2 bytes for an item's cell, 8 for others."""
     reading.check_rows(n_rows)
     needed = n_rows * (8 * n_columns - 6 * len(reading.item_names))
@@ -148,7 +148,7 @@ def _read_parquet(path: Path, reading: Reading) -> None:
     with pyarrow.parquet.ParquetFile(path) as file:
         stored = file.schema_arrow.names
         names = reading.choose(stored)
-        _require_room(file.metadata.num_rows, len(names), reading)
+        _require_memory(file.metadata.num_rows, len(names), reading)
         for position, name in names.items():
             column = file.read([stored[position]]).column(0)
             reading.add(name, column.to_pandas(integer_object_nulls=False))
@@ -172,7 +172,7 @@ def _read_labelled(path: Path, reading: Reading, kind: str, shipped: Path) -> No
     if not n_rows and reading.rows_are_students:  # some formats do not state their length
         n_rows = len(read(usecols=stored[:1], row_limit=limits.MAX_STUDENTS + 1)[0])
         reading.check_rows(n_rows, so_far=True)
-    _require_room(n_rows, len(names), reading)
+    _require_memory(n_rows, len(names), reading)
     formats = {column: meta.original_variable_types.get(column) or "" for column in stored}
     in_catalog = (
         _sas_labels(path, shipped, formats, reading) if kind in ("sas7bdat", "xport") else {}

@@ -1,1 +1,5 @@
-"""From posterior draws to plausible values, distributions and aggregates."""
+"""From posterior draws to published tables.
+
+`estimator` takes a statistic of the cells in `population/` over a `grouping`, and gives an
+`estimate`. The other files are rules on that result, and tables of the parameters.
+"""

@@ -7,7 +7,6 @@ from scipy.special import ndtr, ndtri
 from irtsae.data.assessment import Assessment
 from irtsae.errors import number
 
-_MOST_STEPS, _TOLERANCE = 60, 1e-9  # of the search for a quantile; the second is a probability
 _AT_ONCE = 2000
 
 
@@ -47,7 +46,8 @@ def summarise_normals(means: np.ndarray, variances: np.ndarray, prob: float) -> 
         return pd.concat([summarise_normals(*part, prob) for part in parts], ignore_index=True)
     means = np.asarray(means, float)
     variance = means.var(axis=0) + variances.mean(axis=0)
-    lower, upper = (_mixture_quantile(means, np.sqrt(variances), p) for p in tails(prob))
+    weights, sds = np.full(len(means), 1 / len(means)), np.sqrt(variances)
+    lower, upper = (mixture_quantile(p, weights, means, sds) for p in tails(prob))
     columns = {"estimate": means.mean(axis=0), "mse": variance, "lower": lower, "upper": upper}
     return pd.DataFrame(columns | {"se": np.sqrt(variance)})
 
@@ -57,17 +57,25 @@ def _in_parts(draws: np.ndarray) -> list[np.ndarray]:
     return np.split(draws, range(_AT_ONCE, draws.shape[1], _AT_ONCE), axis=1)
 
 
-def _mixture_quantile(means: np.ndarray, sds: np.ndarray, p: float) -> np.ndarray:
-    """Newton's method, with bisection where it would leave the components' own quantiles."""
-    quantiles = means + sds * ndtri(p)
-    low, high, x = quantiles.min(axis=0), quantiles.max(axis=0), quantiles.mean(axis=0)
-    for _ in range(_MOST_STEPS):
-        z = (x - means) / sds
-        excess = ndtr(z).mean(axis=0) - p
-        if (solved := np.abs(excess) < _TOLERANCE).all():
+def mixture_quantile(
+    level: float, weights: np.ndarray, means: np.ndarray, sds: np.ndarray
+) -> np.ndarray:
+    """A quantile of each column's normal mixture, by Newton steps kept inside a bracket.
+
+    The quantiles of the components give the first bracket. SciPy's `elementwise.find_root` takes no
+    derivative, and would make the whole fit 40% slower.
+    """
+    quantiles = means + ndtri(level) * sds
+    low, value, high = quantiles.min(axis=0), weights @ quantiles, quantiles.max(axis=0)
+    for _ in range(200):
+        z = (value - means) / sds
+        excess = weights @ ndtr(z) - level
+        done = (np.abs(excess) < 1e-10) | (high - low <= 4 * np.spacing(np.abs(value)))
+        if done.all():
             break
-        low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
-        density = (np.exp(-(z**2) / 2) / sds).mean(axis=0) / np.sqrt(2 * np.pi)
-        step = x - excess / np.maximum(density, 1e-300)
-        x = np.where(solved, x, np.where((low < step) & (step < high), step, (low + high) / 2))
-    return x
+        low, high = np.where(excess < 0, value, low), np.where(excess < 0, high, value)
+        density = weights @ (np.exp(-(z**2) / 2) / sds) / np.sqrt(2 * np.pi)
+        with np.errstate(divide="ignore", over="ignore"):  # such a step leaves the bracket
+            step = value - excess / density
+        value = np.select([done, (low < step) & (step < high)], [value, step], (low + high) / 2)
+    return value

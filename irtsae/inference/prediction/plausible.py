@@ -27,14 +27,14 @@ _SPARE_SCHOOLS = 5  # degrees of freedom that a regression of the schools' level
 class AbilityMoments(NamedTuple):
     """The first two moments of plausible values, given one state.
 
-    θ_j = mean + shared · z_area + own · z_group + an independent error with `variance`, for
+    θ_j = mean + by_area · z_area + by_group · z_group + an independent error with `variance`, for
     standard normal z.
     """
 
     mean: np.ndarray
     variance: np.ndarray
-    shared: np.ndarray
-    own: np.ndarray
+    by_area: np.ndarray
+    by_group: np.ndarray
 
 
 class _Moves(NamedTuple):

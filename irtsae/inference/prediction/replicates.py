@@ -95,7 +95,7 @@ def with_new_areas(spec: Specification, draw: Draw, rng: np.random.Generator) ->
     z = rng.normal(size=len(design.sampled_areas))
     if tails := spec.layers.tails:
         ratios = tails.ratios_at(draw, rng.random(spec.data.n_sites))
-        new = new._replace(own=new.own * ratios[design.sampled_sites])
+        new = new._replace(effect=new.effect * ratios[design.sampled_sites])
     shift = new.mean + np.sqrt(new.variance) * z - new.fitted
     to_theta = spec.layers.points_per_unit(draw) / spec.scale[1]
     moved = to_theta * shift[design.group_parent[design.group_index]]

@@ -72,7 +72,7 @@ class Density:
         self._inputs = space.inputs | {variable.name: variable for variable in whitening}
 
         named = [*model.free_RVs, *model.deterministics]
-        built = [variable for variable in named if variable in graph.own]
+        built = [variable for variable in named if variable in graph.built_in]
         self._order = [variable.name for variable in named] + [UNIT, SHIFT]
         self._names = [variable.name for variable in built] + [UNIT, SHIFT]
         unnamed = space.at(graph.scales.unit), self.coordinates.areas.shift
@@ -182,9 +182,9 @@ class Additions:
         for name, prior in graph.priors.items():
             replaced |= _beyond_the_tape(name, variable_name(items, name), prior)
         terms = model.basic_RVs + model.potentials
-        self.terms = [v for v in terms if v not in graph.own or v.name in replaced]
-        self.free = [v for v in model.free_RVs if v not in graph.own]
-        self.reported = self.free + [v for v in model.deterministics if v not in graph.own]
+        self.terms = [v for v in terms if v not in graph.built_in or v.name in replaced]
+        self.free = [v for v in model.free_RVs if v not in graph.built_in]
+        self.reported = self.free + [v for v in model.deterministics if v not in graph.built_in]
         self.logp = model.logp(self.terms) if self.terms else None
         self._outputs = model.replace_rvs_by_values(self.reported)
         self.inputs_of_logp = self._used_by([self.logp] if self.terms else [])

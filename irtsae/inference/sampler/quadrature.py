@@ -21,7 +21,7 @@ _STUDENT_ERROR = 2e-3  # the most that one student's log-likelihood may be off a
 _ROUNDS, _LEANEST = 8, 1.15
 # Past these the grid could move a posterior quantile by a noticeable share of its SD.
 _STUDENT_LIMIT, _TOTAL_LIMIT = 0.05, 0.2
-_ROOM = 0.5  # the share of those limits that a chosen grid may use
+_SAFETY = 0.5  # the share of those limits that a chosen grid may use
 _SLIGHT = 0.1  # a share that more extreme draws are unlikely to raise to 1
 _FINEST = 0.5  # of the spacing that `Likelihood.spacing` asks for
 _EVEN_DRAWS, _NARROW = 10, 0.1
@@ -138,7 +138,7 @@ def balanced_grid(
     margin = (grid.high - grid.low) / 14
     wider = Grid(grid.low - margin, grid.high + margin, grid.size)
     of_wider = check_grid(likelihood, states, wider, weights)
-    return (wider, of_wider) if max(of_wider) < min(errors.narrow, _ROOM / 2) else (grid, errors)
+    return (wider, of_wider) if max(of_wider) < min(errors.narrow, _SAFETY / 2) else (grid, errors)
 
 
 def safer_grid(
@@ -152,7 +152,7 @@ def safer_grid(
 
     It stops at the finest spacing allowed, which a very steep item may still strain.
     """
-    if max(errors) <= _ROOM:
+    if max(errors) <= _SAFETY:
         return grid
     generous = [likelihood.generous_grid(state) for state in states]
     low, high = min(each.low for each in generous), max(each.high for each in generous)
@@ -160,9 +160,9 @@ def safer_grid(
     # The rule for the spacing overrates a sharp shape, so the sharpest few do not set it.
     finest = _FINEST * spacings[0 if states[0].shapes.normal else len(spacings) // 5]
     for _ in range(_ROUNDS):
-        margin = 0 if errors.narrow <= _ROOM else (high - low) / 12
+        margin = 0 if errors.narrow <= _SAFETY else (high - low) / 12
         spacing = grid.spacing
-        if not errors.coarse <= _ROOM:
+        if not errors.coarse <= _SAFETY:
             spacing = min(spacing, max(min(0.85 * spacing, 4 * finest), finest))
         if margin == 0 and spacing == grid.spacing:
             break

@@ -93,15 +93,15 @@ def _parts(tape: Tape, inputs: list[Value], count: int) -> list[Part]:
     make: Callable[..., Part] = partial(FixedPart, table) if fixed else Part
     parts = []
     for begin, end in pairwise(np.linspace(0, len(weights), count + 1).astype(int)):
-        own = slice(begin, end)
+        students = slice(begin, end)
         patterns = Patterns(parents, cells, starts[begin : end + 1], members)
-        places = Places(_run(means[own]), _run(sds[own]), *shared)
+        places = Places(_run(means[students]), _run(sds[students]), *shared)
         if of_subscales:
             shifts, ratios = of_subscales
             first, last = len(ratios) * begin, len(ratios) * end
             patterns = patterns._replace(starts=starts[first : last + 1])
             make = partial(SubscalePart, _run(shifts[first:last]), _run(ratios))
-        parts.append(make(places, nodes, patterns, shape_of[own], weights[own]))
+        parts.append(make(places, nodes, patterns, shape_of[students], weights[students]))
     return parts
 
 

@@ -189,23 +189,27 @@ def _forward(tape: Array, values: Array, indices: Array, matrices: Array) -> Non
 def _backward(tape: Array, values: Array, indices: Array, matrices: Array, back: Array) -> None:
     for row in range(len(tape) - 1, -1, -1):
         do, at, n, first, second, third = tape[row]
-        own = back[at : at + n]
+        adjoint = back[at : at + n]
         if do < Do.REPEAT:
             _elementwise_back(
                 do, values[at : at + n], values[first:], values[second:], values[third:],
-                own, back[first : first + n], back[second : second + n],
+                adjoint, back[first : first + n], back[second : second + n],
             )  # fmt: skip
         elif do == Do.SHAPES:
             shape_solver.add_derivatives(
-                back[first : first + third], values[first:], values[at:], own
+                back[first : first + third], values[first:], values[at:], adjoint
             )
         else:
             transposed = do + 1 if (do - Do.REPEAT) % 2 == 0 else do - 1
             _linear(
-                transposed, back[first : first + third], own, indices[second:], matrices[second:]
+                transposed,
+                back[first : first + third],
+                adjoint,
+                indices[second:],
+                matrices[second:],
             )
         for i in range(n):
-            own[i] = 0
+            adjoint[i] = 0
 
 
 @_entry

@@ -44,10 +44,10 @@ class Blocks(NamedTuple):
         students[lane_of] = np.arange(len(order))
         by_lane = np.bincount(lane_of, weights, len(students))
         logs, peaks = np.zeros((counts.sum(), table.shape[1], WIDTH), np.float32), 0.0
-        for own, found in student_logs(patterns, table):
-            highest = found.max(axis=1)
-            logs[lane_of[own] // WIDTH, :, lane_of[own] % WIDTH] = found - highest[:, None]
-            peaks += float(highest @ weights[own])
+        for batch, of_batch in student_logs(patterns, table):
+            highest = of_batch.max(axis=1)
+            logs[lane_of[batch] // WIDTH, :, lane_of[batch] % WIDTH] = of_batch - highest[:, None]
+            peaks += float(highest @ weights[batch])
         return cls(logs.ravel(), students, by_lane, np.arange(len(sizes)).repeat(counts), peaks)
 
 

@@ -193,9 +193,9 @@ def _integrate_students(
         prior, mean, sd, row = -4 * n_nodes, np.nan, np.nan, 0
         for t in range(size):
             j = np.uint64(tile + t)
-            own = shape_of[j] if shaped else 0
-            if not (means[j] == mean and sds[j] == sd and own == row):
-                prior, mean, sd, row = prior + 4 * n_nodes, means[j], sds[j], own
+            its_shape = shape_of[j] if shaped else 0
+            if not (means[j] == mean and sds[j] == sd and its_shape == row):
+                prior, mean, sd, row = prior + 4 * n_nodes, means[j], sds[j], its_shape
                 write_prior(nodes, mean, inverse_sds[t], rounded, row, priors, prior)
             prior_of[t] = prior
         for t in range(size):

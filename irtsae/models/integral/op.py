@@ -141,12 +141,12 @@ class SharedPatterns(Op):
     __props__ = ()
 
     def make_node(self, responses: Tensor, *of_items: Tensor) -> Apply:
-        inputs = [pt.cast(responses, "int8"), *(pt.cast(own, "int64") for own in of_items)]
+        inputs = [pt.cast(responses, "int8"), *(pt.cast(index, "int64") for index in of_items)]
         return Apply(self, inputs, [pt.vector(dtype=dtype) for dtype in _PATTERN_DTYPES])
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
-        found = compress(*inputs) if len(inputs) == 2 else compress_subscales(*inputs)
-        for output, value in zip(outputs, found, strict=True):
+        patterns = compress(*inputs) if len(inputs) == 2 else compress_subscales(*inputs)
+        for output, value in zip(outputs, patterns, strict=True):
             output[0] = value
 
 

@@ -73,13 +73,13 @@ def compress_subscales(responses: np.ndarray, cell_of: np.ndarray, of_item: np.n
     count, first = int(of_item.max()) + 1, 0
     parents, cells, owners, members = [], [], [], []
     for k in range(count):
-        own = compress(responses[:, of_item == k], cell_of[of_item == k])
+        subtree = compress(responses[:, of_item == k], cell_of[of_item == k])
         skipped = int(k > 0)  # all share the empty pattern
-        parents.append(np.where(own.parents > 0, own.parents + first, 0)[skipped:])
-        cells.append(own.cells[skipped:])
-        owners.append((count * np.arange(len(responses)) + k).repeat(np.diff(own.starts)))
-        members.append(own.members + first)
-        first += len(own.parents) - 1
+        parents.append(np.where(subtree.parents > 0, subtree.parents + first, 0)[skipped:])
+        cells.append(subtree.cells[skipped:])
+        owners.append((count * np.arange(len(responses)) + k).repeat(np.diff(subtree.starts)))
+        members.append(subtree.members + first)
+        first += len(subtree.parents) - 1
     owner = np.concatenate(owners)
     return Patterns(
         np.concatenate(parents).astype(np.int32),
@@ -98,8 +98,8 @@ def student_logs(patterns: Patterns, table: np.ndarray) -> Iterator[tuple[slice,
         by_pattern[pattern] += by_pattern[parents[pattern]]
     for k in range(0, len(starts) - 1, _BLOCK):
         ends = starts[k : k + _BLOCK + 1]
-        own = np.ones(ends[-1] - ends[0]), members[ends[0] : ends[-1]], ends - ends[0]
-        held = sparse.csr_array(own, (len(ends) - 1, len(parents)))
+        entries = np.ones(ends[-1] - ends[0]), members[ends[0] : ends[-1]], ends - ends[0]
+        held = sparse.csr_array(entries, (len(ends) - 1, len(parents)))
         yield slice(k, k + _BLOCK), held @ by_pattern
 
 

@@ -193,14 +193,14 @@ def fill_rows(rows: Array, coefficients: Array) -> None:
 
 
 @_inner
-def add_derivatives(found: Array, coefficients: Array, rows: Array, by_rows: Array) -> None:
-    """Add the derivatives by the coefficients to `found`.
+def add_derivatives(gradient: Array, coefficients: Array, rows: Array, by_rows: Array) -> None:
+    """Add the derivatives by the coefficients to `gradient`.
 
     A row's entries move by Var(terms)⁻¹ times the move of the targets, and c₀ by −means · entries.
     """
     slopes, x, by_x = np.empty(_NODES), np.empty(_NODES), np.empty(_NODES)
     covariance, by_targets, flat = np.empty((_FREE, _FREE)), np.empty(_FREE), _LOG_SLOPES.ravel()
-    for shape in range(len(found) // TERMS):
+    for shape in range(len(gradient) // TERMS):
         _density(rows[shape * ROW + 1 :], x)
         _moments(x, by_x, by_targets, covariance)
         for m in range(_FREE):
@@ -215,11 +215,11 @@ def add_derivatives(found: Array, coefficients: Array, rows: Array, by_rows: Arr
             store(by_x, k, slope * rise * load(_CHANCES, k))
         shift, widening, above = by_x.sum(), _dot(by_x, 0, x, 0), 0.0
         for k in range(_NODES - 1, -1, -1):
-            own = (by_x[k] - _CHANCES[k] * (shift + widening * x[k])) / sd
-            slopes[k] *= above + own / 2
-            above += own
+            by_node = (by_x[k] - _CHANCES[k] * (shift + widening * x[k])) / sd
+            slopes[k] *= above + by_node / 2
+            above += by_node
         for m in range(TERMS):
-            found[shape * TERMS + m] += _dot(slopes, 0, flat, m * _NODES)
+            gradient[shape * TERMS + m] += _dot(slopes, 0, flat, m * _NODES)
 
 
 @_entry
@@ -233,6 +233,6 @@ def standardise(coefficients: Array) -> Array:
 @_entry
 def by_coefficients(coefficients: Array, rows: Array, by_rows: Array) -> Array:
     """The derivatives by the `coefficients` that gave `rows`."""
-    found = np.zeros(coefficients.size)
-    add_derivatives(found, coefficients.flatten(), rows.flatten(), by_rows.flatten())
-    return found.reshape(coefficients.shape)
+    gradient = np.zeros(coefficients.size)
+    add_derivatives(gradient, coefficients.flatten(), rows.flatten(), by_rows.flatten())
+    return gradient.reshape(coefficients.shape)

@@ -22,7 +22,7 @@ POINTS, BELOW = 8, 3  # of the interpolation, and how many lie below its interva
 # By power of the shift's fraction, each point's weight.
 _LAGRANGE = np.linalg.inv(np.vander(np.arange(POINTS) - BELOW, increasing=True))
 _LEAST_VARIANCE = 0.0144  # of a Gaussian whose taps beside the middle one are not yet 0
-_MOST_LACK = 0.1  # of variance; only taps that the grid cuts short lack more
+_MOST_DEFICIT = 0.1  # of variance; only taps that the grid cuts short lack more
 _SMALL = 1e-20  # a floor that keeps products clear of slow subnormals
 
 # These allocate nothing, so references to their arrays need no counting.
@@ -101,13 +101,13 @@ def set_taps(variance: Lanes, zero: Lanes, radius: int, taps: Array, slopes: Arr
         put(taps, step, height)
         part = height * step**2
         mass, second, fourth = mass + height, second + part, fourth + part * step**2
-    found, share, rate = second / mass, (zero + 0.5) / mass, precision * precision * 0.5
+    reached, share, rate = second / mass, (zero + 0.5) / mass, precision * precision * 0.5
     for step in range(radius + 1):
         height = at(taps, step) * share
         put(taps, step, height)
-        put(slopes, step, height * (zero + step**2 - found) * rate)
-    lack = lanes.minimum(constant(zero, _MOST_LACK), variance - found)
-    for run, moved in ((taps, lack), (slopes, one - (fourth / mass - found * found) * rate)):
+        put(slopes, step, height * (zero + step**2 - reached) * rate)
+    deficit = lanes.minimum(constant(zero, _MOST_DEFICIT), variance - reached)
+    for run, moved in ((taps, deficit), (slopes, one - (fourth / mass - reached * reached) * rate)):
         put(run, 0, at(run, 0) - moved)
         put(run, 1, at(run, 1) + moved * 0.5)
 

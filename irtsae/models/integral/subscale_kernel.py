@@ -33,11 +33,11 @@ from irtsae.models.integral.subscale_pass import (
     VARIANCE,
     WEIGHTS,
     Inputs,
-    Room,
+    Workspace,
     X,
     forward,
     log_likelihood,
-    new_room,
+    new_workspace,
     zeros,
 )  # fmt: skip
 
@@ -46,9 +46,9 @@ _entry = cached_entry(*SOURCES)
 
 
 @borrowing
-def _general_sums(room: Room, n: int, shaped: bool, sums: Array) -> None:
+def _general_sums(work: Workspace, n: int, shaped: bool, sums: Array) -> None:
     """The posterior means of −ψ and −ψ x, and then of a shape's terms but the constant."""
-    shared, zero = room.shared, zeros(room)
+    shared, zero = work.shared, zeros(work)
     moment = product = s1 = s2 = s3 = s4 = s5 = s6 = zero
     for node in range(n):
         pulled = at(shared[DENSITY], node) * at(shared[PULL], node)
@@ -64,30 +64,35 @@ def _general_sums(room: Room, n: int, shaped: bool, sums: Array) -> None:
 
 
 @borrowing
-def _backward(room: Room, k: int, n: int, sums: Array) -> None:
+def _backward(work: Workspace, k: int, n: int, sums: Array) -> None:
     """The derivatives of one subscale: by its logs, in their place; and by the shift and ω²."""
-    own, by_smooth, posterior = room.own[k], room.shared[BY_SMOOTH], room.shared[POSTERIOR]
+    specific, by_smooth, posterior = (
+        work.specific[k],
+        work.shared[BY_SMOOTH],
+        work.shared[POSTERIOR],
+    )
     for node in range(n):
-        put(by_smooth, node, at(room.shared[DENSITY], node) / at(own[SMOOTH], node))
-    by_shift, by_variance = zeros(room), smoothing.smooth_back(
-        by_smooth, own[SHIFTED], own[TAPS], own[TAP_SLOPES], room.radii[k], n, posterior
-    )  # fmt: skip
+        put(by_smooth, node, at(work.shared[DENSITY], node) / at(specific[SMOOTH], node))
+    by_shift, taps, tap_slopes = zeros(work), specific[TAPS], specific[TAP_SLOPES]
+    by_variance = smoothing.smooth_back(
+        by_smooth, specific[SHIFTED], taps, tap_slopes, work.radii[k], n, posterior
+    )
     for node in range(n):
-        by_shift = by_shift + at(posterior, node) * at(own[SLOPES], node)
-    smoothing.shift_back(posterior, own[WEIGHTS], zeros(room), n, room.logs)
+        by_shift = by_shift + at(posterior, node) * at(specific[SLOPES], node)
+    smoothing.shift_back(posterior, specific[WEIGHTS], zeros(work), n, work.logs)
     put(sums, 0, by_shift)
     put(sums, 1, by_variance)
 
 
 @borrowing
-def _to_row(room: Room, lane: int, whole: int, n: int) -> None:
+def _to_row(work: Workspace, lane: int, whole: int, n: int) -> None:
     """From a lane of the logs' derivatives to the student's row. What was read beyond an end of the
     grid was the end's own value."""
-    row, start, size = room.rows[lane], n + whole - BELOW, n + POINTS - 1
+    row, start, size = work.rows[lane], n + whole - BELOW, n + POINTS - 1
     for node in range(n // WIDTH, 2 * n // WIDTH):
-        put(row, node, zeros(room))
+        put(row, node, zeros(work))
     for node in range(np.uint64(size)):
-        row[np.uint64(start) + node] = room.logs[node * np.uint64(WIDTH) + np.uint64(lane)]
+        row[np.uint64(start) + node] = work.logs[node * np.uint64(WIDTH) + np.uint64(lane)]
     for end, low, high in ((n, start, n), (2 * n - 1, 2 * n, start + size)):
         beyond = row[np.uint64(end)]
         for place in range(low, high):
@@ -106,27 +111,27 @@ def integrate(
     logs, rounding = kernel.log_probabilities(table, nodes, parents, cells)
     given = Inputs(logs, nodes, starts, members, means, sds, shapes, shape_of, shifts, ratios)
     n, count, per_node = len(nodes), len(ratios), 1 / np.float64(nodes[1] - nodes[0])
-    room, sums = new_room(nodes, count), aligned((ROW + 1) * WIDTH, nodes)
+    work, sums = new_workspace(nodes, count), aligned((ROW + 1) * WIDTH, nodes)
     counts, students = aligned(len(logs), nodes), np.empty((3, len(means)))
     by_shapes, by_shifts, by_ratios = np.zeros(len(shapes)), np.zeros(len(shifts)), np.zeros(count)
     for first in range(0, len(means), WIDTH):
-        forward(room, given, first)
-        _general_sums(room, n, len(shapes) > 0, sums)
+        forward(work, given, first)
+        _general_sums(work, n, len(shapes) > 0, sums)
         size = min(WIDTH, len(means) - first)
         for lane in range(size):
             j = first + lane
-            students[0, j] = log_likelihood(room, given, first, lane)
+            students[0, j] = log_likelihood(work, given, first, lane)
             students[1, j] = -sums[lane] * weights[j] / sds[j]
             students[2, j] = -(sums[WIDTH + lane] + 1) * weights[j] / sds[j]
             for m in range(ROW if len(shapes) else 0):
                 term = sums[(m + 1) * WIDTH + lane] if m else 1.0
                 by_shapes[shape_of[j] * ROW + m] += weights[j] * term
         for k in range(count):
-            if not room.radii[k]:
+            if not work.radii[k]:
                 continue
-            _backward(room, k, n, sums)
+            _backward(work, k, n, sums)
             for lane in range(size):
-                _to_row(room, lane, room.wholes[k, lane], n)
+                _to_row(work, lane, work.wholes[k, lane], n)
             for lane in range(size):
                 j, u = first + lane, (first + lane) * count + k
                 if starts[u + 1] > starts[u]:
@@ -135,7 +140,7 @@ def integrate(
                     students[2, j] += by_sd * ratios[k]
                     by_ratios[k] += by_sd * sds[j]
                     _add_counts(
-                        counts, n, members, starts[u], starts[u + 1], room, lane, weights[j]
+                        counts, n, members, starts[u], starts[u + 1], work, lane, weights[j]
                     )
     expected = kernel.counts_by_cell(counts, len(table), nodes, parents, cells)
     value = kernel.weighted_total(students[0], weights, nodes, shapes, by_shapes)
@@ -145,10 +150,10 @@ def integrate(
 
 @borrowing
 def _add_counts(
-    counts: Array, n: int, members: Array, first: int, last: int, room: Room, lane: int,
+    counts: Array, n: int, members: Array, first: int, last: int, work: Workspace, lane: int,
     weight: float,
 ) -> None:  # fmt: skip
-    kernel.add_counts(counts, n, members, first, last, room.rows[lane], n, weight, -1.0)
+    kernel.add_counts(counts, n, members, first, last, work.rows[lane], n, weight, -1.0)
 
 
 @_entry
@@ -166,19 +171,19 @@ def posteriors(
     logs, _ = kernel.log_probabilities(table, nodes, parents, cells)
     given = Inputs(logs, nodes, starts, members, means, sds, shapes, shape_of, shifts, ratios)
     n, count, spacing = len(nodes), len(ratios), np.float64(nodes[1] - nodes[0])
-    room, sums = new_room(nodes, count), aligned(count * (count + 1) * WIDTH, nodes)
-    work, by_vector = aligned(3 * n, nodes).reshape((3, n)), np.empty(n // WIDTH)
-    found, residuals = np.empty(len(means)), np.empty((len(means), count))
+    work, sums = new_workspace(nodes, count), aligned(count * (count + 1) * WIDTH, nodes)
+    buffer, by_vector = aligned(3 * n, nodes).reshape((3, n)), np.empty(n // WIDTH)
+    log_p, residuals = np.empty(len(means)), np.empty((len(means), count))
     covariances = np.empty((0 if len(uniforms) else len(means), count, count))
     for first in range(0, len(means), WIDTH):
-        forward(room, given, first)
+        forward(work, given, first)
         if not len(uniforms):
-            _moments(room, n, sums)
+            _moments(work, n, sums)
         for lane in range(min(WIDTH, len(means) - first)):
             j = first + lane
-            found[j] = log_likelihood(room, given, first, lane)
+            log_p[j] = log_likelihood(work, given, first, lane)
             if len(uniforms):
-                _draw(room, nodes, lane, uniforms[j], work, by_vector, residuals[j])
+                _draw(work, nodes, lane, uniforms[j], buffer, by_vector, residuals[j])
             for k in range(count):
                 if len(uniforms):
                     residuals[j, k] -= means[j]
@@ -187,55 +192,61 @@ def posteriors(
                 for other in range(k + 1):
                     value = spacing**2 * sums[((k + 1) * count + other) * WIDTH + lane]
                     covariances[j, k, other] = covariances[j, other, k] = value
-    return found + np.log(spacing) - LOG_ROOT_TAU, residuals, covariances
+    return log_p + np.log(spacing) - LOG_ROOT_TAU, residuals, covariances
 
 
 @borrowing
-def _moments(room: Room, n: int, sums: Array) -> None:
+def _moments(work: Workspace, n: int, sums: Array) -> None:
     """In nodes from the first: the subscales' means, then the lower half of their covariances.
 
     Given g they are independent. Their means given g take the place of the slopes.
     """
-    count, zero, density = len(room.radii), zeros(room), room.shared[DENSITY]
+    count, zero, density = len(work.radii), zeros(work), work.shared[DENSITY]
     for k in range(count):
-        own, mean, inside = room.own[k], zero, zero
-        answered = at(own[GIVEN], ANSWERED)
+        specific, mean, inside = work.specific[k], zero, zero
+        answered = at(specific[GIVEN], ANSWERED)
         for node in range(n):
             moved = variance = zero
-            if room.radii[k]:
+            if work.radii[k]:
                 moved, variance = smoothing.conditional_moments(
-                    own[SHIFTED], own[TAPS], room.radii[k], node
+                    specific[SHIFTED], specific[TAPS], work.radii[k], node
                 )
-            put(own[SLOPES], node, moved * answered + node)
-            mean = mean + at(density, node) * at(own[SLOPES], node)
+            put(specific[SLOPES], node, moved * answered + node)
+            mean = mean + at(density, node) * at(specific[SLOPES], node)
             inside = inside + at(density, node) * variance
-        inside = inside * answered + at(own[GIVEN], VARIANCE) * (zero + 1.0 - answered)
+        inside = inside * answered + at(specific[GIVEN], VARIANCE) * (zero + 1.0 - answered)
         put(sums, k, mean)
         for node in range(n):
-            put(own[SLOPES], node, at(own[SLOPES], node) - mean)
+            put(specific[SLOPES], node, at(specific[SLOPES], node) - mean)
         for other in range(k + 1):
             product = inside if other == k else zero
             for node in range(n):
-                both = at(own[SLOPES], node) * at(room.own[other, SLOPES], node)
+                both = at(specific[SLOPES], node) * at(work.specific[other, SLOPES], node)
                 product = product + at(density, node) * both
             put(sums, (k + 1) * count + other, product)
 
 
 @borrowing
 def _draw(
-    room: Room, nodes: Array, lane: int, uniforms: Array, work: Array, by_vector: Array, out: Array
+    work: Workspace,
+    nodes: Array,
+    lane: int,
+    uniforms: Array,
+    buffer: Array,
+    by_vector: Array,
+    out: Array,
 ) -> None:
     """One student's g + ω ε in each subscale. The last uniform is for g."""
     n, spacing = len(nodes), np.float64(nodes[1] - nodes[0])
     for node in range(n):
-        work[1, node] = room.shared[DENSITY, node * WIDTH + lane]
+        buffer[1, node] = work.shared[DENSITY, node * WIDTH + lane]
     for node in range(n):
-        work[0, node] = lanes.log(np.float64(work[1, node]))
-    general = kernel.quantile(work[0], work[1], nodes, uniforms[-1], work[2], by_vector)
+        buffer[0, node] = lanes.log(np.float64(buffer[1, node]))
+    general = kernel.quantile(buffer[0], buffer[1], nodes, uniforms[-1], buffer[2], by_vector)
     node = min(max(round((general - nodes[0]) / spacing), 0), n - 1)
     for k in range(len(out)):
-        own, out[k] = room.own[k], general
-        if own[GIVEN, ANSWERED * WIDTH + lane]:
+        specific, out[k] = work.specific[k], general
+        if specific[GIVEN, ANSWERED * WIDTH + lane]:
             out[k] += spacing * smoothing.conditional_quantile(
-                own[SHIFTED], node, own[TAPS], room.radii[k], lane, uniforms[k]
+                specific[SHIFTED], node, specific[TAPS], work.radii[k], lane, uniforms[k]
             )

@@ -104,8 +104,8 @@ class SubscaleResponsesRV(RandomVariable):
         mean, sd, shapes, shape_of, weight, given, *items, _, shifts, ratios, of, size = arguments
         batch = np.broadcast_shapes(mean.shape, sd.shape, weight.shape, given.shape[:-1])
         general = ShapedRV.rng_fn(rng, mean, sd, shapes, shape_of, batch if size is None else size)
-        own = sd[..., None] * ratios * rng.normal(size=(*general.shape, shifts.shape[-1]))
-        theta = (general[..., None] + shifts + own)[..., shared((of,), (1,))[0]]
+        specific = sd[..., None] * ratios * rng.normal(size=(*general.shape, shifts.shape[-1]))
+        theta = (general[..., None] + shifts + specific)[..., shared((of,), (1,))[0]]
         scores = draw_scores(
             rng, theta.reshape(general.size, -1).T, shared(tuple(items), ITEM_NDIMS)
         )

@@ -19,7 +19,7 @@ ANSWERED, _FRACTION, VARIANCE = range(3)
 # subscale's S and its posterior, with zeros around each.
 DENSITY, X, PULL, BOUNDED, BY_SMOOTH, POSTERIOR = 0, 1, 2, 3, 5, 7
 _SHARED_RUNS = 9
-# Of `Room.students`, whose last rows are the students' shapes.
+# Of `Workspace.students`, whose last rows are the students' shapes.
 _MEAN, _INVERSE_SD, _MASS, _PEAK, _ZERO, _SHAPE = range(6)
 
 _TOP, _FLOOR = 1e30, 1e-10  # products start high, to have forty orders of magnitude to fall
@@ -28,12 +28,12 @@ _NEGLIGIBLE = 1e-14
 _NEAR, _FAR, _UNLIKELY = 6.0, 10.0, 2e-5
 
 
-class Room(NamedTuple):
-    """`own` is subscales by runs and `shared` is runs. `rows` holds the students' logs in one
+class Workspace(NamedTuple):
+    """`specific` is subscales by runs and `shared` is runs. `rows` holds the students' logs in one
     subscale as they are gathered, and `logs` the same as a run. `wholes` is subscales by lanes, and
     `radii` is 0 for a subscale in which none of the sixteen answered."""
 
-    own: Array
+    specific: Array
     shared: Array
     rows: Array
     logs: Array
@@ -57,9 +57,9 @@ class Inputs(NamedTuple):
 
 
 @inner
-def new_room(nodes: Array, count: int) -> Room:
+def new_workspace(nodes: Array, count: int) -> Workspace:
     run = len(nodes) * WIDTH
-    return Room(
+    return Workspace(
         aligned(count * (GIVEN + 1) * run, nodes).reshape((count, GIVEN + 1, run)),
         aligned(_SHARED_RUNS * run, nodes).reshape((_SHARED_RUNS, run)),
         aligned(4 * run, nodes).reshape((WIDTH, 4 * len(nodes))),
@@ -70,93 +70,97 @@ def new_room(nodes: Array, count: int) -> Room:
 
 
 @borrowing
-def zeros(room: Room) -> Lanes:
-    return at(room.students[_ZERO], 0)
+def zeros(work: Workspace) -> Lanes:
+    return at(work.students[_ZERO], 0)
 
 
 @borrowing
-def forward(room: Room, given: Inputs, first: int) -> None:
-    """Fill the room for the students from `first` on. Lanes past the last student repeat them."""
-    n, count, zero, density = len(given.nodes), len(given.ratios), zeros(room), room.shared[DENSITY]
-    room.peaks[:] = 0
+def forward(work: Workspace, given: Inputs, first: int) -> None:
+    """Fill `work` for the students from `first` on. Lanes past the last student repeat them."""
+    n, count, zero, density = len(given.nodes), len(given.ratios), zeros(work), work.shared[DENSITY]
+    work.peaks[:] = 0
     for k in range(count):
-        _shifted_likelihoods(room, given, first, k)
+        _shifted_likelihoods(work, given, first, k)
     for reach in (_NEAR, _FAR):
-        _priors(room, given, first)
+        _priors(work, given, first)
         for k in range(count):
-            if not room.radii[k]:
+            if not work.radii[k]:
                 continue
-            own = room.own[k]
-            variance, answered = at(own[GIVEN], VARIANCE), at(own[GIVEN], ANSWERED)
+            specific = work.specific[k]
+            variance, answered = at(specific[GIVEN], VARIANCE), at(specific[GIVEN], ANSWERED)
             wanted = reach * np.sqrt(lanes.largest(variance))
-            room.radii[k] = radius = int(wanted) + 1 if wanted < n - 1 else n - 1
-            smoothing.set_taps(variance, zero, radius, own[TAPS], own[TAP_SLOPES])
-            smoothing.smooth(own[SHIFTED], own[TAPS], radius, n, own[SMOOTH])
+            work.radii[k] = radius = int(wanted) + 1 if wanted < n - 1 else n - 1
+            smoothing.set_taps(variance, zero, radius, specific[TAPS], specific[TAP_SLOPES])
+            smoothing.smooth(specific[SHIFTED], specific[TAPS], radius, n, specific[SMOOTH])
             for node in range(n):
-                value = at(own[SMOOTH], node) * answered + (zero + 1.0 - answered)
+                value = at(specific[SMOOTH], node) * answered + (zero + 1.0 - answered)
                 put(density, node, lanes.maximum(zero + _FLOOR, at(density, node) * value))
         mass = zero
         for node in range(n):
             mass = mass + at(density, node)
         if -lanes.largest(zero - mass) > _UNLIKELY * _TOP:
             break
-    put(room.students[_MASS], 0, mass)
+    put(work.students[_MASS], 0, mass)
     least, share = mass * _NEGLIGIBLE, (zero + 1.0) / mass
     for node in range(n):
         put(density, node, lanes.maximum(at(density, node), least) * share)
 
 
 @borrowing
-def log_likelihood(room: Room, given: Inputs, first: int, lane: int) -> float:
+def log_likelihood(work: Workspace, given: Inputs, first: int, lane: int) -> float:
     """Less the constants that `kernel.weighted_total` adds."""
     j = first + lane
-    found = lanes.log(room.students[_MASS, lane] / (_TOP * given.sds[j])) + room.peaks[lane]
+    log_p = lanes.log(work.students[_MASS, lane] / (_TOP * given.sds[j])) + work.peaks[lane]
     if len(given.shapes):
-        return found + given.shapes[given.shape_of[j] * ROW] + LOG_ROOT_TAU
-    return found
+        return log_p + given.shapes[given.shape_of[j] * ROW] + LOG_ROOT_TAU
+    return log_p
 
 
 @borrowing
-def _shifted_likelihoods(room: Room, given: Inputs, first: int, k: int) -> None:
+def _shifted_likelihoods(work: Workspace, given: Inputs, first: int, k: int) -> None:
     """Gather each student's logs, and turn them into lanes. Beyond the grid its ends repeat."""
-    n, count, zero, own = len(given.nodes), len(given.ratios), zeros(room), room.own[k]
-    per_node, logs, stated = 1 / np.float64(given.nodes[1] - given.nodes[0]), room.logs, own[GIVEN]
-    room.radii[k] = 0
+    n, count, zero, specific = len(given.nodes), len(given.ratios), zeros(work), work.specific[k]
+    per_node, logs, stated = (
+        1 / np.float64(given.nodes[1] - given.nodes[0]),
+        work.logs,
+        specific[GIVEN],
+    )
+    work.radii[k] = 0
     for lane in range(WIDTH):
-        j, row = min(first + lane, len(given.means) - 1), room.rows[lane]
+        j, row = min(first + lane, len(given.means) - 1), work.rows[lane]
         begin, end = given.starts[j * count + k], given.starts[j * count + k + 1]
         by, most = given.shifts[j * count + k] * per_node, n - POINTS
         held = (
             min(max(by, -most), most) if by == by else 0.0
         )  # one that leaves the grid stops there
-        room.wholes[k, lane] = whole = int(np.floor(held))
-        room.radii[k] |= end > begin
+        work.wholes[k, lane] = whole = int(np.floor(held))
+        work.radii[k] |= end > begin
         stated[ANSWERED * WIDTH + lane] = end > begin
         stated[_FRACTION * WIDTH + lane] = by - by + held - whole
         stated[VARIANCE * WIDTH + lane] = (given.sds[j] * given.ratios[k] * per_node) ** 2
         peak = log_posterior(given.pattern_logs, n, given.members, begin, end, row, 3 * n, row, n)
-        room.peaks[lane] += peak
-        room.students[_PEAK, lane] = peak
+        work.peaks[lane] += peak
+        work.students[_PEAK, lane] = peak
         for place in range(0, abs(whole) + POINTS - BELOW, WIDTH):
             store(row, n - place - WIDTH, zero + row[np.uint64(n)])
             store(row, 2 * n + place, zero + row[np.uint64(2 * n - 1)])
-    if not room.radii[k]:
+    if not work.radii[k]:
         return
     for lane in range(WIDTH):
-        row, start = room.rows[lane], np.uint64(n + room.wholes[k, lane] - BELOW)
+        row, start = work.rows[lane], np.uint64(n + work.wholes[k, lane] - BELOW)
         for node in range(np.uint64(n + POINTS - 1)):
             logs[node * np.uint64(WIDTH) + np.uint64(lane)] = row[start + node]
-    peak = at(room.students[_PEAK], 0)
+    peak = at(work.students[_PEAK], 0)
     for node in range(n + POINTS - 1):
         put(logs, node, at(logs, node) - peak)
-    smoothing.set_weights(at(stated, _FRACTION), zero, own[WEIGHTS])
-    smoothing.shift(logs, own[WEIGHTS], zero, n, own[SHIFTED], own[SLOPES])
+    smoothing.set_weights(at(stated, _FRACTION), zero, specific[WEIGHTS])
+    smoothing.shift(logs, specific[WEIGHTS], zero, n, specific[SHIFTED], specific[SLOPES])
 
 
 @borrowing
-def _priors(room: Room, given: Inputs, first: int) -> None:
+def _priors(work: Workspace, given: Inputs, first: int) -> None:
     """Start the density with the prior's, less its constant."""
-    students, shared, shaped = room.students, room.shared, len(given.shapes) > 0
+    students, shared, shaped = work.students, work.shared, len(given.shapes) > 0
     for lane in range(WIDTH):
         j = min(first + lane, len(given.means) - 1)
         students[_MEAN, lane], students[_INVERSE_SD, lane] = -given.means[j], 1 / given.sds[j]

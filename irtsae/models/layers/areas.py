@@ -151,7 +151,9 @@ class Areas(Layer):
         mean = rest.mean + (0.0 if self.items.free_location else draw["intercept"])
         if self.terms:
             mean = mean + self.design.area_covariates[sampled] @ draw["area_slopes"]
-        new = rest._replace(fitted=draw["area_level"][sampled], mean=mean, own=draw["area_sd"] ** 2)
+        new = rest._replace(
+            fitted=draw["area_level"][sampled], mean=mean, effect=draw["area_sd"] ** 2
+        )
         if (imputed := self._imputed) is None:
             return new
         unknown = imputed.variance(draw["area_slopes"])[sampled]

@@ -194,21 +194,21 @@ class NewAreas(NamedTuple):
     """For each sampled area, on the inner scale: its students' level as fitted, and the normal
     distribution of that level in a new area with the same covariates, place and sample.
 
-    Its variance has a part that is the area's `own` effect, one that is `lasting` over all of a
+    Its variance has a part that is the area's `effect`, one that is `lasting` over all of a
     site's times, and one that is `passing`. The first two are still to be multiplied by the square
     of the time's `ratio`.
     """
 
     fitted: np.ndarray | float = 0.0
     mean: np.ndarray | float = 0.0
-    own: np.ndarray | float = 0.0
+    effect: np.ndarray | float = 0.0
     lasting: np.ndarray | float = 0.0
     passing: np.ndarray | float = 0.0
     ratio: np.ndarray | float = 1.0
 
     @property
     def variance(self) -> np.ndarray | float:
-        return self.ratio**2 * (self.own + self.lasting) + self.passing
+        return self.ratio**2 * (self.effect + self.lasting) + self.passing
 
 
 class Outside(NamedTuple):
