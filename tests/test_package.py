@@ -127,7 +127,7 @@ def test_the_oldest_dependencies_work(tmp_path):
     run(python, "-m", "pip", "install", "-q", "--no-compile", *oldest, *tools)
     run(python, "-m", "pip", "install", "-q", "--no-deps", ROOT)
     tests = [
-        "data/files", "data/test_neighbours.py", "inference/test_storage.py", "cli/test_report.py",
+        "data/files", "data/geography", "inference/test_storage.py", "cli/test_report.py",
         "cli/test_frequentist.py", "report/test_maps.py", "checks/test_arviz.py",
         "inference/running/test_cluster.py",
     ]  # fmt: skip
