@@ -9,7 +9,10 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
+
+from threadpoolctl import ThreadpoolController
 
 from irtsae.errors import IrtsaeError
 
@@ -21,6 +24,7 @@ MAX_AREAS = 100_000
 _NEGLIGIBLE = 2**24  # bytes, for which the system is not even asked
 _CGROUP = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
+thread_pools = cache(ThreadpoolController)  # finding them takes longer than a small table does
 
 
 def check_size(students: int = 0, items: int = 0, areas: int = 0, *, so_far: bool = False) -> None:

@@ -165,7 +165,7 @@ def example(
     truth = simulate(students=800, areas=30, sampled_areas=26, random_seed=random_seed)
     model = JointModel(truth.assessment(), student_formula="female + ses", area_formula="spending")
     result = sample(model, random_seed=random_seed)
-    if new_results:
+    if out and new_results:
         with new_results() as folder:
             write_table(truth.students, folder / inputs[0], private=True)
             write_table(truth.areas, folder / inputs[1])

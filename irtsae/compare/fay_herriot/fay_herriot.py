@@ -5,13 +5,11 @@ The helpers get them whole, as `areas.options`.
 """
 
 from dataclasses import replace
-from functools import cache
 from numbers import Integral, Real
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import ThreadpoolController
 
 from irtsae.compare.direct.result import DirectResult
 from irtsae.compare.direct.sample import has_column, refuse_first
@@ -30,6 +28,7 @@ from irtsae.data.screening.declarations import Declared, Listed
 from irtsae.data.screening.numbers import checked_numbers
 from irtsae.data.time.times import StatedTimes
 from irtsae.errors import IrtsaeError, listing, require_choice
+from irtsae.limits import thread_pools
 
 _COLUMNS = (
     "area",
@@ -43,7 +42,6 @@ _COLUMNS = (
     "regions",
     "effective_size",
 )
-_thread_pools = cache(ThreadpoolController)  # finding the libraries takes longer than a small fit
 
 
 def fay_herriot(
@@ -156,7 +154,7 @@ def fay_herriot(
     options = SimpleNamespace(**locals())
     _check_options(options)
     # The products are long and thin: on a busy machine, BLAS threads only slow them down.
-    with _thread_pools().limit(limits=1 if neighbours is None else None, user_api="blas"):
+    with thread_pools().limit(limits=1 if neighbours is None else None, user_api="blas"):
         data = AreaTable(options)
         # A share of 0 or 1 with no variance has no linear fit.
         is_linear = transformation not in WHOLES and not (data.psi == 0).any()

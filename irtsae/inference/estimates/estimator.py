@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
-from threadpoolctl import threadpool_limits
 
 from irtsae.data.disclosure import checked_min_cell
 from irtsae.errors import IrtsaeError, listing, require_choice
@@ -24,7 +23,7 @@ from irtsae.inference.estimates.population.posterior import CellPosterior
 from irtsae.inference.estimates.publishing import se_limit
 from irtsae.inference.estimates.summaries import tails
 from irtsae.inference.estimates.withholding import Disclosure
-from irtsae.limits import MIN_CELL
+from irtsae.limits import MIN_CELL, thread_pools
 from irtsae.models.specification import Specification
 
 PERCENTS = (10, 25, 50, 75, 90)
@@ -80,7 +79,9 @@ class Estimator:
         cells = posterior.cells(any(key.of == "schools" for key in keys), variable)
         grouping = Grouping(spec, cells, keys)
         by_subscale = spec.items.n_subscales > 1 and any(key.of == "subscales" for key in keys)
-        with threadpool_limits(1):  # on a busy machine, threads slow small products tenfold
+        with thread_pools().limit(
+            limits=1
+        ):  # on a busy machine, threads slow small products tenfold
             values = _statistic(posterior, grouping, by_subscale, statistic, points)
 
         # Flatten groups by abilities by points into rows, in the order of the keys.

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from irtsae.data.sums import group_sums
 from irtsae.errors import IrtsaeError
 from irtsae.inference.estimates.draws import Draws
 from irtsae.inference.estimates.grouping import subscale_key
@@ -83,7 +84,7 @@ def _covariances(state: Abilities) -> dict[str, np.ndarray]:
     if design.clustered and design.n_groups - len(design.sampled_areas) >= _LEAST_UNITS:
         covariances["schools"] = school_covariance(state)
     if data.n_sites >= _LEAST_UNITS:
-        means = pd.DataFrame(state.area_means[data.exists])
-        gaps = means - means.groupby(data.area_times.time[data.exists]).transform("mean")
-        covariances["areas"] = gaps.T.to_numpy() @ gaps.to_numpy()
+        means, time = state.area_means[data.exists], data.area_times.time[data.exists]
+        gaps = means - (group_sums(means, time, data.n_times) / np.bincount(time)[:, None])[time]
+        covariances["areas"] = gaps.T @ gaps
     return covariances

@@ -52,7 +52,7 @@ class Shapes(NamedTuple):
         """
         if not self.normal and round(loading, 3) < 1:
             return self._masses() @ _blurring(round(loading, 3))
-        return np.pad(self._masses().cumsum(axis=1), ((0, 0), (1, 0)))
+        return np.cumulative_sum(self._masses(), axis=1, include_initial=True)
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """One value for each of the `size` units."""

@@ -105,9 +105,12 @@ class Abilities:
         return origin + unit * likelihood.draw(self.state, grid, rng)[:, None]
 
 
-def correlated_errors(covariances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A normal vector with mean 0 for each of a stack of covariances, which may be singular."""
-    normals = rng.normal(size=covariances.shape[:-1])
+def correlated_errors(covariances: np.ndarray, rng: np.random.Generator, *size: int) -> np.ndarray:
+    """A normal vector with mean 0 for each of a stack of covariances, which may be singular.
+
+    Any `size` gives so many stacks, along leading axes.
+    """
+    normals = rng.normal(size=size + covariances.shape[:-1])
     if covariances.shape[-1] == 1:
         return np.sqrt(covariances[..., 0].clip(min=0)) * normals
     values, vectors = np.linalg.eigh(covariances)

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irtsae.data.sums import group_sums
 from irtsae.inference.estimates.population.cells import Cells
 from irtsae.inference.estimates.population.misfit import Shift
-from irtsae.inference.estimates.population.shapes import interpolated, located
+from irtsae.inference.estimates.population.mixtures import binned, mixture_below
 from irtsae.models.integral.shapes import EDGES
 
 _PRIOR_UNITS, _BORROWED = 10.0, 20  # the weight of the other domains, and the students who carry it
@@ -81,7 +82,7 @@ class Distribution:
     def shares(self, cuts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Cells by levels. A score on a cut belongs to the level above."""
         cells = self.cells
-        below = np.column_stack([self._untested_below(np.full(len(cells), cut)) for cut in cuts])
+        below = self._untested_below(np.tile(cuts, (len(cells), 1)))
         rest = np.diff(np.sort(below.clip(0, 1)), prepend=0, append=1)
         if self.scores is None:
             return rest
@@ -109,41 +110,37 @@ class Distribution:
         mean = np.bincount(row, share * means)
         sd = np.sqrt(np.bincount(row, share * (variances + (means - mean[row]) ** 2)))
         binomial = np.bincount(row, (share * (1 - cells.tested)) ** 2 / cells.untested)
-        halvings = _HALVINGS if self.scores is None else _HALVINGS_FOR_STEPS
 
         def below(scores: np.ndarray) -> np.ndarray:
-            return np.bincount(row, share * self._below(scores[row]))
+            return group_sums(share[:, None] * self._below(scores[row]), row, len(mean))
 
-        def root(p: float) -> np.ndarray:
-            error = rng.normal(0, np.sqrt(p * (1 - p) * binomial))
-            target = np.clip(p + error, p / 4, 1 - (1 - p) / 4) - 1e-9
-            odds = np.sqrt(target / (1 - target))
-            low, width = mean - sd / odds, sd * (odds + 1 / odds)
-            for _ in range(halvings + int(-np.log2(p * (1 - p)) / 2)):
-                width = width / 2
-                low = np.where(below(low + width) < target, low + width, low)
-            first, last = below(low), below(low + width)
-            return low + width * ((target - first) / np.maximum(last - first, 1e-300)).clip(0, 1)
-
-        return np.column_stack([root(p) for p in probabilities])
+        p = probabilities
+        error = rng.normal(0, np.sqrt(np.outer(binomial, p * (1 - p))))
+        target = np.clip(p + error, p / 4, 1 - (1 - p) / 4) - 1e-9
+        odds = np.sqrt(target / (1 - target))
+        low, width = mean[:, None] - sd[:, None] / odds, sd[:, None] * (odds + 1 / odds)
+        halvings = _HALVINGS if self.scores is None else _HALVINGS_FOR_STEPS
+        for _ in range(halvings + int(-np.log2(np.min(p * (1 - p))) / 2)):
+            width = width / 2
+            low = np.where(below(low + width) < target, low + width, low)
+        first, last = below(low), below(low + width)
+        return low + width * ((target - first) / np.maximum(last - first, 1e-300)).clip(0, 1)
 
     def _below(self, scores: np.ndarray) -> np.ndarray:
-        """The share of each cell's students with at most its score."""
+        """The share of each cell's students with at most each of its `scores`."""
         rest, cells = self._untested_below(scores), self.cells
         if self.scores is None:
             return rest
-        (offsets, ordered, cumulated), last = self._ordered_scores, cells.counts.cumsum()
-        first = last - cells.counts
-        reached = ordered.searchsorted(scores + offsets, side="right").clip(first, last)
-        return cells.tested * (cumulated[reached] - cumulated[first]) + (1 - cells.tested) * rest
+        (offsets, ordered, cumulated), last = self._ordered_scores, cells.counts.cumsum()[:, None]
+        first, tested = last - cells.counts[:, None], cells.tested[:, None]
+        reached = ordered.searchsorted(scores + offsets[:, None], side="right").clip(first, last)
+        return tested * (cumulated[reached] - cumulated[first]) + (1 - tested) * rest
 
     def _untested_below(self, scores: np.ndarray) -> np.ndarray:
-        """Σ weights × F((score − centre) / SD), with F interpolated in its table."""
         residuals, area = self.residuals, self.cells.area
-        scores = scores - residuals.shift.at(scores, area)
-        standardised = (scores[:, None] - self.centres) / self.residual_sd[:, None]
-        below = interpolated(residuals.below, residuals.row_of[area, None], standardised, EDGES)
-        return np.vecdot(self.weights, below)
+        scores = scores - residuals.shift.at(scores, area[:, None])
+        mixture = self.centres, self.weights, self.residual_sd
+        return mixture_below(scores, *mixture, residuals.below, residuals.row_of[area], EDGES)
 
     @cached_property
     def _ordered_scores(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -163,7 +160,7 @@ class Bootstrap:
         self._cells, self._rng = cells, rng
         # A cell's sample mean costs its offsets one degree of freedom, and that much variance.
         self._spare = spare = np.maximum(cells.effective_units - 1, 0)
-        self._stretch = np.sqrt(1 + 1 / np.maximum(spare, 0.2))[cells.index]
+        self._stretch = np.sqrt(1 + 1 / np.maximum(spare, 0.2))[cells.unit_cell]
         # So does the mean of the bootstrap's draw.
         squares = (2 * spare + _PRIOR_UNITS**2 / _BORROWED) / (spare + _PRIOR_UNITS) ** 2
         self._inflation = 1 / (1 - squares)
@@ -204,11 +201,11 @@ class Bootstrap:
     def _offsets(self, means: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, ...]:
         """Standardised points and their weights, as cells by points; and each cell's variance."""
         cells, rng, size = self._cells, self._rng, len(self._cells)
-        by_unit = means
-        if cells.two_stage:
-            totals = np.bincount(cells.unit_index, cells.student_shares * means)
-            by_unit = (totals / cells.unit_shares)[cells.unit_index]
-        offsets = means - by_unit + self._stretch * (by_unit - cells.means(means)[cells.index])
+        # The units' means are stretched away from their cell's, and the students move with them.
+        totals = np.bincount(cells.unit_index, cells.student_shares * means)
+        by_unit, by_cell = totals / cells.unit_shares, np.bincount(cells.unit_cell, totals, size)
+        moves = self._stretch * (by_unit - by_cell[cells.unit_cell]) - by_unit
+        offsets = means + moves[cells.unit_index]
         if np.abs(offsets).max() < 1e-9 * np.abs(means).max():
             return np.zeros((size, 1)), np.ones((size, 1)), np.zeros(size)
         drawn = rng.standard_gamma(self._spare[cells.unit_cell] * cells.unit_shares)
@@ -216,30 +213,13 @@ class Bootstrap:
         borrower = np.arange(size).repeat(_BORROWED)
         lender = self._pools[cells.subgroup[borrower], rng.integers(_POOL, size=len(borrower))]
         scales = ratios[cells.area[borrower]] / ratios[cells.design.data.area_index[lender]]
-        points, weights, variance = _rounded(
+        masses, variance = binned(
             np.concatenate([offsets, offsets[lender] * scales]),
             np.concatenate([weights, np.full(len(borrower), _PRIOR_UNITS / _BORROWED)]),
             np.concatenate([cells.index, borrower]),
+            size,
+            _POINTS,
         )
-        return points, weights, variance * self._inflation
-
-
-def _rounded(values: np.ndarray, weights: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each cell's weighted values on `_POINTS`, with mean 0 and SD 1; and their variance.
-
-    A value's weight is shared between the two points beside it (linear binning; Wand, 1994).
-    """
-    weights = weights / np.bincount(cell, weights)[cell]
-    values = values - np.bincount(cell, weights * values)[cell]
-    variance = np.bincount(cell, weights * values**2)
-    point, fraction = located(values / np.sqrt(variance + 1e-300)[cell], _POINTS)
-    place, size, upper = (
-        cell * len(_POINTS) + point,
-        len(variance) * len(_POINTS),
-        weights * fraction,
-    )
-    masses = np.bincount(place, weights - upper, size) + np.bincount(place + 1, upper, size)
-    masses = masses.reshape(-1, len(_POINTS))
-    points = _POINTS - (masses @ _POINTS)[:, None]
-    sd = np.sqrt(np.vecdot(masses, points**2)[:, None] + 1e-12)
-    return points / sd, masses, variance
+        points = _POINTS - (masses @ _POINTS)[:, None]  # binning moves the mean and SD a little
+        sd = np.sqrt(np.vecdot(masses, points**2)[:, None] + 1e-12)
+        return points / sd, masses, variance * self._inflation

@@ -65,7 +65,7 @@ class Misfit:
         self, spec: Specification, draws: Draws, k: int | None, rng: np.random.Generator
     ) -> None:
         data, cells, of_model = spec.data, Cells(spec.design), model_weights(spec)
-        self._rng, self._time, area = rng, data.area_times.time, data.area_index
+        self._time, area = data.area_times.time, data.area_index
         predicted = area_weights(data) * (1 - cells.tested) * of_model
         a = np.eye(data.n_times)[:, data.time_index] * predicted[area] * cells.student_shares
         a /= a.sum(axis=1, keepdims=True) + 1e-300  # times by students
@@ -88,12 +88,16 @@ class Misfit:
             gaps.append(a @ residuals.T)
             psi.append([(residuals * weights**2) @ residuals.T for weights in a])
             densities.append((a * parts[area]) @ ((upper - lower) / (2 * _STEP * sds)).T)
-        self._gap, self._density = np.mean(gaps, axis=0), np.mean(densities, axis=0) + 1e-12
-        centred = np.moveaxis(gaps - self._gap, 0, -1)
-        self._excess = np.mean(psi, axis=0) - centred @ centred.mT / max(len(gaps) - 1, 1)
+        gap, density = np.mean(gaps, axis=0), np.mean(densities, axis=0) + 1e-12
+        centred = np.moveaxis(gaps - gap, 0, -1)
+        excess = np.mean(psi, axis=0) - centred @ centred.mT / max(len(gaps) - 1, 1)
+        # One normal multiplies D at all times, so a misfit that lasts cancels in a change.
+        errors = gap * rng.normal(size=(len(draws.thinned), 1, 1))
+        errors += correlated_errors(excess, rng, len(errors))
+        self._shifts = np.sqrt(0.5) * (errors / density) @ _UNSHRUNK.T
 
-    def draw(self) -> Shift:
-        """One normal multiplies D at all times, so a misfit that lasts cancels in a change."""
-        error = self._gap * self._rng.normal() + correlated_errors(self._excess, self._rng)
-        shift, time = np.sqrt(0.5) * (error / self._density) @ _UNSHRUNK.T, self._time
-        return Shift(self._centre[time], self._sd[time], self._parts[:, None] * shift[time])
+    def at(self, count: int) -> Shift:
+        """At the thinned draw `count`."""
+        time = self._time
+        at_knots = self._parts[:, None] * self._shifts[count, time]
+        return Shift(self._centre[time], self._sd[time], at_knots)

@@ -18,7 +18,7 @@ from irtsae.inference.estimates.population.abilities import Abilities, correlate
 from irtsae.inference.estimates.population.cells import Cells
 from irtsae.inference.estimates.population.composition import Composition
 from irtsae.inference.estimates.population.distributions import Bootstrap, Distribution, Residuals
-from irtsae.inference.estimates.population.misfit import Misfit
+from irtsae.inference.estimates.population.misfit import Misfit, Shift
 from irtsae.inference.estimates.population.shapes import EmpiricalShapes
 from irtsae.models.integral.shapes import NORMAL
 from irtsae.models.specification import Specification
@@ -107,7 +107,7 @@ class CellPosterior:
         grid = self._at(0, by_subscale).grid() if first.finite else None
         for count, position in enumerate(self.draws.thinned):
             state = self._at(position, by_subscale)
-            residuals = _residuals(state, shapes, misfits, rng)
+            residuals = _residuals(state, shapes, [misfit.at(count) for misfit in misfits], rng)
             scores = list(state.plausible_values(grid, rng).T) if grid else [None] * len(shapes)
             covariances = first.finite * finite.untested_school_covariances(state)
             errors, variances = correlated_errors(covariances, rng), covariances.diagonal(0, 1, 2)
@@ -212,7 +212,7 @@ class CellPosterior:
 def _residuals(
     state: Abilities,
     empirical: Sequence[EmpiricalShapes],
-    misfits: Sequence[Misfit],
+    shifts: Sequence[Shift],
     rng: np.random.Generator,
 ) -> list[Residuals]:
     """Those of each ability. An unsampled area's SD, and a small area's shape, are drawn afresh."""
@@ -231,11 +231,9 @@ def _residuals(
             area_ratios,
             student_ratios,
             *refined.blended(shapes.below(loading), row_of),
-            misfit.draw(),
+            shift,
         )
-        for sd, loading, refined, misfit in zip(
-            sds, state.loadings, empirical, misfits, strict=True
-        )
+        for sd, loading, refined, shift in zip(sds, state.loadings, empirical, shifts, strict=True)
     ]
 
 

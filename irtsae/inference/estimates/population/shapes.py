@@ -75,12 +75,12 @@ def student_scores(
     """At each of `count` draws, in the composite or in subscale `k`: the students' plausible
     values, the means and SDs of their priors, the shapes at `EDGES`, and each area's row of those.
     """
-    layers, column = spec.layers, k or 0
+    layers, column, grid = spec.layers, k or 0, Abilities(spec, draws[0]).grid()
     for position in draws.spread(min(count, len(draws))):
         state = Abilities(spec, draws[position], k is not None)
         ratios = layers.student_sds(state.draw) / layers.students.sd(state.draw)
         sds = ratios * np.full(spec.data.n_students, np.sqrt(state.covariance[column, column]))
-        scores, shapes = state.plausible_values(state.grid(), rng), layers.area_shapes(state.draw)
+        scores, shapes = state.plausible_values(grid, rng), layers.area_shapes(state.draw)
         row_of = np.zeros(spec.data.n_areas, int) if shapes.normal else shapes.row_of
         below = shapes.below(state.loadings[column])
         yield scores[:, column], state.student_means[:, column], sds, below, row_of
@@ -110,16 +110,9 @@ def _standardised(masses: np.ndarray) -> np.ndarray:
     return np.interp(mean + sd * EDGES, _BIN_EDGES, np.r_[0, masses.cumsum()])
 
 
-def located(values: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """On an even grid: the point at or below each value, and the fraction of a step beyond it."""
-    steps = ((values - grid[0]) / (grid[1] - grid[0])).clip(0, len(grid) - 1.001)
-    point = steps.astype(np.intp)
-    return point, steps - point
-
-
 def interpolated(table: np.ndarray, row: np.ndarray, x: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """Functions tabulated on an even `grid`, one a `row`, at `x`. Beyond it they are constant."""
-    point, fraction = located(x, grid)
+    steps = ((x - grid[0]) / (grid[1] - grid[0])).clip(0, len(grid) - 1.001)
+    point = steps.astype(np.intp)
     place, flat = point + len(grid) * row, table.ravel()
-    low = flat[place]
-    return low + fraction * (flat[place + 1] - low)
+    return flat[place] + (steps - point) * (flat[place + 1] - flat[place])
