@@ -131,7 +131,9 @@ class Layers(SimpleNamespace):
         nested = [
             v for layer in (self.areas, self.schools, self.students) if layer for v in layer.table
         ]
-        tables = [nested, *(layer.table for layer in sorted(self, key=lambda layer: layer.borrows))]
+        last = self.profiles, self.subscales
+        others = sorted(self, key=lambda layer: (layer in last, layer.borrows))
+        tables = [nested, *(layer.table for layer in others)]
         roles = "coefficient", "sd"
         return {
             v.name: v.meaning for table in tables for role in roles for v in table if v.role == role
