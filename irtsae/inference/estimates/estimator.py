@@ -16,9 +16,9 @@ from scipy.special import ndtri
 from irtsae.data.disclosure import checked_min_cell
 from irtsae.errors import IrtsaeError, listing, require_choice
 from irtsae.inference.estimates.draws import Draws
+from irtsae.inference.estimates.drift import Linking
 from irtsae.inference.estimates.estimate import TITLES, Estimate, Linked
 from irtsae.inference.estimates.grouping import By, Grouping, Key, keys_of
-from irtsae.inference.estimates.linking import Linking
 from irtsae.inference.estimates.population.posterior import CellPosterior
 from irtsae.inference.estimates.publishing import se_limit
 from irtsae.inference.estimates.summaries import tails

@@ -12,11 +12,17 @@ from pytensor.tensor.random.op import RandomVariable
 
 from irtsae.models.integral import distribution, kernel, subscale_kernel
 from irtsae.models.integral.compiling import cached_entry, source_key
-from irtsae.models.integral.distribution import ITEM_NDIMS, answer, cell_table, draw_scores, shared
+from irtsae.models.integral.distribution import (
+    ITEM_NDIMS,
+    ShapedRV,
+    answer,
+    cell_table,
+    draw_scores,
+    shared,
+)
 from irtsae.models.integral.kernel import TINY, Array
 from irtsae.models.integral.op import AbilityIntegral, SharedPatterns, StudentLogLikelihoods
 from irtsae.models.integral.shape_kernel import draw_one
-from irtsae.models.integral.shaped import ShapedRV
 from irtsae.models.types import Numeric, Tensor
 
 _SOURCES = (__file__, distribution.__file__, *subscale_kernel.SOURCES)

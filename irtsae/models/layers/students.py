@@ -120,7 +120,7 @@ class Students(Layer):
         self, builder: LayerBuilder, prior: AbilityPrior, scales: Scales
     ) -> tuple[Tensor, Tensor]:
         """A variable for each student's ability, on the inner scale and as θ."""
-        from irtsae.models.integral.shaped import Shaped
+        from irtsae.models.integral.distribution import Shaped
 
         dims = builder.dimension("student", self.design.data.student_ids)
         if builder.shapes:

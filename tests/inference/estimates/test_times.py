@@ -9,8 +9,7 @@ import irtsae
 from benchmarks.lattice import lattice
 from irtsae import IrtsaeError, IrtsaeWarning
 from irtsae.data.simulated import simulate_responses
-from irtsae.inference.estimates.drift import Drift
-from irtsae.inference.estimates.linking import Linking
+from irtsae.inference.estimates.drift import Drift, Linking
 from tests.helpers import any_fit, converged_fit
 
 

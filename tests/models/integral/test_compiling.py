@@ -17,7 +17,6 @@ from irtsae.models.integral import (
     kernel,
     smoothing,
     subscale_kernel,
-    subscale_pass,
 )
 
 PACKAGE = Path(irtsae.__file__).parent
@@ -84,7 +83,7 @@ def test_every_file_of_compiled_code_is_in_the_key():
     )  # wraps users' terms, and caches nothing
     others = machine.__file__, fixed_kernel.__file__, compiling.__file__, distribution.__file__
     assert compiled == set(map(Path, (*kernel.SOURCES, *others, smoothing.__file__)))
-    own = smoothing.__file__, subscale_pass.__file__, subscale_kernel.__file__
+    own = smoothing.__file__, subscale_kernel.__file__
     assert set(subscale_kernel.SOURCES) == {*own, *kernel.SOURCES}
     assert subscale_kernel.integrate.__qualname__.endswith(
         compiling.source_key(*subscale_kernel.SOURCES)
