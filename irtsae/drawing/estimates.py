@@ -65,7 +65,7 @@ def plot_estimates(
     ax = style.axes(ax)
     if "level" in keys:
         picture = _stacked_shares(ax, table, [key for key in keys if key != "level"])
-    elif "time" in keys:
+    elif "time" in keys and _suits_trends(table, keys):
         picture = _trends(ax, table, [key for key in keys if key != "time"], times)
     else:
         picture = _intervals(ax, table, keys, order)
@@ -77,6 +77,13 @@ def plot_estimates(
             draw(value, color="black", linewidth=0.9, linestyle="--" if name else "-", label=name)
     style.legend(ax, picture.series, picture.title)
     return ax
+
+
+def _suits_trends(table: pd.DataFrame, keys: Sequence[str]) -> bool:
+    """Lines need two times. Many thin ones cannot tell two other keys apart, as named rows can."""
+    times = table["time"].nunique()
+    for_named_rows = _MOST_TRENDS * times < len(table) <= style.MOST_NAMED and len(keys) > 2
+    return times > 1 and not for_named_rows
 
 
 def require_estimates(table: pd.DataFrame) -> None:

@@ -94,3 +94,10 @@ def test_an_empty_picture_is_refused():
 def test_matplotlib_loads_on_first_use():
     code = "import sys, irtsae.drawing.estimates; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("years", [YEARS[:1], YEARS[:2]])
+def test_rows_keep_their_names_where_lines_would_lose_them(years):
+    keys = {"region": ["a", "b", "c", "d"], "time": years, "female": [0, 1]}
+    ax = draw(table_by(**keys), keys)
+    assert sorted(label.get_text() for label in ax.get_yticklabels()) == keys["region"]
