@@ -70,7 +70,7 @@ def shape_moments(fit: Fit) -> Section | None:
     layer = fit.model.specification.layers.shape
     if layer is None:
         return None
-    masses = shape_densities(fit, EDGES)[0] * (EDGES[1] - EDGES[0])
+    masses = shape_densities(fit, EDGES, areas=False)[0] * (EDGES[1] - EDGES[0])
     moments = np.c_[masses @ EDGES**3, masses @ EDGES**4 - 3]
     skewness, kurtosis = summarise(moments, 0.95).itertuples()
     return Section(skewness=skewness, kurtosis=kurtosis, large_areas=len(layer.large_areas))

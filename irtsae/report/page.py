@@ -119,6 +119,7 @@ def write_page(
     privacy.require_enough_students(tables)
     for name in tables.published:  # a wrong option stops here, and not after the slow checks
         tables.full(name)
+    tables.fit.estimator.posterior.forget()  # the checks need the memory
     outcomes = trust.checks(tables, drawn, cores)
     fit, verdict = tables.fit, trust.verdict(tables, outcomes)
     warned = dict.fromkeys([*fit.model.data.warnings, *fit.model.warnings])

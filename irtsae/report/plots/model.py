@@ -103,16 +103,18 @@ def shape(fit: Fit, *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def shape_densities(fit: Fit, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def shape_densities(
+    fit: Fit, points: np.ndarray, areas: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """The standardised density of ability at `points`, from up to 1,000 draws.
 
     Returns the shared shape's at each draw, and the posterior means of all shapes: the shared one
-    first, then those of the large areas.
+    first, then, with `areas`, those of the large areas.
     """
     draws, layers = fit.draws, fit.model.specification.layers
     shared, total = [], np.zeros(len(points))
     for k in draws.spread(min(len(draws), _MOST_DRAWS)):
-        rows = layers.area_shapes(draws[k]).rows
+        rows = layers.area_shapes(draws[k]).rows[: None if areas else 1]
         densities = np.exp(Shapes(rows, np.arange(len(rows))).log_density(points[None]))
         densities /= np.sqrt(2 * np.pi)  # the constant that `log_density` leaves out
         shared.append(densities[0].copy())

@@ -80,14 +80,17 @@ class Misfit:
                 self._centre = a @ scores
                 self._sd = np.sqrt(a @ (scores - self._centre[data.time_index]) ** 2) + 1e-9
                 knots = (self._centre + np.outer(_KNOTS, self._sd))[:, data.time_index]
-            z = (knots - means) / sds
-            expected, lower, upper = (
-                interpolated(below, row_of[area], z + step, EDGES) for step in (0, -_STEP, _STEP)
-            )
-            residuals = (scores <= knots) - expected
+            residuals, density = np.empty(knots.shape), np.empty(knots.shape)
+            for i, knot in enumerate(knots):  # one at a time, for a census to fit in memory
+                expected, lower, upper = (
+                    interpolated(below, row_of[area], (knot - means) / sds + step, EDGES)
+                    for step in (0, -_STEP, _STEP)
+                )
+                residuals[i] = (scores <= knot) - expected
+                density[i] = (upper - lower) / (2 * _STEP * sds)
             gaps.append(a @ residuals.T)
             psi.append([(residuals * weights**2) @ residuals.T for weights in a])
-            densities.append((a * parts[area]) @ ((upper - lower) / (2 * _STEP * sds)).T)
+            densities.append((a * parts[area]) @ density.T)
         gap, density = np.mean(gaps, axis=0), np.mean(densities, axis=0) + 1e-12
         centred = np.moveaxis(gaps - gap, 0, -1)
         excess = np.mean(psi, axis=0) - centred @ centred.mT / max(len(gaps) - 1, 1)

@@ -56,6 +56,11 @@ class CellPosterior:
         self._figures: dict[tuple[Cells, bool], Figures] = {}
         self._seed = int(draws.generator(random_seed).integers(2**63))
 
+    def forget(self) -> None:
+        """Free the memory of what was kept. It comes out the same if it is asked for again."""
+        self.memory.clear()
+        self._figures.clear()
+
     def stream(self, *purpose: object) -> np.random.Generator:
         """The same random numbers whenever the `purpose` is the same."""
         return np.random.default_rng([self._seed, crc32(repr(purpose).encode())])
