@@ -90,7 +90,10 @@ def test_overwrite_replaces_earlier_results_and_nothing_else():
     before = contents(OUT)
     assert fit("--scale 250,50 --overwrite") == 3
     after = contents(OUT)
-    assert {path.name for path in OUT.iterdir()} == before.keys() - {"levels.csv"}
+    assert {path.name for path in OUT.iterdir()} == before.keys() - {
+        "levels.csv",
+        "whole_levels.csv",
+    }
     assert after["gaps.csv"] == b"mine" and after["areas.csv"] != before["areas.csv"]
 
 

@@ -122,9 +122,8 @@ def prepared_density(model, **options):
 
 def profile_ties(density, pilot, whitening, points):
     """The profiles' auxiliary variables, at each point."""
-    return density.expressions([density.coordinates.of["profiles"].ties], pilot, whitening, points)[
-        0
-    ]
+    ties = density.coordinates.of["profiles"].ties
+    return density.expressions([ties], pilot, whitening, points)[0]
 
 
 @pytest.mark.parametrize(
@@ -168,14 +167,13 @@ def test_density_is_the_models_times_the_jacobian(name):
         value = sum(map(np.sum, logp({key: values[key][0] for key in free}))) + jacobian
         if shifts:  # these auxiliary variables are standard normal
             value += stats.norm.logpdf(tied[0]).sum()
-        if (
-            model.specification.items.free_location
-        ):  # the auxiliary shift is normal around minus the origin
+        if model.specification.items.free_location:
+            # The auxiliary shift is normal around minus the origin.
             raw, mean = values["(unit)"][0], values["area_mean"][0, 0]
             level = values["area_level"][0, 0] if "area_level" in values else 0
             origin = level - raw * (mean - 500) / 100
             sd = pilot["group_precision"].sum() ** -0.5
-            if "core_width" in pilot:
+            if model.specification.items.free_scale and model.shape != "normal":
                 sd *= core_width(average_shape(values["shape"][0])[0]) / pilot["core_width"]
             value += stats.norm.logpdf(values[SHIFT][0], -origin, sd)
         return value
