@@ -104,7 +104,8 @@ def item_drift(spec: Specification, draws: Draws, group: np.ndarray, count: int)
             sample = responses[students], spec.design.student_weights[students]
             shifts, errors, weights = _in_group(items, *sample, state.select(students), nodes)
             results[:, g, columns] = shifts, errors, counts, weights
-    return Drift(results[0], results[1], results[2].astype(int), results[3], spec.items.subscale_of)
+    shifts, errors, answers, weights = results
+    return Drift(shifts, errors, answers.astype(int), weights, spec.items.subscale_of)
 
 
 def _in_group(

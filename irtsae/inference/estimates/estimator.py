@@ -79,9 +79,8 @@ class Estimator:
         cells = posterior.cells(any(key.of == "schools" for key in keys), variable)
         grouping = Grouping(spec, cells, keys)
         by_subscale = spec.items.n_subscales > 1 and any(key.of == "subscales" for key in keys)
-        with thread_pools().limit(
-            limits=1
-        ):  # on a busy machine, threads slow small products tenfold
+        # On a busy machine, threads slow small products tenfold.
+        with thread_pools().limit(limits=1):
             values = _statistic(posterior, grouping, by_subscale, statistic, points)
 
         # Flatten groups by abilities by points into rows, in the order of the keys.

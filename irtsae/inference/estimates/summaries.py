@@ -63,7 +63,7 @@ def mixture_quantile(
     """A quantile of each column's normal mixture, by Newton steps kept inside a bracket.
 
     The quantiles of the components give the first bracket. SciPy's `elementwise.find_root` takes no
-    derivative, and would make the whole fit 40% slower.
+    derivative, and would make a Fay-Herriot fit 40% slower.
     """
     quantiles = means + ndtri(level) * sds
     low, value, high = quantiles.min(axis=0), weights @ quantiles, quantiles.max(axis=0)

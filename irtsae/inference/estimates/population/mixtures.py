@@ -10,6 +10,13 @@ from irtsae.models.integral.compiling import cached_entry
 
 
 @cached_entry(__file__)
+def _located(steps: float, size: int) -> tuple[int, float]:
+    """So many `steps` along a grid of `size` points: the point below, and the fraction beyond."""
+    steps = min(steps, size - 1.001) if steps > 0 else 0.0
+    return int(steps), steps - int(steps)
+
+
+@cached_entry(__file__)
 def binned(
     values: np.ndarray, weights: np.ndarray, cell: np.ndarray, size: int, grid: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -29,11 +36,9 @@ def binned(
     per_point, first = 1 / (step * np.sqrt(variance + 1e-300)), grid[0] / step
     for j in range(len(cell)):
         c = np.uint64(cell[j])
-        steps = (values[j] - mean[c]) * per_point[c] - first
-        steps = min(steps, len(grid) - 1.001) if steps > 0 else 0.0
-        point = int(steps)
-        masses[c, point] += weights[j] * (point + 1 - steps)
-        masses[c, point + 1] += weights[j] * (steps - point)
+        point, fraction = _located((values[j] - mean[c]) * per_point[c] - first, len(grid))
+        masses[c, point] += weights[j] * (1 - fraction)
+        masses[c, point + 1] += weights[j] * fraction
     return masses / sums[:, :1], variance
 
 
@@ -56,7 +61,7 @@ def mixture_below(
         for k in range(scores.shape[1]):
             for i in range(centres.shape[1]):
                 steps = ((scores[c, k] - centres[c, i]) / sds[c] - grid[0]) / step
-                steps = min(steps, len(grid) - 1.001) if steps > 0 else 0.0
-                low, high = table[row, int(steps)], table[row, int(steps) + 1]
-                below[c, k] += weights[c, i] * (low + (steps - int(steps)) * (high - low))
+                point, fraction = _located(steps, len(grid))
+                low, high = table[row, point], table[row, point + 1]
+                below[c, k] += weights[c, i] * (low + fraction * (high - low))
     return below

@@ -115,4 +115,5 @@ def interpolated(table: np.ndarray, row: np.ndarray, x: np.ndarray, grid: np.nda
     steps = ((x - grid[0]) / (grid[1] - grid[0])).clip(0, len(grid) - 1.001)
     point = steps.astype(np.intp)
     place, flat = point + len(grid) * row, table.ravel()
-    return flat[place] + (steps - point) * (flat[place + 1] - flat[place])
+    low = flat[place]
+    return low + (steps - point) * (flat[place + 1] - low)
